@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._numerics import SILENCE, Split, keep, largest, total
+from harmonium_jax._fusion import keep
+from harmonium_jax._numerics import SILENCE, Split, largest, total
 from harmonium_jax.filters import FilterOutput
 
 _MAX_DEPTHS = 8

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
 
+from harmonium_jax._fusion import keep, times
+
 HIGHEST = jax.lax.Precision.HIGHEST
 
 # A power below this is silence: 1e-9 in amplitude. Its square still fits in float32, which the
@@ -59,10 +61,10 @@ class Split(NamedTuple):
     def __mul__(self, other: "Split | ArrayLike") -> "Split":  # type: ignore[override]
         if isinstance(other, Split):
             return Split(
-                self.real * other.real - self.imag * other.imag,
-                self.real * other.imag + self.imag * other.real,
+                times(self.real, other.real) - times(self.imag, other.imag),
+                times(self.real, other.imag) + times(self.imag, other.real),
             )
-        return Split(self.real * other, self.imag * other)
+        return Split(times(self.real, other), times(self.imag, other))
 
 
 def power(value: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -121,6 +123,7 @@ def select(condition: Bool[Array, "..."], chosen: PyTree, otherwise: PyTree) -> 
     )
 
 
+@jax.custom_jvp
 def total(value: Inexact[Array, "terms *shape"]) -> Inexact[Array, "*shape"]:
     """The sum over the first axis. A short one is written out, so that it fuses."""
     if not 0 < len(value) <= 16:
@@ -128,35 +131,22 @@ def total(value: Inexact[Array, "terms *shape"]) -> Inexact[Array, "*shape"]:
     return functools.reduce(jnp.add, (value[index] for index in range(len(value))))
 
 
-@jax.custom_jvp
-def keep(tree: PyTree) -> PyTree:
-    """Makes XLA store finite real arrays once, where it would compute them again in each user.
-
-    XLA's CPU backend drops optimisation barriers before it fuses, but never repeats a division.
-    So this divides by ones that the compiler cannot fold. It makes the lattice ten times faster.
-    """
-    return jax.tree.map(lambda leaf: leaf / (1 + 0 * leaf), tree)
-
-
-@keep.defjvp
-def _keep_tangents(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
-    """The same division stores tangents, and with them cotangents."""
-    stored = jax.tree.map(lambda leaf, tangent: tangent / (1 + 0 * leaf), *primals, *tangents)
-    return keep(*primals), stored
+total.defjvps(lambda tangent, *_: tangent.sum(axis=0))  # Transposes to a broadcast, not to pads.
 
 
 def sum_before(
     value: Float[Array, "terms *shape"], start: Float[ArrayLike, "*#shape"] = 0.0
 ) -> Float[Array, "terms *shape"]:
     """The exclusive prefix sum over the first axis: `start` plus the entries before each."""
-    return _prefix_sum(value, start, inclusive=False)
+    return _prefix_sum(value, start, False)
 
 
 def sum_through(value: Float[Array, "terms *shape"]) -> Float[Array, "terms *shape"]:
     """The inclusive prefix sum over the first axis."""
-    return _prefix_sum(value, 0.0, inclusive=True)
+    return _prefix_sum(value, 0.0, True)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _prefix_sum(value: Array, start: ArrayLike, inclusive: bool) -> Array:
     """Sums short runs, and joins them with one small triangular product.
 
@@ -175,6 +165,19 @@ def _prefix_sum(value: Array, start: ArrayLike, inclusive: bool) -> Array:
     for index in range(run - 1 + inclusive):
         sums += runs[:, index, None] * triangle[None, :, index, None]
     return keep(sums).reshape(-1, *value.shape[1:])[:length]
+
+
+@_prefix_sum.defjvp
+def _prefix_tangent(inclusive: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A short sum's tangent is written so that its transpose is one plain product."""
+    value, start = tangents
+    if len(value) > 128:
+        return _prefix_sum(*primals, inclusive), _prefix_sum.fun(value, start, inclusive)
+    rows = value.reshape(len(value), -1)
+    triangle = np.tri(len(value), k=inclusive - 1, dtype=value.dtype)
+    sum_after = functools.partial(jnp.dot, triangle.T, precision=HIGHEST)
+    sums = jax.linear_transpose(sum_after, rows)(rows)[0].reshape(value.shape)
+    return _prefix_sum(*primals, inclusive), sums + jnp.broadcast_to(start, sums.shape)
 
 
 def prepend(newest: Inexact[Array, "*shape"], line: Inexact[Array, "n *shape"]) -> Array:

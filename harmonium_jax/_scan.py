@@ -26,6 +26,7 @@ def scan_hops(
     inner = math.isqrt(length - 1) + 1
     outer = -(-length // inner)
     count = length if count is None else count
+    checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)
 
     def fold(leaf: Array) -> Array:
         padding = [(0, outer * inner - length)] + [(0, 0)] * (leaf.ndim - 1)
@@ -39,13 +40,14 @@ def scan_hops(
 
     def one(state: PyTree, indexed: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
         index, hop = indexed
-        return jax.lax.cond(index < count, step, skip, state, hop)
+        # Checkpointed inside the branch too, or every intermediate would be copied out of it.
+        return jax.lax.cond(index < count, checkpoint(step), skip, state, hop)
 
     def several(state: PyTree, indexed: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-        return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), state, indexed)
+        return jax.lax.scan(checkpoint(one), state, indexed)
 
     indexed = jnp.arange(outer * inner).reshape(outer, inner), jax.tree.map(fold, hops)
-    state, outputs = jax.lax.scan(jax.checkpoint(several, prevent_cse=False), state, indexed)
+    state, outputs = jax.lax.scan(checkpoint(several), state, indexed)
     return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
 
 

@@ -4,13 +4,15 @@ P = U D Uᴴ, with U unit upper triangular and D diagonal, and Bierman's rank-on
 function here serves one stage, for all bands at once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from harmonium_jax._numerics import Split, keep
+from harmonium_jax._fusion import keep, keep_gradient
+from harmonium_jax._numerics import Split
 
 
 class Covariance(NamedTuple):
@@ -27,6 +29,7 @@ class Covariance(NamedTuple):
         )
 
 
+@jax.custom_jvp
 def inner(left: Split, right: Split) -> Split:
     """leftᴴ right, over the first axis. A short sum is written out, so that it fuses."""
     if len(left.real) > 16:
@@ -35,13 +38,21 @@ def inner(left: Split, right: Split) -> Split:
     return sum(terms[1:], terms[0])
 
 
+@inner.defjvp
+def _inner_tangent(primals: tuple[Split, Split], tangents: Any) -> tuple[Split, Split]:
+    """A plain sum, since its transpose is a broadcast where that of slices is a row of pads."""
+    terms = jax.jvp(lambda left, right: left.conj() * right, primals, tangents)[1]
+    return inner(*primals), terms.map(lambda part: part.sum(axis=0))
+
+
 def project(covariance: Covariance, vector: Split) -> tuple[Split, ...]:
     """Uᴴ v, entry by entry."""
+    vector = keep_gradient(vector)
     later = tuple(
         vector.at(index) + inner(column.at(slice(index)), vector.at(slice(index)))
         for index, column in enumerate(covariance.columns, start=1)
     )
-    return (vector.at(0), *keep(later))
+    return (keep_gradient(vector.at(0)), *keep(later))
 
 
 def quadratic_form(covariance: Covariance, projected: tuple[Split, ...]) -> Float[Array, " bands"]:
@@ -65,8 +76,8 @@ def observe(
             column = covariance.columns[index - 1]
             columns.append(column - gain * (entry.conj() * inverse).at(None))
             gain = gain + column * weighted + weighted * unit[index]
-            gain = keep(gain) if 1 < index < len(projected) - 1 else gain
-        before, innovation = innovation, innovation + variance * entry.power()
+            gain = keep(gain) if 1 < index < len(projected) - 1 else keep_gradient(gain)
+        before, innovation = innovation, keep_gradient(innovation + variance * entry.power())
         inverse = 1 / innovation
         variances.append(variance * (before * inverse))
     return Covariance(tuple(columns), tuple(variances)), gain * inverse[None]

@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from harmonium_jax._numerics import SILENCE, Split, keep, prepend, push, sum_before
+from harmonium_jax._fusion import keep, keep_gradient
+from harmonium_jax._numerics import SILENCE, Split, prepend, push, sum_before
 from harmonium_jax.filters._covariance import Covariance, inner, observe, project, quadratic_form
 
 # A direction starts with this share of its source's power as its energy, and forgetting stops at
@@ -73,11 +74,13 @@ def step(
             )
             for index, variance in enumerate(covariance.variances)
         )
-        return covariance._replace(variances=tuple(variances))
+        return covariance._replace(variances=keep_gradient(tuple(variances)))
 
     correction = keep(-jax.vmap(_reflect)(state.forward_reflection, state.backward_error))
-    forward = jax.tree.map(sum_before, correction, sources)
-    later = state.backward_error - jax.vmap(_reflect)(state.backward_reflection, forward)
+    forward = keep_gradient(jax.tree.map(sum_before, correction, sources))
+    later = keep_gradient(
+        state.backward_error - jax.vmap(_reflect)(state.backward_reflection, forward)
+    )
     errors = jax.tree.map(prepend, sources, later)
     backward, next_backward = errors.at(slice(-1)), errors.at(slice(1, None))
 
