@@ -26,7 +26,7 @@ def ratios():
         "SpeexDSP, filter only": (lambda: peers.speex(x, y), 1),
         "`cancel_echo`": (lambda: hj.cancel_echo(x, y), 1),
         f"`cancel_echo`, per stream in a batch of {BATCH}": (lambda: batched(*batch), BATCH),
-        "`EchoStream`, 10 ms chunks from NumPy": (lambda: _chunk_times(x, y), 1),
+        "`EchoStream`, 10 ms chunks from NumPy": (lambda: _stream(x, y), 1),
         "`identify`, `max_sources=1`, fixed map": (identify(max_sources=1, detector=fixed), 1),
         "`identify`, `max_sources=1`, network": (identify(max_sources=1), 1),
         "`identify`, `max_sources=3`, network": (identify(max_sources=3), 1),
@@ -49,7 +49,15 @@ def stream():
     print_table(["time over a 10 ms chunk: median", "99th percentile", "worst"], [row])
 
 
+def _chunks(x, y):
+    return zip(x.reshape(-1, CHUNK), y.reshape(-1, CHUNK), strict=True)
+
+
+def _stream(x, y):
+    process = hj.EchoStream().process
+    return np.concatenate([process(*chunk) for chunk in _chunks(x, y)])
+
+
 def _chunk_times(x, y):
     process = hj.EchoStream().process
-    chunks = zip(x.reshape(-1, CHUNK), y.reshape(-1, CHUNK), strict=True)
-    return np.array([seconds(functools.partial(process, *chunk)) for chunk in chunks])
+    return np.array([seconds(functools.partial(process, *chunk)) for chunk in _chunks(x, y)])

@@ -26,6 +26,15 @@ def keep_gradient(tree: PyTree) -> PyTree:
     return tree
 
 
+def multiply_apart(tree: PyTree, factor: Array) -> PyTree:
+    """Scales each array in a branch that always runs, which XLA cannot fuse across.
+
+    `keep` does not hold a value that has one user, and code that builds complex numbers is scalar.
+    """
+    always = jax.lax.optimization_barrier(True)
+    return jax.lax.cond(always, lambda: jax.tree.map(lambda x: x * factor, tree), lambda: tree)
+
+
 def times(left: Any, right: Any) -> Any:
     """`left * right`. A gradient sums over short broadcast axes term by term, so that it fuses."""
     if jnp.shape(left) == jnp.shape(right) or jnp.ndim(left) != jnp.ndim(right):

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax import _checks
-from harmonium_jax._numerics import keep, zero_invalid
+from harmonium_jax._fusion import keep, multiply_apart
+from harmonium_jax._numerics import zero_invalid
 from harmonium_jax._scan import is_traced
 from harmonium_jax.echo.delay import DelayTracker
 from harmonium_jax.echo.linear import BLOCK_HOPS, LinearStage
@@ -252,8 +253,7 @@ class EchoCanceller(eqx.Module):
         if self.suppressor is not None:
             suppressor, gain = self.suppressor.step(suppressor, frames)
             gain = jnp.maximum(gain, keep(10 ** (-self.max_attenuation / 20)))
-            # As a loop, which XLA cannot fuse into the scalar code that builds complex numbers.
-            output = jax.lax.map(lambda frame: frame[0] * frame[1], (output, gain))
+            output = multiply_apart(output, gain)
         synthesis, samples = self.filterbank.synthesize_step(state.synthesis, output.join())
         return ChannelState(linear, suppressor, synthesis), samples
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._numerics import HIGHEST, SILENCE, Split, keep, total
+from harmonium_jax._fusion import keep
+from harmonium_jax._numerics import HIGHEST, SILENCE, Split, total
 
 INTERVAL = 4  # Frames between looks. Closer frames overlap, and add little.
 MAX_DELAY = 128  # In frames of 8 ms.

@@ -1,6 +1,7 @@
 """Calls the canceller on a few hops at a time, where the call costs more than the arithmetic."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,37 +14,37 @@ from harmonium_jax.echo.canceller import EchoCanceller, EchoState, compiled_step
 from harmonium_jax.echo.linear import BLOCK_HOPS
 
 _FEW_HOPS = 4
-_SMALL = 4096  # Float arrays of fewer entries travel together.
+_SMALL = 4096  # Arrays of one type with fewer entries travel together.
 
 
 class _Layout(NamedTuple):
     """Packs a pytree into a short list of arrays: each one costs microseconds in every call."""
 
     structure: Any
-    small_shapes: tuple[tuple[int, ...] | None, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    groups: tuple[tuple[int, ...], ...]  # The leaves in each packed array.
 
     @classmethod
     def of(cls, tree: PyTree) -> "_Layout":
         leaves, structure = jax.tree.flatten(tree)
-        small = (np.size(x) < _SMALL and jnp.result_type(x) == jnp.float32 for x in leaves)
-        shapes = (np.shape(x) if s else None for x, s in zip(leaves, small, strict=True))
-        return cls(structure, tuple(shapes))
+        groups: dict[int | str, list[int]] = {}
+        for index, leaf in enumerate(leaves):
+            key = str(jnp.result_type(leaf)) if np.size(leaf) < _SMALL else index
+            groups.setdefault(key, []).append(index)
+        return cls(structure, tuple(map(np.shape, leaves)), tuple(map(tuple, groups.values())))
 
     def pack(self, tree: PyTree, xp: Any) -> list[Any]:
-        pairs = list(zip(jax.tree.leaves(tree), self.small_shapes, strict=True))
-        small = [xp.asarray(x).ravel() for x, shape in pairs if shape is not None]
-        joined = xp.concatenate([xp.zeros(0, np.float32), *small])
-        return [joined, *(xp.array(x) for x, shape in pairs if shape is None)]
+        leaves = jax.tree.leaves(tree)
+        return [xp.concatenate([xp.ravel(leaves[i]) for i in group]) for group in self.groups]
 
     def unpack(self, packed: list[Any]) -> PyTree:
-        large, leaves, end = iter(packed[1:]), [], 0
-        for shape in self.small_shapes:
-            if shape is None:
-                leaves.append(next(large))
-            else:
-                start, end = end, end + int(np.prod(shape))
-                leaves.append(packed[0][start:end].reshape(shape))
-        return jax.tree.unflatten(self.structure, leaves)
+        leaves = {}
+        for group, joined in zip(self.groups, packed, strict=True):
+            end = 0
+            for index in group:
+                start, end = end, end + math.prod(self.shapes[index])
+                leaves[index] = joined[start:end].reshape(self.shapes[index])
+        return jax.tree.unflatten(self.structure, [leaves[index] for index in sorted(leaves)])
 
 
 class Dispatcher:
@@ -53,6 +54,7 @@ class Dispatcher:
 
     def __init__(self, canceller: EchoCanceller, state: EchoState, num_references: int) -> None:
         self._canceller, self._num_references = canceller, num_references
+        self._hop = canceller.hop_size
         settings, self._layout = _Layout.of(canceller), _Layout.of(state)
         self._settings = jax.device_put(settings.pack(canceller, np))
         self._step = _packed_step(settings, self._layout, num_references)
@@ -65,7 +67,7 @@ class Dispatcher:
 
     def step(self, samples: Float[np.ndarray, "samples channels"]) -> list[np.ndarray]:
         """Takes whole hops of the references and microphones side by side. Returns pieces."""
-        hop, split, outputs = self._canceller.hop_size, self._num_references, []
+        hop, split, outputs = self._hop, self._num_references, []
         whole = len(samples) // (BLOCK_HOPS * hop) * BLOCK_HOPS * hop
         if whole:
             state = self.state
@@ -76,7 +78,7 @@ class Dispatcher:
         for start in range(whole, len(samples), _FEW_HOPS * hop):
             piece = samples[start : start + _FEW_HOPS * hop]
             message = np.zeros((_FEW_HOPS * hop + 1, piece.shape[1]), piece.dtype)
-            message[: len(piece)], message[-1] = piece, len(piece) // hop
+            message[: len(piece)], message[-1, 0] = piece, len(piece) // hop
             self._packed, output = self._step(self._settings, self._packed, message)
             outputs.append(np.asarray(output)[: len(piece)])
         return outputs

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from harmonium_jax._numerics import Split, keep, safe_divide
+from harmonium_jax._fusion import keep
+from harmonium_jax._numerics import Split, safe_divide
 from harmonium_jax.echo.delay import sum_last
 
 # Frequencies are in units of band 256, which is 8 kHz. There, 200 ppm is 0.08 radians a frame.

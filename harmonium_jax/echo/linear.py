@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._numerics import SILENCE, Split, keep, select
+from harmonium_jax._fusion import keep
+from harmonium_jax._numerics import SILENCE, Split, select
 from harmonium_jax._scan import when
 from harmonium_jax.echo import drift
 from harmonium_jax.echo.delay import INTERVAL, MAX_DELAY, DelayState, DelayTracker, sum_last

@@ -34,6 +34,7 @@ class Mixture(NamedTuple):
     reference: Signal
     microphone: Signal
     near_end: Signal
+    echoless: Signal  # the near end and its background noise
 
 
 def read_folder(folder: str | os.PathLike[str] | None, name: str) -> list[Signal]:
@@ -62,7 +63,7 @@ def read_folder(folder: str | os.PathLike[str] | None, name: str) -> list[Signal
     return recordings
 
 
-def make_mixture(random: Random, corpus: Corpus, length: int, handling: bool = True) -> Mixture:
+def make_mixture(random: Random, corpus: Corpus, length: int) -> Mixture:
     """A call with the far end alone (25%), the near end alone (16%) or both."""
     scene = random.random()
     has_near_end, has_echo = scene > 0.25, scene < 0.84
@@ -83,44 +84,34 @@ def make_mixture(random: Random, corpus: Corpus, length: int, handling: bool = T
     if random.random() < 0.25:
         rumble = sounds.colour(random, sounds.noise(random, length), 2, -18)
         noise += normalize(rumble) * amplitude(random.uniform(-30, 5))
-    if handling:
-        noise += _handling(random, length) * amplitude(
-            random.uniform(-20, 0 if has_near_end else 10)
-        )
-    return _record(random, Mixture(reference, near_end + echo + noise, near_end))
+    noise += _handling(random, length) * amplitude(random.uniform(-25, -5 if has_near_end else 10))
+    return _record(random, Mixture(reference, near_end + echo + noise, near_end, near_end + noise))
 
 
 def _handling(random: Random, length: int) -> Signal:
-    """Bumps that make a device's case ring, air on the microphone, and a click at the start."""
+    """Bumps that make a device's case ring, air, rustling, and a click at the start."""
     x = np.zeros(length, np.float32)
     if random.random() < 0.3:
         x += sounds.ring(random, sounds.knocks(random, length))
     if random.random() < 0.15:
         gusts = amplitude(random.uniform(4, 10) * wander(random, length, random.uniform(0.03, 0.4)))
         x += 0.5 * sounds.ring(random, sounds.noise(random, length) * gusts)
+    if random.random() < 0.15:
+        x += 0.3 * sounds.rustle(random, length)
     if random.random() < 0.3:
-        x += (
-            2 * sounds.noise(random, length) * np.exp(-np.arange(length) / random.uniform(50, 1000))
-        )
+        click = np.exp(-np.arange(length) / random.uniform(50, 1000))
+        x += 2 * sounds.noise(random, length) * click
     return x
 
 
 def _programme(random: Random, corpus: Corpus, length: int, music_share: float) -> Signal:
     """One talker with pauses, or music, played at a random speed."""
-    import soxr
-
     if random.random() < 0.04:
         return normalize(np.asarray(speech_like(jax.random.key(random.integers(2**31)), length)))
-    is_music = random.random() < music_share
-    if is_music and (not corpus.music or random.random() < 0.4):
-        return sounds.notes(random, length)
-    recordings = corpus.music if is_music else corpus.speech
-    recording = recordings[random.integers(len(recordings))]
-    speed = 2 ** (random.uniform(-0.5, 0.5) if is_music else random.uniform(-0.2, 0.25))
-    start = random.integers(len(recording))
-    excerpt = recording.take(np.arange(start, start + int(length * speed) + 64), mode="wrap")
-    x = soxr.resample(excerpt, SAMPLE_RATE * speed, SAMPLE_RATE)[:length]
-    if not is_music and random.random() < 0.7:
+    if random.random() < music_share:
+        return _music(random, corpus, length)
+    x = _excerpt(random, corpus.speech, length, 2 ** random.uniform(-0.2, 0.25))
+    if random.random() < 0.7:
         # Pauses go in at the quietest moment of every two seconds.
         powers = np.mean(x[: length // 32_000 * 32_000].reshape(-1, 100, 320) ** 2, axis=-1)
         cuts = 320 * (powers.argmin(axis=1) + 100 * np.arange(len(powers))) + 160
@@ -130,6 +121,31 @@ def _programme(random: Random, corpus: Corpus, length: int, music_share: float) 
             pieces += [piece * amplitude(random.normal(0, 2.5)), np.zeros(pause, np.float32)]
         x = np.concatenate(pieces)[:length]
     return normalize(x)
+
+
+def _music(random: Random, corpus: Corpus, length: int) -> Signal:
+    """A recording or synthetic notes, at times with a bass line and drums."""
+    if corpus.music and random.random() < 0.5:
+        x = normalize(_excerpt(random, corpus.music, length, 2 ** random.uniform(-1, 0.7)))
+    else:
+        x = sounds.notes(random, length, lines=int(random.integers(1, 5)), octaves=(6.5, 10))
+    if random.random() < 0.5:
+        bass = sounds.notes(random, length, lines=1, octaves=(5.2, 6.5))
+        x += sounds.colour(random, bass, 2, high=random.uniform(150, 1500)) * amplitude(
+            random.uniform(-10, 10)
+        )
+    if random.random() < 0.4:
+        x += sounds.drums(random, length) * amplitude(random.uniform(-15, 3))
+    return normalize(x)
+
+
+def _excerpt(random: Random, recordings: list[Signal], length: int, speed: float) -> Signal:
+    import soxr
+
+    recording = recordings[random.integers(len(recordings))]
+    start = random.integers(len(recording))
+    excerpt = recording.take(np.arange(start, start + int(length * speed) + 64), mode="wrap")
+    return soxr.resample(excerpt, SAMPLE_RATE * speed, SAMPLE_RATE)[:length]
 
 
 def _postpone(x: Signal, seconds: float) -> Signal:
@@ -148,7 +164,7 @@ def _far_end(random: Random, corpus: Corpus, length: int) -> Signal:
 
 
 def _near_end(random: Random, corpus: Corpus, length: int, late: bool) -> Signal:
-    x = _programme(random, corpus, length, music_share=0.17)
+    x = _programme(random, corpus, length, music_share=0.2)
     x = _postpone(
         x,
         random.uniform(0, 0.65 * length / SAMPLE_RATE if late else 1)
@@ -165,7 +181,7 @@ def _near_end(random: Random, corpus: Corpus, length: int, late: bool) -> Signal
         x = sounds.convolve(
             x, sounds.room(random, random.uniform(-5, 18), random.uniform(0.1, 0.6))
         )
-    low = 2 ** random.uniform(5, 8)
+    low = 2 ** random.uniform(4, 8)
     return normalize(sounds.colour(random, x, random.uniform(0, 6), random.uniform(-2, 4), low))
 
 
@@ -222,22 +238,18 @@ def _delay(random: Random, x: Signal) -> Signal:
 
 def _record(random: Random, mixture: Mixture) -> Mixture:
     """The microphone's own faults, and the bandwidth of the call."""
-    reference, microphone, near_end = mixture
+    reference, heard = mixture.reference, np.stack(mixture[1:])  # The microphone comes first.
     if random.random() < 0.2:
-        microphone, near_end = sounds.gate(random, [microphone, near_end], random.uniform(5, 30))
+        heard = np.stack(sounds.gate(random, list(heard), random.uniform(5, 30)))
     if random.random() < 0.15:
-        gain = sounds.compress(random, microphone)
-        microphone, near_end = microphone * gain, near_end * gain
+        heard = heard * sounds.compress(random, heard[0])
     if random.random() < 0.15:
-        limit = random.uniform(0.25, 0.9) * np.abs(microphone).max()
-        gain = limit / np.maximum(np.abs(microphone), limit)
-        microphone, near_end = microphone * gain, near_end * gain
+        limit = random.uniform(0.25, 0.9) * np.abs(heard[0]).max()
+        heard = heard * limit / np.maximum(np.abs(heard[0]), limit)
     if random.random() < 0.12:
-        live = np.arange(len(microphone)) > random.uniform(0, 1) * SAMPLE_RATE
-        microphone, near_end = microphone * live, near_end * live
+        heard[:, : random.integers(SAMPLE_RATE)] = 0
+    signals = [reference, *heard]
     if random.random() < 0.25:
         high = random.choice([3800, random.uniform(5000, 7800)])
-        reference, microphone, near_end = (
-            sounds.colour(random, x, 0, high=high) for x in (reference, microphone, near_end)
-        )
-    return Mixture(*(x.astype(np.float32) for x in (reference, microphone, near_end)))
+        signals = [sounds.colour(random, x, 0, high=high) for x in signals]
+    return Mixture(*(x.astype(np.float32) for x in signals))

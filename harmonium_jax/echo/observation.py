@@ -12,9 +12,9 @@ from harmonium_jax._numerics import HIGHEST, SILENCE
 from harmonium_jax.echo.linear import LinearOutput
 
 NUM_BANDS = 256  # The filterbank's bands below 8 kHz.
-NUM_GROUPS = 36  # Overlapping groups of bands, about one critical band apart.
-NUM_CUES = 4
-SUMMARY_SIZE = 7 * NUM_GROUPS + 4
+NUM_GROUPS = 32  # Overlapping groups of bands, about one critical band apart.
+NUM_CUES = 5
+SUMMARY_SIZE = 8 * NUM_GROUPS + 4
 LIMIT = 3.0  # No observation is larger than this.
 
 
@@ -29,7 +29,11 @@ class Levels(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """A summary of each frame for the network, and the cues in each band that it weighs."""
+    """A summary of each frame for the network, and the cues in each band that it weighs.
+
+    The cues are the error over the filter's uncertainty, the noise floor, the echo estimate,
+    the error's own recent past, and the neighbouring bands.
+    """
 
     summary: Float[Array, "... summary"]
     cues: tuple[Float[Array, "... bands"], ...]
@@ -44,7 +48,7 @@ def observe(state: Levels, frames: LinearOutput) -> tuple[Levels, Observation]:
     error, estimate = frames.error.map(_wideband), frames.estimate.map(_wideband)
     reference, uncertainty = _wideband(frames.reference_power), _wideband(frames.uncertainty)
     heard, played = frames.microphone_power / NUM_BANDS, reference.mean(axis=-1)
-    state, (level, reference_level, noise, echo) = jax.lax.scan(
+    state, (level, reference_level, noise, echo, recent) = jax.lax.scan(
         _track, state, (heard, played, error.power(), estimate.power())
     )
     scale, reference_scale = (1 / (x[:, None] + SILENCE) for x in (level, reference_level))
@@ -69,10 +73,11 @@ def observe(state: Levels, frames: LinearOutput) -> tuple[Levels, Observation]:
         log(_group(noise)),
         log(_group(reference), reference_scale),
         _group((error * estimate.conj()).real) * scale / norm,
+        2 * _group(jnp.sqrt(error.power() * scale * estimate.power() * scale + 1e-20)) / norm - 1,
         4 * (log(error_power) - envelope) - 0.5,
         *overall,
     ]
-    cues = [log_error - log(power) for power in (uncertainty, noise, echo)]
+    cues = [log_error - log(power) for power in (uncertainty, noise, echo, recent)]
     cues.append(log_error - spread(envelope))
     observation = Observation(jnp.concatenate(summary, axis=-1), tuple(cues))
     return state, jax.tree.map(lambda x: jnp.clip(x, -LIMIT, LIMIT), observation)
@@ -90,7 +95,7 @@ def _group(bands: Float[Array, "... bands"]) -> Float[Array, "... groups"]:
 
 @functools.cache
 def _triangles() -> Float[np.ndarray, "groups bands"]:
-    centres = np.geomspace(15, NUM_BANDS + 13, NUM_GROUPS) - 14
+    centres = np.geomspace(13, NUM_BANDS + 11, NUM_GROUPS) - 12
     return np.stack([np.interp(np.arange(NUM_BANDS), centres, row) for row in np.eye(NUM_GROUPS)])
 
 
@@ -110,4 +115,4 @@ def _track(old: Levels, powers: tuple[Array, ...]) -> tuple[Levels, tuple[Array,
         noise=jnp.where(old.noise > SILENCE, noise, 10 * error),
         estimate=jnp.maximum(0.8 * old.estimate, estimate),
     )
-    return new, (new.microphone, new.reference, new.noise, new.estimate)
+    return new, (new.microphone, new.reference, new.noise, new.estimate, new.error)

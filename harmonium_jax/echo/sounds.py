@@ -95,14 +95,37 @@ def ring(random: Random, x: Signal) -> Signal:
     )
 
 
-def notes(random: Random, length: int) -> Signal:
-    """Synthetic instruments and voices: one to three lines of harmonic notes."""
+def rustle(random: Random, length: int) -> Signal:
+    """Cloth or paper: broad noise that flickers, in spells."""
+    flicker = random.uniform(2, 7) * wander(random, length, random.uniform(0.005, 0.06))
+    spells = random.uniform(0, 10) * wander(random, length, random.uniform(0.3, 3))
+    white = random.standard_normal(length, np.float32) * amplitude(flicker + spells)
+    return normalize(colour(random, white, 4, random.uniform(-4, 3)))
+
+
+def drums(random: Random, length: int) -> Signal:
+    """A bar of two to four kinds of hit, from a low thud to a cymbal, repeated."""
+    x, beat = np.zeros(length, np.float32), int(SAMPLE_RATE * random.uniform(0.1, 0.3))
+    time = np.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
+    for pitch in 2 ** random.uniform(5.5, 12, random.integers(2, 5)):
+        hit = normalize(colour(random, random.standard_normal(len(time)), 5, -2, low=pitch))
+        if pitch < 400:
+            hit = np.sin(2 * np.pi * pitch * (time - 0.01 * np.exp(-40 * time))) + 0.1 * hit
+        bar = (random.random(8) < random.uniform(0.2, 0.8)) * random.uniform(0.4, 1, 8)
+        beats = np.zeros(length, np.float32)
+        beats[::beat] = np.resize(np.append(1, bar[1:]), len(beats[::beat]))
+        x += convolve(beats, hit * np.exp(-time * random.uniform(8, 60)))
+    return normalize(x)
+
+
+def notes(random: Random, length: int, lines: int, octaves: tuple[float, float]) -> Signal:
+    """Synthetic instruments and voices. Each line's lowest note is 2 to one of `octaves`, in Hz."""
     x = np.zeros(length, np.float32)
-    for _ in range(random.integers(1, 4)):
-        root, pace = 2 ** random.uniform(6.2, 9), 2 ** random.uniform(-2.7, 0)
-        glide, fade = random.choice([0, 0.005, 0.1]), random.uniform(0, 3)
+    for _ in range(lines):
+        root, pace = 2 ** random.uniform(*octaves), 2 ** random.uniform(-2.7, 0)
+        glide, fade = random.choice([0, 0, 0.005, 0.1]), random.uniform(0, 4)
         harmonics = np.arange(1, 64)
-        timbre = harmonics ** -random.uniform(0.3, 2.5) * amplitude(random.normal(0, 6, 63))
+        timbre = harmonics ** -random.uniform(0.3, 3.5) * amplitude(random.normal(0, 6, 63))
         start = 0
         while start < length:
             size = int(pace * SAMPLE_RATE * random.uniform(0.5, 2))
@@ -110,7 +133,7 @@ def notes(random: Random, length: int) -> Signal:
             table = fft.irfft(np.append(0, timbre * (harmonics * pitch < 7000)) * 1j, 4096)
             phase = np.cumsum(pitch * 2 ** (glide * wander(random, size, 0.15)) / SAMPLE_RATE)
             time = np.linspace(0, 1, size)
-            envelope = np.minimum(1, np.minimum(time * random.uniform(3, 60), 8 * (1 - time)))
+            envelope = np.minimum(1, np.minimum(time * 2 ** random.uniform(1.5, 8), 8 * (1 - time)))
             note = table[(phase * 4096).astype(int) % 4096] * envelope * np.exp(-fade * time)
             x[start : start + size] += note[: length - start] * random.uniform(0.3, 1)
             start += int(size * random.uniform(0.8, 1.4))

@@ -41,6 +41,7 @@ class EchoStream:
     """
 
     _channels: tuple[int, int]
+    _hop: int  # The canceller's property takes microseconds to read.
     _waiting: Float[np.ndarray, "samples references+microphones"]
     _output: Float[np.ndarray, "samples microphones"]
 
@@ -110,7 +111,7 @@ class EchoStream:
         samples[:waiting] = self._waiting
         samples[waiting:, : channels[0]] = x.reshape(length, -1)
         samples[waiting:, channels[0] :] = y.reshape(length, -1)
-        whole = len(samples) - len(samples) % self.canceller.hop_size
+        whole = len(samples) - len(samples) % self._hop
         output = np.concatenate([self._output, *self._dispatcher.step(samples[:whole])])
         self._waiting, self._output = samples[whole:].copy(), output[length:].copy()
         self._flat_output = y.ndim == 1
@@ -125,9 +126,9 @@ class EchoStream:
         return output[:, 0] if self._flat_output and output.shape[1] == 1 else output
 
     def _start(self, state: EchoState, channels: tuple[int, int]) -> Dispatcher:
-        self._channels = channels
+        self._channels, self._hop = channels, self.canceller.hop_size
         self._waiting = np.zeros((0, sum(channels)), np.float32)
-        self._output = np.zeros((self.canceller.hop_size - 1, channels[1]), np.float32)
+        self._output = np.zeros((self._hop - 1, channels[1]), np.float32)
         return Dispatcher(self.canceller, state, channels[0])
 
     def _restore(self, state: StreamState) -> None:

@@ -24,36 +24,36 @@ from harmonium_jax.echo.suppressor import HIDDEN_SIZE, Suppressor
 
 _BATCH_SIZE = 32
 _SEGMENT, _NUM_SEGMENTS = 128, 10  # A call is 10 segments of 128 frames; gradients span one.
-_ROUND = 1_000  # Steps between fresh sets of calls.
-_CHECKPOINT = 250  # Steps between checkpoints.
-_LEARNING_RATE = 6e-3
+_STRIDE = 4  # The loss looks at one frame in this many.
+_ROUND = 6_000  # Steps between fresh sets of calls.
+_CHECKPOINT = 500  # Steps between checkpoints.
+_LEARNING_RATE = 3e-3
 _COMPRESSION = 0.3
 _LOUD_WEIGHT = 0.15  # Of a second term at twice the exponent, which favours the loud bands.
 _PHASE_WEIGHT = 0.3
+_TALKING_WEIGHT = 0.03
 _BYTE = 127 / observation.LIMIT
 
 Folder = str | os.PathLike[str]
 
 
-class _Stage(NamedTuple):
-    """Training first learns to keep the near end, and only then to be strict with the rest."""
-
-    distortion_weight: float  # Losing the near end costs this many times more than leaving echo.
-    leak_weight: float  # Of the logarithm of all that passes before the near end first speaks.
-
-
-_GENTLE, _STRICT = _Stage(3.0, 0.0), _Stage(2.0, 0.007)
-_STRICT_FROM = 5 / 8  # of the steps. Calls that are simulated after that have handling noise.
+class _Target(NamedTuple):
+    magnitude: Any
+    cosine: Any  # of its angle with the error
 
 
 class _Example(NamedTuple):
-    """Frames of calls, in bytes and half floats. Magnitudes are compressed."""
+    """Frames of calls, in bytes and half floats. Magnitudes are compressed.
 
-    seen: observation.Observation
+    The summary has every frame. The rest has only those that the loss looks at.
+    """
+
+    summary: Any
+    cues: tuple[Any, ...]
     error: Any
-    near_end: Any
-    cosine: Any  # of the angle between the two
-    unheard: Any  # whether the near end has been silent so far
+    near_end: _Target
+    echoless: _Target
+    talking: Any
 
 
 class _Checkpoint(NamedTuple):
@@ -70,8 +70,8 @@ def train_suppressor(
     speech: Folder,
     music: Folder | None = None,
     rooms: Folder | None = None,
-    steps: int = 8_000,
-    num_mixtures: int = 640,
+    steps: int = 30_000,
+    num_mixtures: int = 1_536,
     seed: int = 0,
     resume: bool = False,
     progress: bool = True,
@@ -88,13 +88,13 @@ def train_suppressor(
         music: A folder of music. Synthetic notes are used as well.
         rooms: A folder of room impulse responses. Simulated rooms are used as well.
         steps: Optimiser steps, each on 33 s of audio.
-        num_mixtures: Calls of 10 s, 3.3 MB each, that are simulated afresh every 1,000 steps.
+        num_mixtures: Calls of 10 s, 1.4 MB each, that are simulated afresh every 6,000 steps.
         seed: Fixes the calls and the starting weights.
         resume: Continue from the checkpoint of an interrupted run with the same settings.
         progress: Show a progress bar.
 
     Returns:
-        The validation loss after every 250 steps, and at the end.
+        The validation loss after every 500 steps, and at the end.
     """
     steps = check_integer(steps, "steps", 1, 10**8)
     num_mixtures = check_integer(num_mixtures, "num_mixtures", 1, 4096)
@@ -124,17 +124,14 @@ def train_suppressor(
 
     with _progress.progress("Training the suppressor", steps, progress) as advance:
         advance(first, "simulating calls")
-        held_out = _simulate(validation, -(-num_mixtures // 16), (seed, 0), handling=True)
+        held_out = _simulate(validation, -(-num_mixtures // 16), (seed, 0))
         calls, note = None, ""
         for step in range(first, steps):
-            stage = _STRICT if step >= _STRICT_FROM * steps else _GENTLE
             if calls is None or step % _ROUND == 0:
                 advance(0, "simulating calls")
                 calls = None  # Frees the old set first.
-                number = step // _ROUND
-                handling = number * _ROUND >= _STRICT_FROM * steps
-                calls = _simulate(training, num_mixtures, (seed, 1 + number), handling)
-            state = jax.block_until_ready(_update(state, *_batch(calls, step, seed), stage, steps))
+                calls = _simulate(training, num_mixtures, (seed, 1 + step // _ROUND))
+            state = jax.block_until_ready(_update(state, *_batch(calls, step, seed), steps))
             if (step + 1) % _CHECKPOINT == 0 or step + 1 == steps:
                 loss = _validate(state.network, held_out)
                 state = state._replace(losses=state.losses.at[step // _CHECKPOINT].set(loss))
@@ -146,14 +143,14 @@ def train_suppressor(
     return state.losses.tolist()
 
 
-def _simulate(corpus: Corpus, count: int, seed: tuple[int, int], handling: bool) -> _Example:
+def _simulate(corpus: Corpus, count: int, seed: tuple[int, int]) -> _Example:
     """Runs the linear stage over new calls. Arrays are (calls, frames, ...)."""
     canceller = EchoCanceller(suppress=False)
     length = _NUM_SEGMENTS * _SEGMENT * canceller.filterbank.hop_size
     calls: Any = None
     for index in range(count):
         random = np.random.default_rng([*seed, index])
-        example = _prepare(canceller, make_mixture(random, corpus, length, handling))
+        example = _prepare(canceller, make_mixture(random, corpus, length))
         if calls is None:
             calls = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), example)
         for store, value in zip(jax.tree.leaves(calls), jax.tree.leaves(example), strict=True):
@@ -165,7 +162,7 @@ def _simulate(corpus: Corpus, count: int, seed: tuple[int, int], handling: bool)
 def _prepare(canceller: EchoCanceller, mixture: Mixture) -> _Example:
     bank, linear = canceller.filterbank, canceller.linear
     assert isinstance(linear, LinearStage)
-    reference, microphone, near_end = (bank.analyze_step(bank.init(), x)[1] for x in mixture)
+    reference, microphone, *wanted = (bank.analyze_step(bank.init(), x)[1] for x in mixture)
 
     def advance(state: Any, segment: Any) -> tuple[Any, Any]:
         return linear.step(state, *segment)
@@ -175,29 +172,41 @@ def _prepare(canceller: EchoCanceller, mixture: Mixture) -> _Example:
     _, frames = jax.lax.scan(advance, linear.init(1, 1), (*segments, starts))
     frames = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), frames)
     _, seen = observation.observe(observation.init(), frames)
+    summary, cues = jax.tree.map(lambda x: jnp.round(x * _BYTE).astype(jnp.int8), seen)
 
-    error, target = frames.error, Split.of(near_end.at[:, 0].set(0))
-    target = _admit_masked(target, error)
+    cues, error, wanted = jax.tree.map(_judged, (cues, frames.error, wanted))
+    near_end, echoless = (Split.of(spectrum.at[:, 0].set(0)) for spectrum in wanted)
     scale = 1 / (error.power().mean() + 1e-12)
-    norm = jnp.sqrt(error.power() * target.power()) + 1e-20
-    magnitudes = [(z.power() * scale) ** (_COMPRESSION / 2) for z in (error, target)]
-    return _Example(
-        jax.tree.map(lambda x: jnp.round(x * _BYTE).astype(jnp.int8), seen),
-        magnitudes[0].astype(jnp.float16),
-        magnitudes[1].astype(jnp.float16),
-        jnp.round(127 * (error * target.conj()).real / norm).astype(jnp.int8),
-        jnp.cumsum(target.power().mean(axis=1) * scale) < 1e-3,
-    )
+
+    def compressed(z: Split) -> Array:
+        return ((z.power() * scale) ** (_COMPRESSION / 2)).astype(jnp.float16)
+
+    def target(z: Split) -> _Target:
+        z = _admit_masked(z, error)
+        cosine = (error * z.conj()).real / (jnp.sqrt(error.power() * z.power()) + 1e-20)
+        return _Target(compressed(z), jnp.round(127 * cosine).astype(jnp.int8))
+
+    loudness = _lately(near_end)
+    talking = loudness > 1e-3 * loudness.max() + 1e-12
+    return _Example(summary, cues, compressed(error), target(near_end), target(echoless), talking)
 
 
-def _admit_masked(near_end: Split, error: Split) -> Split:
-    """Adds the residue that the near end masks, since digging it out would roughen the voice."""
-    loudness = near_end.power().mean(axis=1, keepdims=True)
-    masker = jax.lax.reduce_window(loudness, 0.0, jax.lax.max, (12, 1), (1, 1), [(11, 0), (0, 0)])
-    residue = error - near_end
-    return near_end + residue * jnp.sqrt(
-        jnp.minimum(0.01, 0.005 * masker / (residue.power() + 1e-20))
-    )
+def _judged(frames: Array) -> Array:
+    """The frames that the loss looks at. Those between overlap them, and would add little."""
+    return frames[_STRIDE - 1 :: _STRIDE]
+
+
+def _lately(spectrum: Split) -> Float[Array, " frames"]:
+    """The greatest power of the last three judged frames, which span 100 ms."""
+    power = spectrum.power().mean(axis=1)
+    return jax.lax.reduce_window(power, 0.0, jax.lax.max, (3,), (1,), [(2, 0)])
+
+
+def _admit_masked(wanted: Split, error: Split) -> Split:
+    """Adds the residue that is masked, since digging it out would roughen the voice."""
+    residue = error - wanted
+    share = 0.005 * _lately(wanted)[:, None] / (residue.power() + 1e-20)
+    return wanted + residue * jnp.sqrt(jnp.minimum(0.01, share))
 
 
 def _batch(calls: _Example, step: int, seed: int) -> tuple[_Example, np.ndarray]:
@@ -207,22 +216,34 @@ def _batch(calls: _Example, step: int, seed: int) -> tuple[_Example, np.ndarray]
         np.random.default_rng([seed, row, number]).integers(len(calls.error))
         for row, number in enumerate(turn)
     ]
-    frames = _SEGMENT * segment + np.arange(_SEGMENT)[:, None]
-    return jax.tree.map(lambda x: x[np.array(chosen), frames], calls), segment == 0
+
+    def cut(frames: np.ndarray) -> np.ndarray:
+        size = frames.shape[1] // _NUM_SEGMENTS
+        return frames[np.array(chosen), size * segment + np.arange(size)[:, None]]
+
+    return jax.tree.map(cut, calls), segment == 0
 
 
-def _loss(
-    network: Suppressor, hidden: Array, example: _Example, stage: _Stage
-) -> tuple[Array, Array]:
-    hidden, logits = network(hidden, jax.tree.map(lambda x: x / _BYTE, example.seen))
-    near_end = example.near_end.astype(float)
-    output = example.error.astype(float) * jnp.exp(_COMPRESSION * jax.nn.log_sigmoid(logits))
-    magnitude = (output - near_end) ** 2 + _LOUD_WEIGHT * (output**2 - near_end**2) ** 2
-    magnitude *= jnp.where(output < near_end, stage.distortion_weight, 1)
-    phase = 2 * output * near_end * (1 - example.cosine / 127)
-    power = example.error.astype(float) ** (2 / _COMPRESSION) * jax.nn.sigmoid(logits) ** 2
-    leak = jnp.log1p(1e3 * jnp.mean(power.mean(axis=-1) * example.unheard, axis=0))
-    return jnp.mean(magnitude + _PHASE_WEIGHT * phase) + stage.leak_weight * leak.mean(), hidden
+def _loss(network: Suppressor, hidden: Array, example: _Example) -> tuple[Array, Array]:
+    hidden, context = network.remember(hidden, example.summary / _BYTE)
+    logits = network.decide(_judged(context), tuple(cue / _BYTE for cue in example.cues))
+
+    def distance(gain: Array, target: _Target, loss_weight: float) -> Array:
+        """Losing what is wanted costs `loss_weight` times as much as leaving what is not."""
+        output = example.error.astype(float) * jnp.exp(_COMPRESSION * jnp.log(gain + 1e-12))
+        wanted = target.magnitude.astype(float)
+        magnitude = (output - wanted) ** 2 + _LOUD_WEIGHT * (output**2 - wanted**2) ** 2
+        phase = 2 * output * wanted * (1 - target.cosine / 127)
+        return jnp.mean(
+            magnitude * jnp.where(output < wanted, loss_weight, 1) + _PHASE_WEIGHT * phase
+        )
+
+    voice = jax.nn.sigmoid(logits.voice)
+    given = jax.lax.stop_gradient(voice)
+    echoless = given + (1 - given) * jax.nn.sigmoid(logits.background)
+    talking = optax.sigmoid_binary_cross_entropy(logits.talking, example.talking.astype(float))
+    loss = distance(voice, example.near_end, 2.5) + 0.6 * distance(echoless, example.echoless, 1)
+    return loss + _TALKING_WEIGHT * talking.mean(), hidden
 
 
 def _optimizer(steps: int) -> optax.GradientTransformation:
@@ -236,11 +257,9 @@ def _optimizer(steps: int) -> optax.GradientTransformation:
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _update(
-    state: _Checkpoint, example: _Example, starts: Array, stage: _Stage, steps: int
-) -> _Checkpoint:
+def _update(state: _Checkpoint, example: _Example, starts: Array, steps: int) -> _Checkpoint:
     hidden = jnp.where(starts[:, None], 0, state.hidden)
-    gradient, hidden = jax.grad(_loss, has_aux=True)(state.network, hidden, example, stage)
+    gradient, hidden = jax.grad(_loss, has_aux=True)(state.network, hidden, example)
     updates, optimizer = _optimizer(steps).update(gradient, state.optimizer, state.network)
     network = optax.apply_updates(state.network, updates)
     return state._replace(network=network, optimizer=optimizer, hidden=hidden)
@@ -248,6 +267,4 @@ def _update(
 
 @jax.jit
 def _validate(network: Suppressor, calls: _Example) -> Float[Array, ""]:
-    return jax.lax.map(
-        lambda call: _loss(network, jnp.zeros(HIDDEN_SIZE), call, _STRICT)[0], calls
-    ).mean()
+    return jax.lax.map(lambda call: _loss(network, jnp.zeros(HIDDEN_SIZE), call)[0], calls).mean()

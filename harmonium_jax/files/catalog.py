@@ -44,6 +44,7 @@ RECORDS = {
     "echo.ChannelState": "echo.canceller.ChannelState",
     "echo.DelayState": "echo.delay.DelayState",
     "echo.DriftState": "echo.drift.DriftState",
+    "echo.GainState": "echo.gain.GainState",
     "echo.Levels": "echo.observation.Levels",
     "echo.LinearState": "echo.linear.LinearState",
     "echo.PaperState": "echo.paper.PaperState",
