@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from harmonium_jax import detectors, features, filters, metrics, plot, systems
-    from harmonium_jax._fit import fit
     from harmonium_jax._hop import State
     from harmonium_jax._identify import Result, identify, simulate
     from harmonium_jax.echo import EchoCanceller, EchoResult, EchoStream, cancel_echo
     from harmonium_jax.files.saved import load, save
     from harmonium_jax.filterbank import Filterbank
+    from harmonium_jax.fitting.driver import fit
     from harmonium_jax.model import Harmonium, Output
     from harmonium_jax.sharding import sharded_vmap
 
@@ -54,7 +54,7 @@ _HOMES = {
     "Result": "_identify",
     "State": "_hop",
     "cancel_echo": "echo",
-    "fit": "_fit",
+    "fit": "fitting.driver",
     "identify": "_identify",
     "load": "files.saved",
     "save": "files.saved",

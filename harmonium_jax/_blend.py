@@ -27,13 +27,13 @@ _BURST = 10.0  # A doubtful estimate is halved at this many times the target's r
 
 
 class Blend(NamedTuple):
-    """The first row of `prior` and `errors` is for using no stage.
+    """The first depth is for using no stage.
 
     `correlation` is that of the error with the estimate, and `energy` is the sum of theirs.
     """
 
-    prior: Float[Array, "depths+1 lanes"]
-    errors: Float[Array, "depths+1 lanes"]
+    prior: Float[Array, "depths lanes"]
+    errors: Float[Array, "depths lanes"]
     peak: Float[Array, " lanes"]
     correlation: Split
     energy: Float[Array, " lanes"]
@@ -44,7 +44,7 @@ def init(gates: Float[Array, "stages sources lanes"]) -> Blend:
     return Blend(weights, jnp.zeros_like(weights), zero, Split(zero, zero), zero)
 
 
-def prior(gates: Float[Array, "stages sources lanes"]) -> Float[Array, "depths+1 lanes"]:
+def prior(gates: Float[Array, "stages sources lanes"]) -> Float[Array, "depths lanes"]:
     """For each depth, the chance that the last open stage lies just before it."""
     beyond = np.arange(len(gates))[None] >= np.append(0, _depths(len(gates)))[:, None]
     open_beyond = largest(jnp.where(beyond[..., None], largest(gates, 1)[None], 0), 1)
@@ -85,12 +85,12 @@ def stage_weights(
     return weights, _gain(blend, (1 - _GAIN_MEMORY) * blend.energy).join()
 
 
-def _depths(num_stages: int) -> Int[np.ndarray, " depths"]:
+def _depths(num_stages: int) -> Int[np.ndarray, " counts"]:
     count = min(num_stages, _MAX_DEPTHS)
     return -(-np.arange(1, count + 1) * num_stages // count)
 
 
-def _weights(blend: Blend) -> Float[Array, "depths+1 lanes"]:
+def _weights(blend: Blend) -> Float[Array, "depths lanes"]:
     errors = blend.errors + SILENCE
     # The lowest error cancels in the end. It only keeps the power in range.
     lowest = jax.lax.stop_gradient(errors.min(axis=0, keepdims=True))

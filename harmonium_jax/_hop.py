@@ -27,10 +27,10 @@ class State(NamedTuple):
     In `pending` and `analysis` the target is the last channel.
     """
 
-    pending: Float[Array, "hop inputs+1"]
+    pending: Float[Array, "hop signals"]
     num_pending: Int[Array, ""]
     features: Any
-    analysis: Float[Array, "latency channels+1"]
+    analysis: Float[Array, "latency analyzed"]
     history: Ring
     lanes: _lanes.Lanes
     search: _search.Search | None
@@ -117,7 +117,7 @@ def enqueue(
     x: Float[Array, "samples inputs"],
     y: Float[Array, " samples"],
     length: Int[Array, ""] | int,
-) -> tuple[State, Float[Array, "hops hop inputs+1"], Int[Array, ""], Int[Array, ""]]:
+) -> tuple[State, Float[Array, "hops hop signals"], Int[Array, ""], Int[Array, ""]]:
     """Joins the pending samples to the first `length` new ones, after which all must be zero.
 
     Returns the hops, how many are whole, and how many samples were invalid. What is left over
@@ -140,7 +140,7 @@ def enqueue(
 def advance(
     model: "Harmonium",
     state: State,
-    hops: Float[Array, "hops hop inputs+1"],
+    hops: Float[Array, "hops hop signals"],
     count: Int[Array, ""] | int,
 ) -> tuple[State, Float[Array, " samples"], Float[Array, " samples"], Int[Array, ""]]:
     """Takes in the first `count` hops. Only the front end and the filter go frame by frame.
@@ -176,7 +176,7 @@ def advance(
 
 
 def _frame(
-    model: "Harmonium", memory: _Memory, spectra: Complex[Array, "channels+1 bands"]
+    model: "Harmonium", memory: _Memory, spectra: Complex[Array, "signals bands"]
 ) -> tuple[_Memory, Complex[Array, " bands"]]:
     history, lanes, search = memory
     sources, target = spectra[:-1], spectra[-1]

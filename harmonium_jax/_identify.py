@@ -1,6 +1,6 @@
 """Whole signals: `identify` learns a system online, and `simulate` runs what was learned."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,6 @@ from harmonium_jax._numerics import LARGEST_SAMPLE, total, zero_invalid
 from harmonium_jax._scan import is_traced, outermost_jit, pad_samples
 from harmonium_jax.dependency.selection import gather
 from harmonium_jax.model import Harmonium
-
-# Outside a transformation, a signal goes through in pieces of this many hops, so that one
-# compilation serves every length.
-_HOPS_PER_CALL = 1024
 
 
 class Result(NamedTuple):
@@ -88,9 +84,24 @@ def simulate(model: Harmonium, state: State, x: ArrayLike) -> Float[Array, " sam
     padded = len(signal) + model.filterbank.window_size
     if is_traced(model, state, signal):
         return _simulate(model, state, pad_samples(signal, padded))[: len(signal)]
-    bucket = max(1 << (padded - 1).bit_length(), _HOPS_PER_CALL * model.filterbank.hop_size)
+    bucket = max(1 << (padded - 1).bit_length(), piece_size(model))
     output = _simulate(model, state, pad_samples(np.asarray(signal), bucket))
     return jax.device_put(np.asarray(output)[: len(signal)])
+
+
+def piece_size(model: Harmonium) -> int:
+    """Outside a transformation, signals go through in pieces, so that all lengths compile once."""
+    return 1024 * model.filterbank.hop_size
+
+
+def consume_piece(
+    model: Harmonium, state: State, x: np.ndarray, y: np.ndarray
+) -> tuple[State, Float[np.ndarray, " samples"], int]:
+    """Takes up to `piece_size` samples. Returns the late estimate, and how many were invalid."""
+    padded = (pad_samples(signal, piece_size(model)) for signal in (x, y))
+    length = np.asarray(len(y), np.int32)
+    state, estimate, done, invalid = outermost_jit(_consume)(model, state, *padded, length)
+    return state, np.asarray(estimate)[: int(done)], int(invalid)
 
 
 def _check_model(model: Harmonium) -> None:
@@ -101,23 +112,19 @@ def _check_model(model: Harmonium) -> None:
 @eqx.filter_jit
 def _identify_traced(model: Harmonium, state: State, x: Array, y: Array) -> Result:
     end, estimate, done, invalid_samples = _consume(model, state, x, y, len(y))
-    tail, dependency_map = _finish(model, end)
+    tail, dependency_map = finish(model, end)
     estimate = jax.lax.dynamic_update_slice_in_dim(jnp.pad(estimate, (0, len(tail))), tail, done, 0)
     estimate = jax.lax.dynamic_slice_in_dim(estimate, model.latency + state.num_pending, len(y))
     return Result(estimate, zero_invalid(y)[0] - estimate, dependency_map, end, invalid_samples)
 
 
 def _identify_in_pieces(model: Harmonium, state: State, x: np.ndarray, y: np.ndarray) -> Result:
-    size = _HOPS_PER_CALL * model.filterbank.hop_size
-    consume = outermost_jit(_consume)
-    end, pieces, invalid_samples = state, [], 0
+    end, size, pieces, invalid_samples = state, piece_size(model), [], 0
     for start in range(0, len(y), size):
-        x_piece, y_piece = (pad_samples(signal[start : start + size], size) for signal in (x, y))
-        length = np.asarray(min(size, len(y) - start), np.int32)
-        end, late, done, invalid = consume(model, end, x_piece, y_piece, length)
-        pieces.append(np.asarray(late)[: int(done)])
-        invalid_samples += int(invalid)
-    tail, dependency_map = _finish(model, end)
+        end, late, invalid = consume_piece(model, end, x[start:][:size], y[start:][:size])
+        pieces.append(late)
+        invalid_samples += invalid
+    tail, dependency_map = finish(model, end)
     estimate = np.concatenate([*pieces, tail])[model.latency + int(state.num_pending) :][: len(y)]
     error = np.where(np.abs(y) < LARGEST_SAMPLE, y, 0) - estimate
     put = jax.device_put
@@ -125,7 +132,7 @@ def _identify_in_pieces(model: Harmonium, state: State, x: np.ndarray, y: np.nda
 
 
 def _consume(
-    model: Harmonium, state: State, x: Array, y: Array, length: Int[Any, ""]
+    model: Harmonium, state: State, x: Array, y: Array, length: Int[Array, ""] | int
 ) -> tuple[State, Float[Array, " samples"], Int[Array, ""], Int[Array, ""]]:
     """Scans the whole hops. Returns the late estimate, how much of it is real, and the faults."""
     _hop.check_state(model, state, x.shape[1])
@@ -135,7 +142,7 @@ def _consume(
 
 
 @eqx.filter_jit
-def _finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Array]:
+def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Array]:
     """The estimate that is still inside the filterbank, and the map.
 
     The frames that reach past the end hold a cut-off target, so nothing is learned from them.

@@ -134,6 +134,11 @@ def total(value: Inexact[Array, "terms *shape"]) -> Inexact[Array, "*shape"]:
 total.defjvps(lambda tangent, *_: tangent.sum(axis=0))  # Transposes to a broadcast, not to pads.
 
 
+def sum_last(value: Float[Array, "*shape bands"]) -> Float[Array, "*shape"]:
+    """The sum over bands, as a product, which XLA runs several times faster on a CPU."""
+    return jnp.dot(value, np.ones(value.shape[-1], value.dtype), precision=HIGHEST)
+
+
 def sum_before(
     value: Float[Array, "terms *shape"], start: Float[ArrayLike, "*#shape"] = 0.0
 ) -> Float[Array, "terms *shape"]:

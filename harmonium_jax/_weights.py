@@ -11,27 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from harmonium_jax._paths import PathLike, check_outputs, replacing
+
 
 def shipped(package: str, name: str) -> Path:
     """The path of a weights file inside the package."""
     return Path(str(resources.files(package) / name))
 
 
-def write_arrays(path: str | os.PathLike[str], tree: PyTree) -> None:
+def write_weights(path: PathLike, tree: PyTree) -> None:
     """Writes a pytree of arrays (an NNX module, an optimiser state) atomically."""
-    path = Path(path)
     arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in _named(tree).items()}
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez_compressed(file, **arrays)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez_compressed(file, **arrays)
 
 
-def read_arrays(path: str | os.PathLike[str], like: PyTree) -> PyTree:
-    """Reads what `write_arrays` wrote into the structure of `like`, which may be abstract."""
+def checkpoint_for(output: PathLike, resume: bool) -> Path:
+    """Where a training run keeps its checkpoint. Refuses a run that could not end in `output`."""
+    checkpoint = Path(f"{os.fspath(output)}.checkpoint")
+    check_outputs([output, checkpoint], [])
+    if resume and not checkpoint.exists():
+        raise ValueError(f"resume needs {checkpoint}, which does not exist: start without resume.")
+    return checkpoint
+
+
+def read_weights(path: PathLike, like: PyTree) -> PyTree:
+    """Reads what `write_weights` wrote into the structure of `like`, which may be abstract."""
     expected = _named(like)
     try:
         with np.load(path, allow_pickle=False) as archive:

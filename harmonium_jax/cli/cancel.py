@@ -10,12 +10,12 @@ import numpy as np
 import typer
 
 import harmonium_jax as hj
+from harmonium_jax._paths import check_outputs
 from harmonium_jax._progress import progress
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.report import AsJson, Report, decibels
 from harmonium_jax.files.audio import AudioFile, Block, open_audio, writing_audio
 from harmonium_jax.files.blocks import regroup, resample, shift
-from harmonium_jax.files.paths import check_outputs
 
 _SURVEY_RATE = 8_000  # The delay is found below 4 kHz.
 _SURVEY_SECONDS = 30

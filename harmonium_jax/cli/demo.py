@@ -7,11 +7,11 @@ import numpy as np
 import typer
 
 import harmonium_jax as hj
+from harmonium_jax._paths import check_outputs
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.identify import FigurePath, check_figure, run_and_draw
 from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.report import AsJson, Report, decibels
-from harmonium_jax.files.paths import check_outputs
 
 _SAMPLE_RATE = 16_000
 _NUM_SAMPLES = 3 * _SAMPLE_RATE

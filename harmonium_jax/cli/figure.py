@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from harmonium_jax import plot
+from harmonium_jax._paths import replacing
 from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.report import printable
 from harmonium_jax.cli.streaming import Run
 from harmonium_jax.cli.summary import Summary
-from harmonium_jax.files.paths import replacing
 
 
 def write_figure(path: Path, run: Run, x: Signal, y: Signal) -> None:

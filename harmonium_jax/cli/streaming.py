@@ -1,14 +1,13 @@
 """`hj.identify` on signals too long to hold: the same numbers, a block at a time."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from harmonium_jax import _identify
 from harmonium_jax._hop import State
+from harmonium_jax._identify import consume_piece, finish, piece_size
 from harmonium_jax._progress import progress
-from harmonium_jax._scan import outermost_jit, pad_samples
 from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.summary import Summary
 from harmonium_jax.files.blocks import regroup, shift
@@ -25,7 +24,7 @@ class Run(NamedTuple):
 def identify_in_blocks(
     model: Harmonium, state: State, x: Signal, y: Signal, show_progress: bool
 ) -> Run:
-    size, length = _identify._HOPS_PER_CALL * model.filterbank.hop_size, y.num_samples
+    size, length = piece_size(model), y.num_samples
     lateness, invalid_samples, dependency_map = model.latency + int(state.num_pending), 0, None
 
     def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -34,12 +33,10 @@ def identify_in_blocks(
     def late_estimates() -> Iterator[np.ndarray]:
         nonlocal state, invalid_samples, dependency_map
         for inputs, output in pairs():
-            padded: Any = (pad_samples(signal, size) for signal in (inputs, output[:, 0]))
-            piece = (*padded, np.asarray(len(output), np.int32))
-            state, estimate, done, invalid = outermost_jit(_identify._consume)(model, state, *piece)
-            invalid_samples += int(invalid)
-            yield np.asarray(estimate)[: int(done), None]
-        tail, dependency_map = _identify._finish(model, state)
+            state, estimate, invalid = consume_piece(model, state, inputs, output[:, 0])
+            invalid_samples += invalid
+            yield estimate[:, None]
+        tail, dependency_map = finish(model, state)
         yield np.asarray(tail)[:, None]
 
     summary, late = Summary(length), late_estimates()

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 import harmonium_jax as hj
+from harmonium_jax._paths import check_outputs
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.report import AsJson, Report
-from harmonium_jax.files.paths import check_outputs
 
 app = typer.Typer(help="Train a network. The defaults remake the shipped weights.")
 

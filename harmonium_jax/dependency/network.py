@@ -8,7 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Complex, Float
 
 from harmonium_jax._numerics import HIGHEST, largest, magnitude, power
-from harmonium_jax._weights import read_arrays, shipped
+from harmonium_jax._weights import read_weights, shipped
 from harmonium_jax.dependency.base import AbstractDetector
 from harmonium_jax.dependency.correlation import correlate, normalize
 
@@ -103,7 +103,7 @@ class Network(AbstractDetector):
 
     def __init__(self, weights: str | os.PathLike[str] | None = None) -> None:
         shapes = jax.eval_shape(lambda: Layers(nnx.Rngs(0)))
-        self.layers = read_arrays(weights or shipped(__package__, "network.npz"), shapes)
+        self.layers = read_weights(weights or shipped(__package__, "network.npz"), shapes)
 
     def __call__(
         self,

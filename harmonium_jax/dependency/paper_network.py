@@ -10,7 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from harmonium_jax._numerics import HIGHEST, magnitude
-from harmonium_jax._weights import read_arrays, shipped
+from harmonium_jax._weights import read_weights, shipped
 from harmonium_jax.dependency.base import AbstractDetector
 from harmonium_jax.dependency.correlation import normalize
 
@@ -74,7 +74,7 @@ class PaperNetwork(AbstractDetector):
 
     def __init__(self, weights: str | os.PathLike[str] | None = None) -> None:
         shapes = jax.eval_shape(lambda: Layers(nnx.Rngs(0)))
-        self.layers = read_arrays(weights or shipped(__package__, "paper_network.npz"), shapes)
+        self.layers = read_weights(weights or shipped(__package__, "paper_network.npz"), shapes)
 
     def __call__(
         self,

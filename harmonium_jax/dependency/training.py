@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from harmonium_jax import _progress
 from harmonium_jax._checks import check_integer, check_range
-from harmonium_jax._weights import read_arrays, write_arrays
+from harmonium_jax._weights import checkpoint_for, read_weights, write_weights
 from harmonium_jax.dependency import data, network, paper_network
 
 _BATCH_SIZE = {"default": 16, "paper": 64}  # For each group of examples.
@@ -67,9 +67,7 @@ def train(
     check_integer(seed, "seed", 0, 2**31 - 1)
     if learning_rate is not None:
         check_range(learning_rate, "learning_rate", 0, open_below=True)
-    output = Path(output)
-    if not output.parent.is_dir():
-        raise ValueError(f"output is in {output.parent}, which is not a folder: create it.")
+    checkpoint = checkpoint_for(output, resume)
 
     optimizer = optax.adam(learning_rate or optax.cosine_decay_schedule(5e-3, steps, 0.01))
     layers = _layers(network, seed)
@@ -81,7 +79,6 @@ def train(
         "done": jnp.zeros((), int),
         "losses": jnp.zeros((len(marks), 2)),
     }
-    checkpoint = output.with_name(output.name + ".checkpoint")
     if resume:
         run = _resume(checkpoint, run)
     training, validation = _generate(network, count, seed, progress)
@@ -108,9 +105,9 @@ def train(
             scores = np.mean(losses), float(validate(run["layers"], validation))
             run["losses"] = run["losses"].at[index].set(jnp.array(scores))
             run["done"] = jnp.array(marks[index])
-            write_arrays(checkpoint, run)
+            write_weights(checkpoint, run)
             advance(len(losses), f"validation loss {scores[1]:.3f}")
-    write_arrays(output, run["layers"])
+    write_weights(output, run["layers"])
     checkpoint.unlink()
     return TrainingCurves(marks, *np.asarray(run["losses"]).T)
 
@@ -120,10 +117,8 @@ def _layers(name: str, seed: int) -> nnx.Module:
 
 
 def _resume(checkpoint: Path, run: dict[str, Any]) -> dict[str, Any]:
-    if not checkpoint.is_file():
-        raise ValueError(f"resume needs {checkpoint}, which does not exist: start without resume.")
     try:
-        saved = read_arrays(checkpoint, run)
+        saved = read_weights(checkpoint, run)
     except ValueError:
         saved = None
     if saved is None or not np.array_equal(saved["settings"], run["settings"]):

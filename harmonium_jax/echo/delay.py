@@ -5,11 +5,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import HIGHEST, SILENCE, Split, total
+from harmonium_jax._numerics import SILENCE, Split, sum_last, total
 
 INTERVAL = 4  # Frames between looks. Closer frames overlap, and add little.
 MAX_DELAY = 128  # In frames of 8 ms.
@@ -108,11 +107,6 @@ class DelayTracker(eqx.Module):
             microphone_power=microphone_power,
         )
         return new, jax.tree.map(lambda a, b: jnp.append(a, b)[latest], _output(state), outputs)
-
-
-def sum_last(value: Float[Array, "*shape bands"]) -> Float[Array, "*shape"]:
-    """The sum over bands, as a product, which XLA runs several times faster on a CPU."""
-    return jnp.dot(value, np.ones(value.shape[-1], value.dtype), precision=HIGHEST)
 
 
 def _output(state: DelayState) -> DelayOutput:

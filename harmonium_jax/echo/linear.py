@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import SILENCE, Split, select
+from harmonium_jax._numerics import SILENCE, Split, select, sum_last
 from harmonium_jax._scan import when
 from harmonium_jax.echo import drift
-from harmonium_jax.echo.delay import INTERVAL, MAX_DELAY, DelayState, DelayTracker, sum_last
+from harmonium_jax.echo.delay import INTERVAL, MAX_DELAY, DelayState, DelayTracker
 from harmonium_jax.filters.base import AbstractFilter
 from harmonium_jax.filters.diagonal import DiagonalKalman
 
@@ -104,7 +104,7 @@ class LinearStage(eqx.Module):
         reference_power = x.power()[:, :num_references].sum(axis=1)
         heard = sum_last(y.power())
         # With no echo, as on a headset, the filter could only add its own noise.
-        error = guarded_error(y, estimate * presence[:, None])
+        error = _guarded_error(y, estimate * presence[:, None])
         return state, LinearOutput(
             error, estimate, uncertainty, reference_power, heard, confidence, presence
         )
@@ -117,7 +117,7 @@ class LinearStage(eqx.Module):
         return self.filter._realign(state, shift, history)
 
 
-def guarded_error(microphone: Split, estimate: Split) -> Split:
+def _guarded_error(microphone: Split, estimate: Split) -> Split:
     """The error, but in no frame louder than the microphone.
 
     An estimate that more than doubles a frame's power is wrong, and fades out. A smaller excess

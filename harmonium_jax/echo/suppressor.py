@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from harmonium_jax._fusion import keep
 from harmonium_jax._numerics import HIGHEST
-from harmonium_jax._weights import read_arrays, shipped
+from harmonium_jax._weights import read_weights, shipped
 from harmonium_jax.echo import gain, observation
 from harmonium_jax.echo.linear import LinearOutput
 from harmonium_jax.echo.observation import NUM_CUES, NUM_GROUPS
@@ -104,7 +104,7 @@ def load_suppressor(path: str | os.PathLike[str] | None = None) -> Suppressor:
     """The network with the weights at `path`, or with the shipped ones."""
     if path is None:
         return jax.tree.map(lambda leaf: leaf, _shipped())  # A copy, since NNX modules can change.
-    return read_arrays(path, nnx.eval_shape(lambda: Suppressor(nnx.Rngs(0))))
+    return read_weights(path, nnx.eval_shape(lambda: Suppressor(nnx.Rngs(0))))
 
 
 @functools.cache

@@ -2,7 +2,6 @@
 
 import functools
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array, Float
 from harmonium_jax import _progress
 from harmonium_jax._checks import check_integer
 from harmonium_jax._numerics import Split
-from harmonium_jax._weights import read_arrays, write_arrays
+from harmonium_jax._weights import checkpoint_for, read_weights, write_weights
 from harmonium_jax.echo import observation
 from harmonium_jax.echo.canceller import EchoCanceller
 from harmonium_jax.echo.linear import LinearStage
@@ -99,12 +98,7 @@ def train_suppressor(
     steps = check_integer(steps, "steps", 1, 10**8)
     num_mixtures = check_integer(num_mixtures, "num_mixtures", 1, 4096)
     seed = check_integer(seed, "seed", 0, 2**31 - 1)
-    output = Path(output)
-    if output.is_dir() or not output.parent.is_dir():
-        raise ValueError(f"output={output} cannot be written: name a file in a folder that exists.")
-    checkpoint = output.with_name(output.name + ".checkpoint")
-    if resume and not checkpoint.exists():
-        raise ValueError(f"There is no checkpoint {checkpoint}: start again without resume.")
+    checkpoint = checkpoint_for(output, resume)
     folders = {"speech": speech, "music": music, "rooms": rooms}
     training, validation = Corpus(*(read_folder(f, name) for name, f in folders.items())).split()
 
@@ -117,7 +111,7 @@ def train_suppressor(
         jnp.array([steps, num_mixtures, seed, *map(len, training)]),
     )
     if resume:
-        recipe, state = state.recipe, read_arrays(checkpoint, state)
+        recipe, state = state.recipe, read_weights(checkpoint, state)
         if not np.array_equal(recipe, state.recipe):
             raise ValueError(f"{checkpoint} has other settings or data: repeat them, or restart.")
     first = _CHECKPOINT * int(np.isfinite(state.losses).sum())
@@ -135,10 +129,10 @@ def train_suppressor(
             if (step + 1) % _CHECKPOINT == 0 or step + 1 == steps:
                 loss = _validate(state.network, held_out)
                 state = state._replace(losses=state.losses.at[step // _CHECKPOINT].set(loss))
-                write_arrays(checkpoint, state)
+                write_weights(checkpoint, state)
                 note = f"validation loss {loss:.4f}"
             advance(1, note)
-    write_arrays(output, state.network)
+    write_weights(output, state.network)
     checkpoint.unlink()
     return state.losses.tolist()
 

@@ -9,9 +9,9 @@ from typing import IO
 
 import numpy as np
 
+from harmonium_jax._paths import PathLike
 from harmonium_jax.files.columns import Column, Table
 from harmonium_jax.files.matlab import convert_to_npz
-from harmonium_jax.files.paths import PathLike
 
 _MAX_COLUMNS = 1_024
 _MAX_BYTES = 2**32

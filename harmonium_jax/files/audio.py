@@ -12,8 +12,8 @@ import numpy as np
 import soundfile
 from jaxtyping import Float
 
+from harmonium_jax._paths import PathLike, open_input, replacing
 from harmonium_jax.files.audio_headers import check_complete, check_wave_header
-from harmonium_jax.files.paths import PathLike, open_input, replacing
 
 Block = Float[np.ndarray, "samples channels"]
 

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import soundfile
 
-from harmonium_jax.files.paths import PathLike
+from harmonium_jax._paths import PathLike
 
 _UNKNOWN_LENGTH = 2**62  # libsndfile reports its largest count when a header gives none.
 

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from harmonium_jax.files.paths import PathLike
+from harmonium_jax._paths import PathLike
 
 Role = Literal["input", "output"]
 

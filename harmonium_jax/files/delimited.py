@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmonium_jax._paths import PathLike
 from harmonium_jax.files import numbers
 from harmonium_jax.files.columns import Column, Table
-from harmonium_jax.files.paths import PathLike
 
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from harmonium_jax._paths import PathLike, open_input, replacing
 from harmonium_jax.files.arrays import read_npy
 from harmonium_jax.files.decode import MismatchError, decode
 from harmonium_jax.files.encode import encode
-from harmonium_jax.files.paths import PathLike, open_input, replacing
 
 _FORMAT = "harmonium"
 _VERSION = 1

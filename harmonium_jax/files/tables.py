@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from harmonium_jax._paths import PathLike, open_input
 from harmonium_jax.files.arrays import read_arrays
 from harmonium_jax.files.audio import AudioFile, NotAudioError, open_audio
 from harmonium_jax.files.columns import Table
 from harmonium_jax.files.delimited import BYTE_ORDER_MARKS, Dialect, read_delimited
-from harmonium_jax.files.paths import PathLike, open_input
 
 _SIGNATURES = {b"\x93NUMPY": ".npy", b"PK": ".npz", b"MATLAB ": ".mat", b"\x89HDF": ".mat"}
 

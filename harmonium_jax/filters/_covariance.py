@@ -1,7 +1,7 @@
 """A small covariance matrix in factored form, which rounding cannot make indefinite.
 
 P = U D Uᴴ, with U unit upper triangular and D diagonal, and Bierman's rank-one update. Every
-function here serves one stage, for all bands at once.
+function here serves one stage, for all bands at once; `quadratic_form` also takes all stages.
 """
 
 from typing import Any, NamedTuple
@@ -55,7 +55,9 @@ def project(covariance: Covariance, vector: Split) -> tuple[Split, ...]:
     return (keep_gradient(vector.at(0)), *keep(later))
 
 
-def quadratic_form(covariance: Covariance, projected: tuple[Split, ...]) -> Float[Array, " bands"]:
+def quadratic_form(
+    covariance: Covariance, projected: tuple[Split, ...]
+) -> Float[Array, "*stages bands"]:
     """vᴴ P v, given Uᴴ v."""
     terms = [d * entry.power() for d, entry in zip(covariance.variances, projected, strict=True)]
     return sum(terms[1:], terms[0])

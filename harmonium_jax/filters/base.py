@@ -3,8 +3,11 @@
 import abc
 from typing import Any, NamedTuple
 
+import chex
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
+
+from harmonium_jax._numerics import Split
 
 
 class FilterOutput(NamedTuple):
@@ -48,3 +51,14 @@ class AbstractFilter(eqx.Module):
         self, state: Any, gates: Float[Array, "stages bands"] | None = None
     ) -> Complex[Array, "stages sources bands"]:
         """The transversal filter that makes the next estimate. `gates` weigh the stages' shares."""
+
+
+def split_frame(weights: Split, sources: Array, target: Array) -> tuple[Split, Split]:
+    """One frame for a filter with these weights. A wrong shape might broadcast, so is refused."""
+    chex.assert_shape(
+        [sources, target],
+        [weights.real.shape[1:], weights.real.shape[2:]],
+        custom_message="Pass sources as (sources, bands) and target as (bands,), as given to init.",
+        exception_type=ValueError,
+    )
+    return Split.of(sources), Split.of(target)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from harmonium_jax._checks import check_range
 from harmonium_jax._fusion import keep
 from harmonium_jax._numerics import HIGHEST, SILENCE, Split, push, safe_divide, sum_before, total
-from harmonium_jax.filters.base import AbstractFilter, FilterOutput
+from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
 
 _DIVERGED = 4.0  # An estimate with this many times the target's power is scaled back.
 _LARGEST_COUPLING = 1e22  # Keeps products with a power inside float32.
@@ -102,7 +102,7 @@ class DiagonalKalman(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[DiagonalKalmanState, FilterOutput]:
-        newest, y = Split.of(sources), Split.of(target)
+        newest, y = split_frame(state.weights, sources, target)
         x = jax.tree.map(push, newest, state.history)
         statistics, activity, coupling = _track_coupling(state.statistics, newest, y)
 

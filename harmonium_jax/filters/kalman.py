@@ -10,7 +10,7 @@ from harmonium_jax._checks import check_range
 from harmonium_jax._fusion import keep
 from harmonium_jax._numerics import SILENCE, Split, push, sum_through
 from harmonium_jax.filters import _levels
-from harmonium_jax.filters.base import AbstractFilter, FilterOutput
+from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
 
 # Two guards keep the covariance definite in float32. No update may shrink a variance by more than
 # the first, and the diagonal grows by the second, which outweighs an update's rounding.
@@ -81,7 +81,7 @@ class Kalman(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[KalmanState, FilterOutput]:
-        newest, y = Split.of(sources), Split.of(target)
+        newest, y = split_frame(state.weights, sources, target)
         memory = jax.tree.map(push, newest, state.memory)
         shape = memory.real.shape
 

@@ -11,7 +11,7 @@ from harmonium_jax._fusion import keep
 from harmonium_jax._numerics import SILENCE, Split, sum_through
 from harmonium_jax.filters import _levels, _prediction
 from harmonium_jax.filters._covariance import Covariance, inner, observe, project, quadratic_form
-from harmonium_jax.filters.base import AbstractFilter, FilterOutput
+from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
 
 _NOISE_MEMORY = 0.9
 
@@ -64,7 +64,7 @@ class LeastSquaresLattice(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[LeastSquaresLatticeState, FilterOutput]:
-        x, y = keep((Split.of(sources), Split.of(target)))
+        x, y = keep(split_frame(state.weights, sources, target))
         predictor, novelty = _prediction.step(state.predictor, x, self.forgetting)
 
         shares = keep(jax.vmap(inner)(state.weights, predictor.backward_error))
@@ -140,7 +140,7 @@ class KalmanLattice(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[KalmanLatticeState, FilterOutput]:
-        x, y = keep((Split.of(sources), Split.of(target)))
+        x, y = keep(split_frame(state.weights, sources, target))
         predictor, _ = _prediction.step(state.predictor, x, self.forgetting)
 
         shares = keep(jax.vmap(inner)(state.weights, predictor.backward_error))

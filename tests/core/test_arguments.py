@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,3 +65,7 @@ for name in hj.__all__:
     getattr(hj, name)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_shapes_in_annotations_are_true():
+    subprocess.run([sys.executable, Path(__file__).with_name("traced_with_types.py")], check=True)

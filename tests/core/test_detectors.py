@@ -52,11 +52,11 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypat
     assert curves.training[-1] < curves.training[0]
 
     def write_then_stop(path, tree):
-        _weights.write_arrays(path, tree)
+        _weights.write_weights(path, tree)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(training, "write_arrays", write_then_stop)
+        patch.setattr(training, "write_weights", write_then_stop)
         with pytest.raises(KeyboardInterrupt):
             hj.detectors.train(tmp_path / "parts.npz", **settings)
     with pytest.raises(ValueError, match="other settings"):

@@ -143,3 +143,11 @@ def test_bands_are_independent_and_last(filter):
 def test_bad_settings_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@every_filter
+@pytest.mark.parametrize("shapes", [((1, BANDS), (BANDS,)), ((SOURCES, BANDS), (1,))])
+def test_a_frame_that_would_broadcast_is_refused(filter, shapes):
+    frame = (np.ones(shape, np.complex64) for shape in shapes)
+    with pytest.raises(ValueError, match=r"sources as \(sources, bands\)"):
+        filter.step(filter.init(STAGES, SOURCES, BANDS), *frame)

@@ -8,8 +8,9 @@ import scipy.signal
 from flax import nnx
 
 import harmonium_jax as hj
-from harmonium_jax import _fit_losses, _fit_parameters
-from harmonium_jax._fit_least_squares import residual_energy
+from harmonium_jax.fitting.least_squares import residual_energy
+from harmonium_jax.fitting.losses import _admit, _systematic_sample
+from harmonium_jax.fitting.parameters import apply, select
 
 X = scipy.signal.lfilter([0.1], [1, -0.9], np.random.default_rng(0).normal(size=(2, 2000)))
 Y = scipy.signal.lfilter([1, 0.5], 1, np.tanh(6 * X))
@@ -80,7 +81,7 @@ def test_the_detector_trains_only_if_asked():
     model, _ = hj.fit(start, X[0], Y[0], train="detector", optimizer=optax.adam(0.002), steps=2)
     assert model.detector.threshold != start.detector.threshold
     assert model.filter.forgetting == start.filter.forgetting
-    assert _fit_parameters.select(start, ("features", "filter")).detector.threshold is None
+    assert select(start, ("features", "filter")).detector.threshold is None
 
 
 @pytest.mark.parametrize("coordinate", [-1e3, -2.0, 2.0, 1e3])
@@ -90,9 +91,9 @@ def test_the_detector_trains_only_if_asked():
 def test_settings_stay_valid_wherever_an_optimizer_goes(kind, coordinate):
     kind = getattr(hj.filters, kind)
     start = small(hj.features.Stack(hj.features.Play(), hj.features.BoucWen()), filter=kind())
-    parameters = _fit_parameters.select(start, ("features", "filter"))
-    assert eqx.tree_equal(_fit_parameters.apply(parameters, start), start)
-    model = _fit_parameters.apply(jax.tree.map(lambda p: p + coordinate, parameters), start)
+    parameters = select(start, ("features", "filter"))
+    assert eqx.tree_equal(apply(parameters, start), start)
+    model = apply(jax.tree.map(lambda p: p + coordinate, parameters), start)
     kind(**vars(model.filter))  # The constructor checks every range.
     assert model.features.parts[0].widths.min() > 0
     assert model.features.parts[1].beta > 0
@@ -109,14 +110,14 @@ def test_least_squares_agrees_with_numpy():
 
 def test_a_sample_of_bands_stands_for_them_all():
     sizes = 1 / np.arange(1, 257) ** 1.5
-    bands, weights = _fit_losses._systematic_sample(sizes, 32)
+    bands, weights = _systematic_sample(sizes, 32)
     assert len(set(bands)) == 32
     assert weights @ sizes[bands] == pytest.approx(sizes.sum(), rel=0.02)
 
 
 def test_a_front_end_that_the_detector_dropped_gets_the_weakest_slot():
     sources, gates = np.array([3, 2, 4]), np.array([[1.0, 0.1, 0.5]])
-    _fit_losses._admit(sources, gates, band=3, channels=range(1, 2), bins=8)
+    _admit(sources, gates, band=3, channels=range(1, 2), bins=8)
     assert sources.tolist() == [3, 11, 4]
 
 

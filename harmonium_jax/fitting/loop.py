@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from harmonium_jax import _fit_parameters
 from harmonium_jax._progress import progress
+from harmonium_jax.fitting.parameters import apply
 
 DEFAULT_OPTIMIZER = optax.lbfgs(
     memory_size=100,
@@ -53,7 +53,7 @@ def minimize(
             advance(min(len(losses), 1), f"{lowest:.2f} dB")
             losses.append(value)
         advance(steps + 1 - len(losses), f"{lowest:.2f} dB")
-    return _fit_parameters.apply(best, model), jnp.array(losses[:steps])
+    return apply(best, model), jnp.array(losses[:steps])
 
 
 def _descend(update: Callable, parameters: PyTree, state: optax.OptState) -> _Iterates:
@@ -98,7 +98,7 @@ def _update(
     state: optax.OptState,
 ) -> tuple[PyTree, optax.OptState, Float[Array, ""]]:
     def objective(parameters: PyTree) -> Float[Array, ""]:
-        return loss(_fit_parameters.apply(parameters, model))
+        return loss(apply(parameters, model))
 
     if _searches(state):
         value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax import _lanes
-from harmonium_jax._fit_least_squares import compare_filters, residual_energy
 from harmonium_jax._identify import identify
 from harmonium_jax._numerics import SILENCE, power
 from harmonium_jax._scan import scan_hops
 from harmonium_jax.dependency.selection import gather
 from harmonium_jax.detectors import Fixed
+from harmonium_jax.fitting.least_squares import compare_filters, residual_energy
 from harmonium_jax.model import Harmonium
 from harmonium_jax.sharding import sharded_vmap
 

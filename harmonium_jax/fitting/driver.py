@@ -10,12 +10,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from harmonium_jax import _fit_losses, _fit_parameters
 from harmonium_jax._checks import MAX_WINDOW_SIZE, as_signal, check_integer, check_same_length
-from harmonium_jax._fit_loop import DEFAULT_OPTIMIZER, minimize
 from harmonium_jax._scan import is_traced
 from harmonium_jax.features import BoucWen
 from harmonium_jax.features.base import measure_scale
+from harmonium_jax.fitting import losses, parameters
+from harmonium_jax.fitting.loop import DEFAULT_OPTIMIZER, minimize
 from harmonium_jax.model import Harmonium
 
 
@@ -86,29 +86,25 @@ def fit(
 
     if model.features is not None and any(name.startswith("features") for name in names):
         model = eqx.tree_at(lambda m: m.features, model, measure_scale(model.features, inputs))
-    parameters = _fit_parameters.select(model, names)
+    start = parameters.select(model, names)
     data: Any = targets
     if chosen != "identify":
         pairs = zip(inputs, targets, strict=True)
-        bands = [_fit_losses.sample_bands(model, *pair, max_bands) for pair in pairs]
+        bands = [losses.sample_bands(model, *pair, max_bands) for pair in pairs]
         data = jax.tree.map(lambda *leaves: jnp.stack(leaves), *bands)
-    loss = _fit_losses.Loss(inputs, data, chosen, None if devices is None else tuple(devices))
-    model, losses = minimize(
-        loss, model, parameters, optimizer or DEFAULT_OPTIMIZER, steps, progress
-    )
+    loss = losses.Loss(inputs, data, chosen, None if devices is None else tuple(devices))
+    model, curve = minimize(loss, model, start, optimizer or DEFAULT_OPTIMIZER, steps, progress)
     if isinstance(model.features, BoucWen) and {"features", "features.alpha"} & set(names):
         model = _match_alpha(model, model.features, inputs, targets)
-    return model, losses
+    return model, curve
 
 
 def _choose_method(method: str | None, names: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
     """Also returns those of the names that the method can train."""
     detector = any(str(name).startswith("detector") for name in names)
     method = method or ("identify" if detector else "adaptive")
-    if method not in _fit_losses.METHODS:
-        raise ValueError(
-            f"method={method!r} is unknown: choose from {', '.join(_fit_losses.METHODS)}."
-        )
+    if method not in losses.METHODS:
+        raise ValueError(f"method={method!r} is unknown: choose from {', '.join(losses.METHODS)}.")
     if detector and method != "identify":
         raise ValueError(f"method={method!r} holds the map, so cannot train the detector: omit it.")
     if method == "least_squares":
@@ -141,7 +137,7 @@ def _as_batch(
 
 
 def _check_length(model: Harmonium, x: Float[Array, "batch samples channels"], method: str) -> None:
-    frames = 2 * _fit_losses.first_full_frame(model) + 2
+    frames = 2 * losses.first_full_frame(model) + 2
     if method == "least_squares":  # With fewer frames than taps, any front end fits exactly.
         slots = len(eqx.filter_eval_shape(Harmonium.init, model, x.shape[2]).lanes.sources)
         frames += slots * model.num_stages
@@ -161,7 +157,7 @@ def _match_alpha(
     """Scales `s` so that the target is a filtered `μ x - s`, where the data says that it is one."""
     gains = []
     for signal, target in zip(x, y, strict=True):
-        products = np.array(_fit_losses.compare_channels(model, signal, target), np.float64)
+        products = np.array(losses.compare_channels(model, signal, target), np.float64)
         count = signal.shape[1]
         direct, state = products.diagonal().reshape(2, count).sum(axis=1)
         cross = products.diagonal(count).sum()

@@ -1,0 +1,1 @@
+"""`hj.fit`, which alone is public, and its losses, parameters and optimiser loop."""
