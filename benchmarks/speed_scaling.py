@@ -14,36 +14,44 @@ from benchmarks.timing import best_seconds
 USUAL = {"frames": 480, "stages": 60, "bands": 128, "batch": 1}
 
 
-def _identification(frames, stages, bands, batch):
-    """One source a band, with the network and the secondary filter."""
-    model = hj.Harmonium(2 * bands, bands, stages, max_sources=1)
+def _error(model, x, y):
+    return hj.identify(model, x, y).error
+
+
+def _identification(whole, frames, stages, bands, batch):
+    """One source a band: the whole result with the network, or the error with a fixed map."""
+    function, detector = (hj.identify, None) if whole else (_error, hj.detectors.Fixed())
+    model = hj.Harmonium(2 * bands, bands, stages, max_sources=1, detector=detector)
     x, y = np.random.default_rng(0).standard_normal((2, batch, frames * bands), np.float32)
     if batch == 1:
-        return jax.jit(hj.identify), (model, x[0], y[0])
-    return jax.jit(jax.vmap(hj.identify, (None, 0, 0))), (model, x, y)
+        return jax.jit(function), (model, x[0], y[0])
+    return jax.jit(jax.vmap(function, (None, 0, 0))), (model, x, y)
 
 
 @functools.cache
-def _compiled(grown):
+def _compiled(grown, whole):
     """A compiled call with one size grown tenfold, and the seconds that compiling took."""
     sizes = {name: size * (10 if name == grown else 1) for name, size in USUAL.items()}
-    function, arguments = _identification(**sizes)
+    function, arguments = _identification(whole, **sizes)
     start = time.perf_counter()
     compiled = function.lower(*arguments).compile()
     return functools.partial(compiled, *arguments), time.perf_counter() - start
 
 
 def run_time():
-    def rows():
-        for name, size in USUAL.items():
-            usual, grown = best_seconds(_compiled(None)[0], _compiled(name)[0], repeats=2)
-            yield [f"{name}: {size} to {10 * size}", f"{grown / usual:.1f}"]
+    def growth(name, whole):
+        usual, grown = best_seconds(_compiled(None, whole)[0], _compiled(name, whole)[0])
+        return f"{grown / usual:.1f}"
 
-    print_table(["`identify`, ten times the", "time grows by"], rows())
+    rows = (
+        [f"{name}: {size} to {10 * size}", growth(name, True), growth(name, False)]
+        for name, size in USUAL.items()
+    )
+    print_table(["`identify`, ten times the", "time grows by", "error alone, fixed map"], rows)
 
 
 def compile_time():
-    rows = ([name or "usual", f"{_compiled(name)[1]:.1f}"] for name in (None, *USUAL))
+    rows = ([name or "usual", f"{_compiled(name, True)[1]:.1f}"] for name in (None, *USUAL))
     print_table(["`identify`, ten times the", "compile, s"], rows)
 
 

@@ -97,8 +97,9 @@ class LinearStage(eqx.Module):
             clock = drift.step(clock, estimate, y - estimate, output.uncertainty)
             return (filter_state, clock), result
 
+        # In pairs, frames pass the delay line back and forth, where one would have to copy it.
         (filter_state, clock), (estimate, uncertainty) = jax.lax.scan(
-            advance, (state.filter, state.drift), (x, y, news, shifts, positions)
+            advance, (state.filter, state.drift), (x, y, news, shifts, positions), unroll=2
         )
         state = LinearState(past, tracker, clock, filter_state)
         reference_power = x.power()[:, :num_references].sum(axis=1)
