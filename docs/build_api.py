@@ -12,8 +12,9 @@ import harmonium_jax as hj
 PAGE = Path(__file__).with_name("api.md")
 _HEAD = """# API reference
 
-Built from the docstrings by `python docs/build_api.py`. Only these names are public. The examples
-assume `import harmonium_jax as hj, jax, jax.numpy as jnp, numpy as np`.
+Built from the docstrings by `python docs/build_api.py`. Only these names, and the attributes that
+are described here, are public. What lies inside a state is not: save it, or pass it back whole.
+The examples assume `import harmonium_jax as hj, jax, jax.numpy as jnp, numpy as np`.
 """
 
 

@@ -66,7 +66,8 @@ class EchoCanceller(eqx.Module):
         output = gain · (microphone − Σ taps · reference, delayed)
 
     in each band of a 32 ms filterbank. The delay (up to 1 s), clock drift and the taps are all
-    tracked online. The gain comes from a small network, and also removes background noise.
+    tracked online. The gain comes from a small network. It also removes background noise, but
+    only until the near end speaks, and again after 20 to 40 s without a word.
 
     Args:
         sample_rate: In Hz. The near end keeps its whole bandwidth.
@@ -271,7 +272,7 @@ def cancel_echo(
         reference: What the loudspeakers played: (samples,) or (samples, loudspeakers).
         microphone: What was recorded: (samples,) or (samples, microphones).
         sample_rate: In Hz.
-        suppress: Also turn down the echo that the filter leaves, and background noise.
+        suppress: Also turn down the echo that the filter leaves, and noise while nobody speaks.
         **settings: Any other argument of `EchoCanceller`, such as `max_attenuation`.
 
     Returns:
