@@ -48,9 +48,8 @@ def observe(state: Levels, frames: LinearOutput) -> tuple[Levels, Observation]:
     error, estimate = frames.error.map(_wideband), frames.estimate.map(_wideband)
     reference, uncertainty = _wideband(frames.reference_power), _wideband(frames.uncertainty)
     heard, played = frames.microphone_power / NUM_BANDS, reference.mean(axis=-1)
-    state, (level, reference_level, noise, echo, recent) = jax.lax.scan(
-        _track, state, (heard, played, error.power(), estimate.power())
-    )
+    state, tracked = jax.lax.scan(_track, state, (heard, played, error.power(), estimate.power()))
+    level, reference_level, noise, echo, recent = tracked
     scale, reference_scale = (1 / (x[:, None] + SILENCE) for x in (level, reference_level))
 
     def log(power: Array, scale: Array = scale) -> Array:
