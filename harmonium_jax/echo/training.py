@@ -69,7 +69,7 @@ def train_suppressor(
     speech: Folder,
     music: Folder | None = None,
     rooms: Folder | None = None,
-    steps: int = 30_000,
+    steps: int = 12_000,
     num_mixtures: int = 1_536,
     seed: int = 0,
     resume: bool = False,
