@@ -18,8 +18,7 @@ from harmonium_jax._numerics import SILENCE
 from harmonium_jax.echo.linear import LinearOutput
 from harmonium_jax.echo.observation import NUM_BANDS
 
-_SOFTNESS = 0.6
-_CAUTION = 2.0  # The Wiener gain takes the filter's uncertainty as this many times larger.
+_SOFTNESS = 0.7
 _OPEN = 0.5  # The gate is fully open while the chance of a talker has lately been above this.
 _DOUBTFUL, _SURE = 0.7, 0.85  # Company begins as the running certainty goes from one to the other.
 _FADING = 1 / 2500  # For each frame: company lasts 20 s after the last word, and fades over 20.
@@ -57,7 +56,7 @@ def step(
         softened = jnp.concatenate([softened, _upper_gain(share, frames)], axis=1)
 
     power = past.error_power + SILENCE
-    wiener = power / (power + _CAUTION * frames.uncertainty * frames.presence[:, None])
+    wiener = power / (power + frames.uncertainty * frames.presence[:, None])
     gate = jnp.maximum(jnp.minimum(past.openness[:, None] / _OPEN, 1) ** 2, company)
     return state, softened * wiener * gate
 
