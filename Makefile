@@ -7,9 +7,16 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/harmonium demo
 
-# Compiling is most of the tests' time, so the workers share a cache.
+# Compiling is most of the tests' time. So the workers share a cache, and XLA makes slower code in a
+# third of the time, if it knows these flags. Plain `pytest` runs the code that users get.
+QUICK := --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 \
+	--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
+
 test: $(VENV)/.installed-dev
-	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null \
+		&& export XLA_FLAGS="$(QUICK) $$XLA_FLAGS"; \
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
+		$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
