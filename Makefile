@@ -16,7 +16,7 @@ test: $(VENV)/.installed-dev
 	XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null \
 		&& export XLA_FLAGS="$(QUICK) $$XLA_FLAGS"; \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
-		$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+		$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
