@@ -14,6 +14,11 @@ from pathlib import Path
 PARTS = ("ratios", "stream", "scaling", "compile", "taps", "limit", "peers", "cores")
 
 
+def pin(cores):
+    if cores:
+        os.sched_setaffinity(0, cores)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=PARTS, help=", ".join(PARTS))
@@ -23,9 +28,8 @@ def main():
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(PARTS)}")
 
     # JAX and BLAS size their thread pools when they load, so pin first and import after.
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    if cores:
-        os.sched_setaffinity(0, {min(cores)})
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    pin(cores[:1])
     import jax
 
     from benchmarks import speed_peers, speed_ratios, speed_scaling
@@ -33,9 +37,9 @@ def main():
     jax.config.update("jax_enable_compilation_cache", False)
 
     def all_cores():
-        unpin = (lambda: os.sched_setaffinity(0, cores)) if cores else None
-        command = [sys.executable, "-m", "benchmarks.speed_cores"]
-        subprocess.run(command, check=True, preexec_fn=unpin)
+        pin(cores)  # The child inherits them.
+        subprocess.run([sys.executable, "-m", "benchmarks.speed_cores"], check=True)
+        pin(cores[:1])
 
     parts = {
         "ratios": speed_ratios.ratios,
