@@ -8,8 +8,8 @@ import numpy as np
 
 import harmonium_jax as hj
 from benchmarks.common import print_table
-from harmonium_jax.dependency import data
-from harmonium_jax.dependency.correlation import correlate
+from harmonium_jax.detectors.correlation import correlate
+from harmonium_jax.training import detector_data as data
 
 DATA = {
     "the paper's (16 bins, 64 frames)": data.sparse_examples,

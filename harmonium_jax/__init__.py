@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from harmonium_jax import detectors, features, filters, metrics, plot, systems
-    from harmonium_jax._hop import State
-    from harmonium_jax._identify import Result, identify, simulate
     from harmonium_jax.echo import EchoCanceller, EchoResult, EchoStream, cancel_echo
-    from harmonium_jax.files.saved import load, save
+    from harmonium_jax.files.saved.archive import load, save
     from harmonium_jax.filterbank import Filterbank
     from harmonium_jax.fitting.driver import fit
     from harmonium_jax.model import Harmonium, Output
+    from harmonium_jax.model._hop import State
+    from harmonium_jax.model._identify import Result, identify, simulate
     from harmonium_jax.sharding import sharded_vmap
 
 __version__ = "0.1.0"
@@ -51,15 +51,15 @@ _HOMES = {
     "Filterbank": "filterbank",
     "Harmonium": "model",
     "Output": "model",
-    "Result": "_identify",
-    "State": "_hop",
+    "Result": "model._identify",
+    "State": "model._hop",
     "cancel_echo": "echo",
     "fit": "fitting.driver",
-    "identify": "_identify",
-    "load": "files.saved",
-    "save": "files.saved",
+    "identify": "model._identify",
+    "load": "files.saved.archive",
+    "save": "files.saved.archive",
     "sharded_vmap": "sharding",
-    "simulate": "_identify",
+    "simulate": "model._identify",
 }
 
 

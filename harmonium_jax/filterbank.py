@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._checks import MAX_WINDOW_SIZE, as_signal, check_integer
+from harmonium_jax._internal.checks import MAX_WINDOW_SIZE, as_signal, check_integer
 
 # Each takes the samples' centres as fractions of the window, so that no end is exactly zero.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from harmonium_jax._checks import as_signal, check_same_length
+from harmonium_jax._internal.checks import as_signal, check_same_length
 
 __all__ = ["erle", "modeling_error"]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from harmonium_jax._checks import as_signal, check_integer, check_range
+from harmonium_jax._internal.checks import as_signal, check_integer, check_range
 from harmonium_jax.features import BoucWen
 
 __all__ = ["bouc_wen", "convolve", "modulate", "room_response", "speech_like"]

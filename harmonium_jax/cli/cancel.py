@@ -10,12 +10,12 @@ import numpy as np
 import typer
 
 import harmonium_jax as hj
-from harmonium_jax._paths import check_outputs
-from harmonium_jax._progress import progress
+from harmonium_jax._internal.paths import check_outputs
+from harmonium_jax._internal.progress import progress
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.report import AsJson, Report, decibels
-from harmonium_jax.files.audio import AudioFile, Block, open_audio, writing_audio
-from harmonium_jax.files.blocks import regroup, resample, shift
+from harmonium_jax.files.audio.blocks import regroup, resample, shift
+from harmonium_jax.files.audio.sound import AudioFile, Block, open_audio, writing_audio
 
 _SURVEY_RATE = 8_000  # The delay is found below 4 kHz.
 _SURVEY_SECONDS = 30
@@ -112,7 +112,7 @@ def cancel(
 
 
 def _check_limits(played: AudioFile, heard: AudioFile) -> None:
-    from harmonium_jax._checks import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
+    from harmonium_jax._internal.checks import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
     for audio in (played, heard):
         if not MIN_SAMPLE_RATE <= audio.sample_rate <= MAX_SAMPLE_RATE:

@@ -7,7 +7,7 @@ import numpy as np
 import typer
 
 import harmonium_jax as hj
-from harmonium_jax._paths import check_outputs
+from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.identify import FigurePath, check_figure, run_and_draw
 from harmonium_jax.cli.inputs import Signal

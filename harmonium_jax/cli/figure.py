@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from harmonium_jax import plot
-from harmonium_jax._paths import replacing
+from harmonium_jax._internal.paths import replacing
 from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.report import printable
 from harmonium_jax.cli.streaming import Run

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import harmonium_jax as hj
-from harmonium_jax._paths import check_outputs
+from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.inputs import Signal, read_pair
 from harmonium_jax.cli.report import AsJson, Report
-from harmonium_jax.files.delimited import Dialect
+from harmonium_jax.files.tables.delimited import Dialect
 
 if TYPE_CHECKING:
     from harmonium_jax.cli.streaming import Run

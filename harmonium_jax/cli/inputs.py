@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from harmonium_jax.cli.report import Report
-from harmonium_jax.files.audio import AudioFile, Block
-from harmonium_jax.files.blocks import resample
-from harmonium_jax.files.columns import Role, Table
-from harmonium_jax.files.delimited import Dialect
-from harmonium_jax.files.tables import read_signals
+from harmonium_jax.files.audio.blocks import resample
+from harmonium_jax.files.audio.sound import AudioFile, Block
+from harmonium_jax.files.tables.columns import Role, Table
+from harmonium_jax.files.tables.delimited import Dialect
+from harmonium_jax.files.tables.reader import read_signals
 
 
 @dataclasses.dataclass(frozen=True)

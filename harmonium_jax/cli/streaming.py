@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmonium_jax._hop import State
-from harmonium_jax._identify import consume_piece, finish, piece_size
-from harmonium_jax._progress import progress
+from harmonium_jax._internal.progress import progress
 from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.summary import Summary
-from harmonium_jax.files.blocks import regroup, shift
+from harmonium_jax.files.audio.blocks import regroup, shift
 from harmonium_jax.model import Harmonium
+from harmonium_jax.model._hop import State
+from harmonium_jax.model._identify import consume_piece, finish, piece_size
 
 
 class Run(NamedTuple):

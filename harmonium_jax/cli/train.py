@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import harmonium_jax as hj
-from harmonium_jax._paths import check_outputs
+from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.report import AsJson, Report
 
@@ -86,7 +86,7 @@ def suppressor(
     check_outputs([output], inputs)
     enable_compilation_cache()
 
-    from harmonium_jax.echo.training import train_suppressor
+    from harmonium_jax.training.suppressor import train_suppressor
 
     losses = train_suppressor(
         output,

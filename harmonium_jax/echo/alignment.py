@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy import fft
 
-from harmonium_jax._checks import (
+from harmonium_jax._internal.checks import (
     MAX_SAMPLE_RATE,
     MIN_SAMPLE_RATE,
     as_signal,

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from harmonium_jax import _checks
-from harmonium_jax._fusion import keep, multiply_apart
-from harmonium_jax._numerics import zero_invalid
-from harmonium_jax._scan import is_traced
+from harmonium_jax._internal import checks
+from harmonium_jax._internal.fusion import keep, multiply_apart
+from harmonium_jax._internal.numerics import zero_invalid
+from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.echo.delay import DelayTracker
 from harmonium_jax.echo.linear import BLOCK_HOPS, LinearStage
 from harmonium_jax.echo.paper import PaperStage
@@ -109,11 +109,11 @@ class EchoCanceller(eqx.Module):
         weights: str | os.PathLike[str] | None = None,
         preset: str = "default",
     ) -> None:
-        self.sample_rate = _checks.check_integer(
-            sample_rate, "sample_rate", _checks.MIN_SAMPLE_RATE, _checks.MAX_SAMPLE_RATE
+        self.sample_rate = checks.check_integer(
+            sample_rate, "sample_rate", checks.MIN_SAMPLE_RATE, checks.MAX_SAMPLE_RATE
         )
-        self.max_attenuation = _checks.check_range(max_attenuation, "max_attenuation", 0)
-        _checks.check_range(tail, "tail", 0.08, _LONGEST_TAIL)
+        self.max_attenuation = checks.check_range(max_attenuation, "max_attenuation", 0)
+        checks.check_range(tail, "tail", 0.08, _LONGEST_TAIL)
         if preset not in ("default", "paper"):
             raise ValueError(f"preset={preset!r} is unknown: choose 'default' or 'paper'.")
         if not (filter is None or isinstance(filter, AbstractFilter)):
@@ -158,10 +158,10 @@ class EchoCanceller(eqx.Module):
     def init(self, num_references: int = 1, num_microphones: int = 1) -> EchoState:
         """The state before the first sample. Each microphone is treated on its own."""
         sizes = (
-            _checks.check_integer(num_references, "num_references", 1, _checks.MAX_CHANNELS),
-            _checks.check_integer(num_microphones, "num_microphones", 1, _checks.MAX_CHANNELS),
+            checks.check_integer(num_references, "num_references", 1, checks.MAX_CHANNELS),
+            checks.check_integer(num_microphones, "num_microphones", 1, checks.MAX_CHANNELS),
         )
-        _checks.check_state_size(
+        checks.check_state_size(
             _init.eval_shape(self, *sizes), "use fewer channels, a lower rate or a shorter tail"
         )
         return _init(self, *sizes)
@@ -290,8 +290,8 @@ def cancel_echo(
 
 
 def check_signals(reference: ArrayLike, microphone: ArrayLike) -> tuple[Any, Any]:
-    pair = _checks.as_signal(reference, "reference"), _checks.as_signal(microphone, "microphone")
-    _checks.check_same_length(*pair, "reference", "microphone")
+    pair = checks.as_signal(reference, "reference"), checks.as_signal(microphone, "microphone")
+    checks.check_same_length(*pair, "reference", "microphone")
     return pair
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import SILENCE, Split, sum_last, total
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import SILENCE, Split, sum_last, total
 
 INTERVAL = 4  # Frames between looks. Closer frames overlap, and add little.
 MAX_DELAY = 128  # In frames of 8 ms.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import Split, safe_divide, sum_last
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import Split, safe_divide, sum_last
 
 # Frequencies are in units of band 256, which is 8 kHz. There, 200 ppm is 0.08 radians a frame.
 _UNIT_BAND = 256

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from harmonium_jax._numerics import SILENCE
+from harmonium_jax._internal.numerics import SILENCE
 from harmonium_jax.echo.linear import LinearOutput
 from harmonium_jax.echo.observation import NUM_BANDS
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import SILENCE, Split, select, sum_last
-from harmonium_jax._scan import when
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import SILENCE, Split, select, sum_last
+from harmonium_jax._internal.scan import when
 from harmonium_jax.echo import drift
 from harmonium_jax.echo.delay import INTERVAL, MAX_DELAY, DelayState, DelayTracker
 from harmonium_jax.filters.base import AbstractFilter

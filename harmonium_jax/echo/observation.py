@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from harmonium_jax._numerics import HIGHEST, SILENCE
+from harmonium_jax._internal.numerics import HIGHEST, SILENCE
 from harmonium_jax.echo.linear import LinearOutput
 
 NUM_BANDS = 256  # The filterbank's bands below 8 kHz.

@@ -10,9 +10,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import HIGHEST
-from harmonium_jax._weights import read_weights, shipped
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import HIGHEST
+from harmonium_jax._internal.weights import read_weights, shipped
 from harmonium_jax.echo import gain, observation
 from harmonium_jax.echo.linear import LinearOutput
 from harmonium_jax.echo.observation import NUM_CUES, NUM_GROUPS

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from harmonium_jax._checks import check_range
+from harmonium_jax._internal.checks import check_range
 
 Module = TypeVar("Module")
 

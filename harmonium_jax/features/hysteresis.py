@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from harmonium_jax._checks import MAX_CHANNELS, check_range
+from harmonium_jax._internal.checks import MAX_CHANNELS, check_range
 from harmonium_jax.features.base import HELD, POSITIVE, AbstractScaled, check_scale, increments
 
 _Pair = tuple[Float[Array, "channels ..."], Float[Array, "channels ..."]]

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from harmonium_jax._checks import check_integer
+from harmonium_jax._internal.checks import check_integer
 from harmonium_jax.features.base import HELD, AbstractScaled, check_scale
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from harmonium_jax._fusion import keep, keep_gradient
-from harmonium_jax._numerics import Split
+from harmonium_jax._internal.fusion import keep, keep_gradient
+from harmonium_jax._internal.numerics import Split
 
 
 class Covariance(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from harmonium_jax._numerics import SILENCE, safe_divide
+from harmonium_jax._internal.numerics import SILENCE, safe_divide
 
 _PEAK_DECAY = 0.999
 _NOISE_SMOOTHING = 0.7

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from harmonium_jax._fusion import keep, keep_gradient
-from harmonium_jax._numerics import SILENCE, Split, prepend, push, sum_before
+from harmonium_jax._internal.fusion import keep, keep_gradient
+from harmonium_jax._internal.numerics import SILENCE, Split, prepend, push, sum_before
 from harmonium_jax.filters._covariance import Covariance, inner, observe, project, quadratic_form
 
 # A direction starts with this share of its source's power as its energy, and forgetting stops at

@@ -7,7 +7,7 @@ import chex
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
-from harmonium_jax._numerics import Split
+from harmonium_jax._internal.numerics import Split
 
 
 class FilterOutput(NamedTuple):

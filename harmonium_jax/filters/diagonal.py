@@ -9,9 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from harmonium_jax._checks import check_range
-from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import HIGHEST, SILENCE, Split, push, safe_divide, sum_before, total
+from harmonium_jax._internal.checks import check_range
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import (
+    HIGHEST,
+    SILENCE,
+    Split,
+    push,
+    safe_divide,
+    sum_before,
+    total,
+)
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
 
 _DIVERGED = 4.0  # An estimate with this many times the target's power is scaled back.

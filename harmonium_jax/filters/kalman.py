@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._checks import check_range
-from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import SILENCE, Split, push, sum_through
+from harmonium_jax._internal.checks import check_range
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import SILENCE, Split, push, sum_through
 from harmonium_jax.filters import _levels
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._checks import check_range
-from harmonium_jax._fusion import keep
-from harmonium_jax._numerics import SILENCE, Split, sum_through
+from harmonium_jax._internal.checks import check_range
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import SILENCE, Split, sum_through
 from harmonium_jax.filters import _levels, _prediction
 from harmonium_jax.filters._covariance import Covariance, inner, observe, project, quadratic_form
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame

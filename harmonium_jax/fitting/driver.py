@@ -10,8 +10,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from harmonium_jax._checks import MAX_WINDOW_SIZE, as_signal, check_integer, check_same_length
-from harmonium_jax._scan import is_traced
+from harmonium_jax._internal.checks import (
+    MAX_WINDOW_SIZE,
+    as_signal,
+    check_integer,
+    check_same_length,
+)
+from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.features import BoucWen
 from harmonium_jax.features.base import measure_scale
 from harmonium_jax.fitting import losses, parameters

@@ -6,7 +6,7 @@ import jax.scipy.linalg
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from harmonium_jax._numerics import HIGHEST, SILENCE, power
+from harmonium_jax._internal.numerics import HIGHEST, SILENCE, power
 
 _RIDGE = 1e-8  # Relative to each source's energy, as is the next.
 _PRECONDITIONER_RIDGE = 3e-7  # For each unknown: what a float32 Cholesky factor needs.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from harmonium_jax._progress import progress
+from harmonium_jax._internal.progress import progress
 from harmonium_jax.fitting.parameters import apply
 
 DEFAULT_OPTIMIZER = optax.lbfgs(

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax import _lanes
-from harmonium_jax._identify import identify
-from harmonium_jax._numerics import SILENCE, power
-from harmonium_jax._scan import scan_hops
-from harmonium_jax.dependency.selection import gather
+from harmonium_jax._internal.numerics import SILENCE, power
+from harmonium_jax._internal.scan import scan_hops
 from harmonium_jax.detectors import Fixed
+from harmonium_jax.detectors.selection import gather
+from harmonium_jax.features import running
 from harmonium_jax.fitting.least_squares import compare_filters, residual_energy
-from harmonium_jax.model import Harmonium
+from harmonium_jax.model import Harmonium, _lanes
+from harmonium_jax.model._identify import identify
 from harmonium_jax.sharding import sharded_vmap
 
 
@@ -62,7 +62,7 @@ def sample_bands(
         np.array(leaf)[..., bands] for leaf in (lanes.sources, lanes.gates, lanes.live)
     )
     if not fixed and model.features is not None:
-        num_channels = eqx.filter_eval_shape(_channels, model, x).shape[1]
+        num_channels = running.count_channels(model.features, x.shape[1])
         for lane, band in enumerate(bands):
             extra = range(x.shape[1], num_channels)
             _admit(sources[:, lane], gates[..., lane], band, extra, 2 * len(energy))
@@ -74,7 +74,7 @@ def compare_channels(
     model: Harmonium, x: Float[Array, "samples channels"], y: Float[Array, " samples"]
 ) -> Float[Array, "all_channels all_channels"]:
     """Inner products of the linear filters that best lead from each channel to the target."""
-    spectra, target = _analyze(model, _channels(model, x)), _analyze(model, y)
+    spectra, target = _analyze(model, running.from_rest(model.features, x)), _analyze(model, y)
     products = jax.lax.map(
         lambda band: compare_filters(band[0], band[1], model.num_stages),
         (spectra.T, target.T),
@@ -93,13 +93,18 @@ def _adaptive(model: Harmonium, x: Array, bands: Bands) -> Float[Array, ""]:
         return _lanes.step(model.filter, lanes, *frame)
 
     lanes = _lanes.init(model.filter, bands.sources, bands.gates)._replace(live=bands.live)
-    _, estimate = scan_hops(step, lanes, (_analyze(model, _channels(model, x)), bands.target))
+    _, estimate = scan_hops(
+        step, lanes, (_analyze(model, running.from_rest(model.features, x)), bands.target)
+    )
     start = len(estimate) // 2
     return _weighted_decibels(power(bands.target - estimate)[start:].sum(axis=0), bands, start)
 
 
 def _least_squares(model: Harmonium, x: Array, bands: Bands) -> Float[Array, ""]:
-    sources = gather(_analyze(model, _channels(model, x)), bands.sources) * bands.live[None]
+    sources = (
+        gather(_analyze(model, running.from_rest(model.features, x)), bands.sources)
+        * bands.live[None]
+    )
     start = first_full_frame(model)
     error = jax.vmap(lambda x, y: residual_energy(x, y, model.num_stages, start))(
         sources.T, bands.target.T
@@ -120,13 +125,6 @@ METHODS: dict[str, Callable[..., Array]] = {
     "least_squares": _least_squares,
     "identify": _identify,
 }
-
-
-def _channels(model: Harmonium, x: Array) -> Float[Array, "samples all_channels"]:
-    if model.features is None:
-        return x
-    _, extra = model.features.step(model.features.init(x.shape[1]), x)
-    return jnp.concatenate([x, extra], axis=1)
 
 
 def _analyze(model: Harmonium, signal: Array) -> Complex[Array, "frames ... bands"]:

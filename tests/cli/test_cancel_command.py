@@ -6,7 +6,7 @@ import scipy.signal
 import soundfile
 
 import harmonium_jax as hj
-from harmonium_jax.files.audio import AudioWriter
+from harmonium_jax.files.audio.sound import AudioWriter
 
 RATE = 8000
 FAR = np.random.default_rng(0).uniform(-0.5, 0.5, 5 * RATE + 17).astype(np.float32)

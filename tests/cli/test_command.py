@@ -9,8 +9,8 @@ import pytest
 import soundfile
 
 import harmonium_jax as hj
-from harmonium_jax.dependency.training import TrainingCurves
-from harmonium_jax.echo import training
+from harmonium_jax.training import suppressor as training
+from harmonium_jax.training.detector import TrainingCurves
 
 
 @pytest.fixture

@@ -6,7 +6,9 @@ import pytest
 import harmonium_jax as hj
 from benchmarks import detectors as scoring
 from harmonium_jax import _weights
-from harmonium_jax.dependency import correlation, data, training
+from harmonium_jax.detectors import correlation
+from harmonium_jax.training import detector as training
+from harmonium_jax.training import detector_data as data
 
 
 def complex_noise(seed, *shape):

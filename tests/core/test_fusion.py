@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from harmonium_jax._fusion import keep, keep_gradient, times
-from harmonium_jax._numerics import sum_before, sum_through, total
+from harmonium_jax._internal.fusion import keep, keep_gradient, times
+from harmonium_jax._internal.numerics import sum_before, sum_through, total
 
 CASES = {
     "keep": (keep, lambda x: x, [(3, 5)]),

@@ -3,8 +3,8 @@ import pytest
 import soundfile
 
 import harmonium_jax as hj
-from harmonium_jax.echo import training
-from harmonium_jax.echo.mixtures import Corpus, make_mixture
+from harmonium_jax.training import suppressor as training
+from harmonium_jax.training.mixtures import Corpus, make_mixture
 
 
 def test_training_learns_resumes_and_gives_usable_weights(make, tmp_path, monkeypatch):

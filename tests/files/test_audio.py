@@ -6,9 +6,9 @@ import pytest
 import scipy.io.wavfile
 import soundfile
 
-from harmonium_jax.files.audio import open_audio, writing_audio
-from harmonium_jax.files.blocks import regroup, resample, shift
-from harmonium_jax.files.tables import read_signals
+from harmonium_jax.files.audio.blocks import regroup, resample, shift
+from harmonium_jax.files.audio.sound import open_audio, writing_audio
+from harmonium_jax.files.tables.reader import read_signals
 
 
 def tones(rate, seconds=5.0):

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from harmonium_jax._paths import check_outputs, replacing
+from harmonium_jax._internal.paths import check_outputs, replacing
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError])

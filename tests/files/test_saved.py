@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import harmonium_jax as hj
-from harmonium_jax.files import catalog
+from harmonium_jax.files.saved import catalog
 from tests.files import version_1
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from harmonium_jax.files.delimited import Dialect
-from harmonium_jax.files.tables import read_signals
+from harmonium_jax.files.tables.delimited import Dialect
+from harmonium_jax.files.tables.reader import read_signals
 
 X = [0.5, -1.25, 1234.5, 0.0, 2.0, 0.125]
 Y = [1.5, 0.25, -3.0, 4.75, 1e-3, 6.5]

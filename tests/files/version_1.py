@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import harmonium_jax as hj
-from harmonium_jax.dependency.training import TrainingCurves
 from harmonium_jax.filters.base import FilterOutput
+from harmonium_jax.training.detector import TrainingCurves
 
 PATH = Path(__file__).with_suffix(".hj")
 

@@ -1,0 +1,1 @@
+"""Reading and writing audio, a block at a time."""

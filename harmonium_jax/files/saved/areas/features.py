@@ -1,0 +1,16 @@
+"""The saved types of the front ends, and their migrations."""
+
+from harmonium_jax.files.saved.areas import Area
+
+AREA = Area(
+    modules={
+        "features.BoucWen": "features.hysteresis.BoucWen",
+        "features.Chain": "features.combine.Chain",
+        "features.Play": "features.hysteresis.Play",
+        "features.Polynomial": "features.polynomial.Polynomial",
+        "features.Recurrent": "features.recurrent.Recurrent",
+        "features.Stack": "features.combine.Stack",
+        "features.Wiener": "features.wiener.Wiener",
+    },
+    records={},
+)

@@ -1,0 +1,1 @@
+"""Reading signals from text tables, NumPy files and MATLAB files."""

@@ -1,0 +1,92 @@
+"""Measurements in NumPy's and MATLAB's files, as tables. Nothing is ever unpickled."""
+
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from harmonium_jax._internal.paths import PathLike
+from harmonium_jax.files.tables.columns import Column, Table
+from harmonium_jax.files.tables.matlab import convert_to_npz
+
+_MAX_COLUMNS = 1_024
+_MAX_BYTES = 2**32
+
+
+def read_npy(stream: IO[bytes], size: int) -> np.ndarray:
+    """Reads a .npy stream of `size` bytes, and allocates no more whatever its header claims."""
+    version = np.lib.format.read_magic(stream)
+    read_header = np.lib.format.read_array_header_2_0
+    if version == (1, 0):
+        read_header = np.lib.format.read_array_header_1_0
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled Python objects, which are never loaded")
+    if size > _MAX_BYTES:
+        raise ValueError(f"an array takes over {_MAX_BYTES // 2**30} GiB")
+    if math.prod(shape) * max(dtype.itemsize, 1) > size - stream.tell():
+        raise ValueError(f"an array of shape {shape} is truncated")
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def read_arrays(data: bytes, path: PathLike, kind: str) -> Table:
+    """Reads a file of the kind ".npy", ".npz" or ".mat"."""
+    table = Table(path, [])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for name, array in _variables(data, kind).items():
+                table.columns += _columns(name, array, table)
+    except Exception as error:  # On damaged input these parsers raise errors of a dozen types.
+        cause = str(error).rstrip(".")[:200] or "it is damaged"
+        raise ValueError(f"{path} cannot be read as a {kind} file: {cause}.") from None
+    if not table.columns:
+        raise ValueError(f"{path} holds no arrays of numbers.")
+    return table
+
+
+def _variables(data: bytes, kind: str) -> dict[str, np.ndarray]:
+    if kind == ".npy":
+        return {"": read_npy(io.BytesIO(data), len(data))}
+    if kind == ".mat":
+        data = convert_to_npz(data)
+    if not zipfile.is_zipfile(io.BytesIO(data)):
+        raise ValueError("it is truncated")
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            raise ValueError("it is a spreadsheet or a document, so export it as CSV")
+        return {
+            member.filename.removesuffix(".npy"): read_npy(archive.open(member), member.file_size)
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        }
+
+
+def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
+    """A vector is a column, a matrix is several, and a record array holds more of either."""
+    if array.dtype.names:
+        for field in array.dtype.names:
+            yield from _columns(f"{name}.{field}" if name else field, array[field], table)
+        return
+    if array.dtype.kind not in "biufc" or array.size == 0:
+        return
+    array = np.atleast_1d(array.squeeze())
+    if array.dtype.kind == "c":
+        yield Column(name, np.zeros(2), "is complex: save its real part")
+    elif array.ndim > 2 or (array.ndim == 2 and min(array.shape) > _MAX_COLUMNS):
+        yield Column(name, np.zeros(2), f"has shape {array.shape}: save (samples, channels)")
+    elif array.ndim == 1:
+        yield Column(name, array.astype(float))
+    else:
+        if array.shape[0] < array.shape[1]:
+            table.notices.append(
+                f"{table.path}: {name or 'the array'} has shape {array.shape}, "
+                "so each row is taken as a signal."
+            )
+            array = array.T
+        for number, values in enumerate(array.T, 1):
+            yield Column(f"{name}:{number}" if name else "", values.astype(float))

@@ -1,0 +1,104 @@
+"""From a filter's stages to one estimate: where the gates take effect.
+
+A long filter that is young, or disturbed by noise, predicts worse than its first few stages, and
+can be far worse than none. So the output is an average over depths, from no stage to all. A depth
+weighs more when the gates are open up to it and shut beyond, and when its recent error is low.
+One complex gain then follows drift in level and phase that is too fast for the filter. Both use
+earlier frames only, and neither feeds back into the learning.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.numerics import SILENCE, Split, largest, total
+from harmonium_jax.filters import FilterOutput
+
+_MAX_DEPTHS = 8
+_ERROR_MEMORY = 0.75
+_GAIN_MEMORY = 0.9
+_PEAK_DECAY = 0.99
+_LEAST_PRIOR = 0.1  # So that a clearly lower error overrules the gates.
+_BURST = 10.0  # A doubtful estimate is halved at this many times the target's recent peak power.
+
+
+class Blend(NamedTuple):
+    """The first depth is for using no stage.
+
+    `correlation` is that of the error with the estimate, and `energy` is the sum of theirs.
+    """
+
+    prior: Float[Array, "depths lanes"]
+    errors: Float[Array, "depths lanes"]
+    peak: Float[Array, " lanes"]
+    correlation: Split
+    energy: Float[Array, " lanes"]
+
+
+def init(gates: Float[Array, "stages sources lanes"]) -> Blend:
+    weights, zero = prior(gates), jnp.zeros(gates.shape[-1])
+    return Blend(weights, jnp.zeros_like(weights), zero, Split(zero, zero), zero)
+
+
+def prior(gates: Float[Array, "stages sources lanes"]) -> Float[Array, "depths lanes"]:
+    """For each depth, the chance that the last open stage lies just before it."""
+    beyond = np.arange(len(gates))[None] >= np.append(0, _depths(len(gates)))[:, None]
+    open_beyond = largest(jnp.where(beyond[..., None], largest(gates, 1)[None], 0), 1)
+    return _LEAST_PRIOR - jnp.diff(open_beyond, axis=0, prepend=1.0)
+
+
+def step(
+    blend: Blend, output: FilterOutput, target: Complex[Array, " lanes"]
+) -> tuple[Blend, Complex[Array, " lanes"]]:
+    y = keep(Split.of(target))
+    depths = _depths(len(output.partial_estimates))
+    rows = np.append(0, depths - 1)
+    used = (np.arange(len(rows)) > 0).astype(y.real.dtype)[:, None]
+    candidates = keep(Split.of(output.partial_estimates).at(rows) * used)
+
+    allowed = _BURST * blend.peak[None] + SILENCE
+    doubt = jnp.minimum(candidates.power(), output.uncertainty[None])
+    candidates = candidates * (allowed / (allowed + doubt))
+    estimate = keep((candidates * _weights(blend)).map(total))
+    gain = _gain(blend, estimate.power())
+
+    blend = Blend(
+        prior=blend.prior,
+        errors=_ERROR_MEMORY * blend.errors + (y.at(None) - candidates).power(),
+        peak=jnp.maximum(_PEAK_DECAY * blend.peak, y.power()),
+        correlation=blend.correlation * _GAIN_MEMORY + (y - estimate) * estimate.conj(),
+        energy=_GAIN_MEMORY * blend.energy + estimate.power() + (y - estimate).power(),
+    )
+    return blend, keep(estimate * gain).join()
+
+
+def stage_weights(
+    blend: Blend, num_stages: int
+) -> tuple[Float[Array, "stages lanes"], Complex[Array, " lanes"]]:
+    """The share of each stage in the next estimate, and the gain."""
+    reached = np.append(0, _depths(num_stages))[:, None] > np.arange(num_stages)[None]
+    weights = jnp.where(reached[..., None], _weights(blend)[:, None], 0).sum(axis=0)
+    return weights, _gain(blend, (1 - _GAIN_MEMORY) * blend.energy).join()
+
+
+def _depths(num_stages: int) -> Int[np.ndarray, " counts"]:
+    count = min(num_stages, _MAX_DEPTHS)
+    return -(-np.arange(1, count + 1) * num_stages // count)
+
+
+def _weights(blend: Blend) -> Float[Array, "depths lanes"]:
+    errors = blend.errors + SILENCE
+    # The lowest error cancels in the end. It only keeps the power in range.
+    lowest = jax.lax.stop_gradient(errors.min(axis=0, keepdims=True))
+    weights = keep(blend.prior * (lowest / errors) ** 4)
+    return weights / total(weights)[None]
+
+
+def _gain(blend: Blend, power: Float[Array, " lanes"]) -> Split:
+    """The estimate's least-squares gain, drawn toward one by a large error or a loud frame."""
+    change = blend.correlation * (1 / (blend.energy + power + SILENCE))
+    return Split(1 + jnp.clip(change.real, -1, 0.5), jnp.clip(change.imag, -1, 1))

@@ -1,0 +1,60 @@
+"""Lanes: single-band filters side by side, each with its own sources and gates.
+
+The first lanes are the primary filter, one for each band. The rest are the secondary filter,
+each lent to some band for a trial. One filter step advances them all.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from harmonium_jax.detectors.selection import gather
+from harmonium_jax.filters import AbstractFilter
+from harmonium_jax.model import _blend
+
+
+class Lanes(NamedTuple):
+    """The lane axis is the last of every array. `live` is zero for a slot that is left empty."""
+
+    filter: Any
+    sources: Int[Array, "sources lanes"]
+    live: Float[Array, "sources lanes"]
+    gates: Float[Array, "stages sources lanes"]
+    blend: _blend.Blend
+
+
+def init(
+    filter: AbstractFilter,
+    sources: Int[Array, "sources lanes"],
+    gates: Float[Array, "stages sources lanes"],
+) -> Lanes:
+    live = jnp.ones(sources.shape)
+    return Lanes(filter.init(*gates.shape), sources, live, gates, _blend.init(gates))
+
+
+def with_gates(lanes: Lanes, gates: Float[Array, "stages sources lanes"]) -> Lanes:
+    return lanes._replace(gates=gates, blend=lanes.blend._replace(prior=_blend.prior(gates)))
+
+
+def step(
+    filter: AbstractFilter,
+    lanes: Lanes,
+    spectra: Complex[Array, "channels bands"],
+    target: Complex[Array, " lanes"],
+) -> tuple[Lanes, Complex[Array, " lanes"]]:
+    """Returns each lane's estimate of this frame, which depends on earlier targets alone."""
+    state, output = filter.step(lanes.filter, gather(spectra, lanes.sources) * lanes.live, target)
+    blend, estimate = _blend.step(lanes.blend, output, target)
+    return lanes._replace(filter=state, blend=blend), estimate
+
+
+def taps(filter: AbstractFilter, lanes: Lanes) -> Complex[Array, "stages sources lanes"]:
+    """What the filter has learned."""
+    return filter.taps(lanes.filter) * lanes.live[None]
+
+
+def blended_taps(filter: AbstractFilter, lanes: Lanes) -> Complex[Array, "stages sources lanes"]:
+    """The taps behind the next estimate of `step`."""
+    weights, gain = _blend.stage_weights(lanes.blend, len(lanes.gates))
+    return filter.taps(lanes.filter, weights) * (lanes.live * gain[None])[None]

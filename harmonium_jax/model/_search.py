@@ -1,0 +1,187 @@
+"""The search for a better map: the detector in the loop, and the secondary filter's trials.
+
+At each review, secondary lanes that beat their bands are copied over them, the detector refreshes
+every gate, and idle lanes start afresh on the bands in most need, with the sources it proposes.
+A trial of unchanged sources is a restart, which sheds a stale system faster than forgetting does.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from harmonium_jax._internal.numerics import SILENCE, power, safe_divide, select
+from harmonium_jax._internal.ring import Ring
+from harmonium_jax._internal.scan import when
+from harmonium_jax.detectors.base import AbstractDetector
+from harmonium_jax.detectors.selection import assess, propose
+from harmonium_jax.filters import AbstractFilter
+from harmonium_jax.model import _lanes
+
+NUM_FRAMES = 128  # What the detector sees.
+_GATE_MEMORY = 0.6  # The weight that earlier evidence keeps at a review.
+# A trial wins with this share of the primary's error. A restart only throws data away, so it
+# must win by more.
+_CHANGE_MARGIN = 0.7
+_RESTART_MARGIN = 0.25
+
+
+class Search(NamedTuple):
+    """`bands` says which band each lane serves. `countdown` is in frames, to the next review."""
+
+    targets: Ring
+    errors: Ring
+    countdown: Int[Array, ""]
+    bands: Int[Array, " lanes"]
+    error_energy: Float[Array, " lanes"]
+    evidence: Float[Array, "sources lanes"]
+    usual_error: Float[Array, " bands"]
+    reviews_waited: Int[Array, " bands"]
+    seek_in_error: Bool[Array, " bands"]
+    reviews_left: Int[Array, " trials"]
+
+
+def default_trials(num_stages: int, num_bands: int) -> int:
+    """A lane for every band in a small model. In a large one, bands take turns."""
+    return num_bands if num_stages * num_bands <= 4096 else min(num_bands, max(16, num_bands // 8))
+
+
+def review_interval(num_stages: int, num_sources: int) -> int:
+    """In frames. Reviews cost the same beside a one-source filter, so there they are rarer."""
+    return max(32, num_stages * (8 if num_sources == 1 else 4))
+
+
+def init(num_stages: int, num_sources: int, num_bands: int, num_trials: int) -> Search:
+    return Search(
+        targets=Ring.zeros(NUM_FRAMES, num_bands),
+        errors=Ring.zeros(NUM_FRAMES, num_bands),
+        countdown=jnp.int32(min(review_interval(num_stages, num_sources), NUM_FRAMES)),
+        bands=jnp.arange(num_bands + num_trials, dtype=jnp.int32) % num_bands,
+        error_energy=jnp.zeros(num_bands + num_trials),
+        evidence=jnp.zeros((num_sources, num_bands + num_trials)),
+        usual_error=jnp.zeros(num_bands),
+        reviews_waited=jnp.zeros(num_bands, jnp.int32),
+        seek_in_error=jnp.zeros(num_bands, bool),
+        reviews_left=jnp.zeros(num_trials, jnp.int32),
+    )
+
+
+def step(
+    detector: AbstractDetector,
+    filter: AbstractFilter,
+    search: Search,
+    lanes: _lanes.Lanes,
+    history: Ring,
+    target: Complex[Array, " bands"],
+    error: Complex[Array, " lanes"],
+) -> tuple[Search, _lanes.Lanes]:
+    """Records one frame, and holds a review if one is due."""
+    # A trial is judged on the second half of an interval, when it has had time to learn.
+    judged = search.countdown <= review_interval(*lanes.gates.shape[:2]) // 2
+    search = search._replace(
+        targets=search.targets.write(target),
+        errors=search.errors.write(error[: len(target)]),
+        countdown=search.countdown - 1,
+        error_energy=search.error_energy + judged * power(error),
+    )
+    return when(
+        search.countdown == 0,
+        lambda both: _review(detector, filter, *_adopt(*both), history.in_order()),
+        (search, lanes),
+    )
+
+
+def _adopt(search: Search, lanes: _lanes.Lanes) -> tuple[Search, _lanes.Lanes]:
+    """Copies each winning trial over its band."""
+    num_bands, num_lanes = len(search.usual_error), len(search.bands)
+    bands = search.bands[num_bands:]
+    changed = (lanes.sources[:, num_bands:] != lanes.sources[:, bands]).any(axis=0)
+    bar = jnp.where(changed, _CHANGE_MARGIN, _RESTART_MARGIN) * search.error_energy[bands]
+    # The handicap keeps a win in a pause, when all errors are small, from counting.
+    handicap = 0.1 * search.usual_error[bands]
+    won = (search.reviews_left > 0) & (search.error_energy[num_bands:] + handicap < bar)
+
+    origin = (
+        jnp.arange(num_lanes).at[bands].max(jnp.where(won, jnp.arange(num_bands, num_lanes), 0))
+    )
+    lanes, error_energy, evidence = jax.tree.map(
+        lambda leaf: _take_lanes(leaf, origin),
+        (lanes, search.error_energy, search.evidence),
+    )
+    usual_error = jnp.where(origin[:num_bands] < num_bands, search.usual_error, 0)
+    return search._replace(
+        error_energy=error_energy,
+        evidence=evidence,
+        usual_error=0.7 * usual_error + 0.3 * error_energy[:num_bands],
+        reviews_left=jnp.where(won, 0, jnp.maximum(search.reviews_left - 1, 0)),
+    ), lanes
+
+
+def _take_lanes(value: Array, origin: Int[Array, " lanes"]) -> Array:
+    """`value[..., origin]`, but flat: XLA would otherwise transpose the state in every frame."""
+    rows = jax.lax.iota(origin.dtype, value.size // len(origin)) * len(origin)
+    flat = (rows[:, None] + origin[None]).ravel()
+    taken = value.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return taken.reshape(value.shape)
+
+
+def _next_bands(search: Search, idle: Bool[Array, " trials"]) -> Int[Array, " trials"]:
+    """Gives idle lanes the bands that have waited longest. 10 dB more error counts as a turn."""
+    num_bands = len(search.usual_error)
+    bands = search.bands[num_bands:]
+    on_trial = jnp.zeros(num_bands, bool).at[bands].max(~idle)
+    need = search.reviews_waited + jnp.log10(search.error_energy[:num_bands] + SILENCE)
+    queue = jnp.argsort(jnp.where(on_trial, jnp.inf, -jax.lax.stop_gradient(need)))
+    return jnp.where(idle, queue[jnp.cumsum(idle) - 1], bands).astype(bands.dtype)
+
+
+def _review(
+    detector: AbstractDetector,
+    filter: AbstractFilter,
+    search: Search,
+    lanes: _lanes.Lanes,
+    spectra: Complex[Array, "history channels bands"],
+) -> tuple[Search, _lanes.Lanes]:
+    """Refreshes the gates, and starts new trials in the idle lanes."""
+    num_stages, num_sources, _ = lanes.gates.shape
+    num_bands = len(search.usual_error)
+    targets, errors = search.targets.in_order().T, search.errors.in_order().T
+
+    held = assess(detector, spectra, lanes.sources.T, targets[search.bands])
+    evidence = _GATE_MEMORY * search.evidence + held.evidence.T
+    gates = lanes.gates + safe_divide(held.evidence.T, evidence)[None] * (
+        held.scores.T - lanes.gates
+    )
+    gates = jnp.clip(gates, 0, 1)
+
+    idle = search.reviews_left == 0
+    bands = _next_bands(search, idle)
+    held = jax.tree.map(lambda leaf: leaf[bands], held._replace(scores=gates.T))
+    # A band's trials take turns. A weak source shows only in the error. A strong one shows best
+    # in the target, since its neighbours, if they are in use, take part of it out of the error.
+    in_error = search.seek_in_error[bands]
+    signal = jnp.where(in_error[:, None], errors[bands], targets[bands])
+    proposal = propose(detector, spectra, signal, lanes.sources.T[bands], held)
+    promising = proposal.changed | (in_error & proposal.found)
+
+    restart = jnp.pad(idle, (num_bands, 0))
+    sources = jnp.concatenate([lanes.sources[:, :num_bands], proposal.sources.T], axis=-1)
+    first_gates = jnp.concatenate([gates[..., :num_bands], proposal.scores.T], axis=-1)
+    lanes = select(
+        restart, _lanes.init(filter, sources, first_gates), _lanes.with_gates(lanes, gates)
+    )
+    return search._replace(
+        countdown=jnp.full_like(search.countdown, review_interval(num_stages, num_sources)),
+        bands=search.bands.at[num_bands:].set(bands),
+        error_energy=jnp.zeros_like(search.error_energy),
+        evidence=jnp.where(restart[None], 0, evidence),
+        reviews_waited=(search.reviews_waited + 1).at[bands].set(0),
+        seek_in_error=search.seek_in_error.at[bands].set(in_error ^ idle),
+        # A promising trial gets at least eight frames for each of its taps.
+        reviews_left=jnp.where(
+            idle,
+            1 + promising.astype(jnp.int32) * (2 * num_sources - 1),
+            search.reviews_left,
+        ),
+    ), lanes

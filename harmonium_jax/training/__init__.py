@@ -1,0 +1,1 @@
+"""The trainers of the shipped networks, and their data. Inference never imports them."""
