@@ -48,7 +48,7 @@ def scan_hops(
     return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
 
 
-def when(condition: Bool[Array, ""], update: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+def run_if(condition: Bool[Array, ""], update: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
     """`update(value)` if the condition holds. Under `vmap` it still runs only when it is needed."""
 
     def checked(value: PyTree) -> PyTree:
@@ -69,3 +69,6 @@ def _any_over_axis(
     size: int, batched: list[bool], condition: Bool[Array, " batch"]
 ) -> tuple[Bool[Array, ""], bool]:
     return _any_in_batch(jnp.any(condition)), False
+
+
+when = run_if

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal.numerics import SILENCE, power, safe_divide, select
 from harmonium_jax._internal.ring import Ring
-from harmonium_jax._internal.scan import when
+from harmonium_jax._internal.scan import run_if
 from harmonium_jax.detectors.base import AbstractDetector
 from harmonium_jax.detectors.selection import assess, propose
 from harmonium_jax.filters import AbstractFilter
@@ -85,7 +85,7 @@ def step(
         countdown=search.countdown - 1,
         error_energy=search.error_energy + judged * power(error),
     )
-    return when(
+    return run_if(
         search.countdown == 0,
         lambda both: _review(detector, filter, *_adopt(*both), history.in_order()),
         (search, lanes),
