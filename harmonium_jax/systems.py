@@ -1,5 +1,6 @@
 """Simulated systems and signals, for trying things out without a recording."""
 
+import functools
 import math
 
 import jax
@@ -85,7 +86,7 @@ def speech_like(
     return _speech_like(key, num_samples, check_integer(sample_rate, "sample_rate", 1000, 10**6))
 
 
-@jax.jit(static_argnums=(1, 2))
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def _speech_like(key: PRNGKeyArray, num_samples: int, sample_rate: int) -> Float[Array, " samples"]:
     length = sample_rate // 4  # Syllables overlap by half.
     half = length // 2

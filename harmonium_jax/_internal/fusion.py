@@ -15,27 +15,27 @@ from jaxtyping import Array, Float, PyTree
 _LONGEST_WRITTEN_OUT = 8
 
 
-def keep(tree: PyTree) -> PyTree:
+def materialize(tree: PyTree) -> PyTree:
     """Stores real arrays once, and their gradients too. It makes the lattice ten times faster."""
-    return jax.tree.map(_keep.bind, tree)
+    return jax.tree.map(_materialize.bind, tree)
 
 
 @jax.custom_jvp
-def keep_gradient(tree: PyTree) -> PyTree:
-    """`keep`, for the gradients alone."""
+def materialize_gradient(tree: PyTree) -> PyTree:
+    """`materialize`, for the gradients alone."""
     return tree
 
 
 def multiply_apart(tree: PyTree, factor: Array) -> PyTree:
     """Scales each array in a branch that always runs, which XLA cannot fuse across.
 
-    `keep` does not hold a value that has one user, and code that builds complex numbers is scalar.
+    `materialize` does not hold a value with one user, and code building complex numbers is scalar.
     """
     always = jax.lax.optimization_barrier(True)
     return jax.lax.cond(always, lambda: jax.tree.map(lambda x: x * factor, tree), lambda: tree)
 
 
-def times(left: Any, right: Any) -> Any:
+def multiply(left: Any, right: Any) -> Any:
     """`left * right`. A gradient sums over short broadcast axes term by term, so that it fuses."""
     if jnp.shape(left) == jnp.shape(right) or jnp.ndim(left) != jnp.ndim(right):
         return left * right
@@ -51,14 +51,16 @@ def _divide_by_ones(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 # A primitive, since the ones must take their shape after `vmap` has added its axes.
-_keep = Primitive("keep")
-_keep.def_impl(lambda value: value)
-_keep.def_abstract_eval(lambda shape: shape)
-ad.deflinear2(_keep, lambda cotangent, _: [_keep.bind(cotangent)])
-batching.defvectorized(_keep)
-mlir.register_lowering(_keep, lambda _, value: [value])
-mlir.register_lowering(_keep, mlir.lower_fun(_divide_by_ones, multiple_results=False), "cpu")
-keep_gradient.defjvp(lambda primals, tangents: (keep_gradient(*primals), keep(*tangents)))
+_materialize = Primitive("materialize")
+_materialize.def_impl(lambda value: value)
+_materialize.def_abstract_eval(lambda shape: shape)
+ad.deflinear2(_materialize, lambda cotangent, _: [_materialize.bind(cotangent)])
+batching.defvectorized(_materialize)
+mlir.register_lowering(_materialize, lambda _, value: [value])
+mlir.register_lowering(_materialize, mlir.lower_fun(_divide_by_ones, multiple_results=False), "cpu")
+materialize_gradient.defjvp(
+    lambda primals, tangents: (materialize_gradient(*primals), materialize(*tangents))
+)
 
 
 @jax.custom_jvp
@@ -70,7 +72,7 @@ def _row_by_row(tangent: Array, factor: Array) -> Array:
     """`tangent * factor` as a concatenation, whose transpose is a written-out sum."""
     for axis, size in enumerate(factor.shape[:-1]):
         if tangent.shape[axis] == 1 < size <= _LONGEST_WRITTEN_OUT:
-            tangent, rows = keep(tangent), jnp.split(factor, size, axis)
+            tangent, rows = materialize(tangent), jnp.split(factor, size, axis)
             return jnp.concatenate([_row_by_row(tangent, row) for row in rows], axis)
     return tangent * factor
 
@@ -79,3 +81,5 @@ _broadcast_product.defjvps(
     lambda tangent, _, left, right: _row_by_row(tangent, right),
     lambda tangent, _, left, right: _row_by_row(tangent, left),
 )
+
+keep, keep_gradient, times = materialize, materialize_gradient, multiply

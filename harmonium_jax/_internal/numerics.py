@@ -1,14 +1,15 @@
 """Arithmetic that stays finite at zero, with finite gradients, and runs fast on a CPU."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
 
-from harmonium_jax._internal.fusion import keep, times
+from harmonium_jax._internal.fusion import materialize, multiply
 
 HIGHEST = jax.lax.Precision.HIGHEST
 
@@ -19,11 +20,27 @@ SILENCE = 1e-18
 LARGEST_SAMPLE = 1e12
 
 
-class Split(NamedTuple):
-    """A complex array held as two real ones, which XLA vectorises far better."""
+if TYPE_CHECKING:  # A type checker would index any tuple by position, whatever its class says.
 
-    real: Float[Array, "..."]
-    imag: Float[Array, "..."]
+    @dataclasses.dataclass(frozen=True)
+    class _Parts:
+        real: Array
+        imag: Array
+
+else:
+
+    class _Parts(NamedTuple):
+        real: Float[Array, "..."]
+        imag: Float[Array, "..."]
+
+
+class Split(_Parts):
+    """A complex array held as two real ones, which XLA vectorises far better.
+
+    It is indexed as that array would be. As a pytree, and in saved files, it is a named tuple.
+    """
+
+    __slots__ = ()
 
     @classmethod
     def of(cls, value: Inexact[Array, "..."]) -> "Split":
@@ -43,6 +60,13 @@ class Split(NamedTuple):
     def at(self, *index: Any) -> "Split":
         return Split(self.real[index], self.imag[index])
 
+    def __getitem__(self, index: Any) -> "Split":
+        return Split(self.real[index], self.imag[index])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.real.shape
+
     def conj(self) -> "Split":
         return Split(self.real, -self.imag)
 
@@ -52,19 +76,19 @@ class Split(NamedTuple):
     def power(self) -> Float[Array, "..."]:
         return self.real * self.real + self.imag * self.imag
 
-    def __add__(self, other: "Split") -> "Split":  # type: ignore[override]
+    def __add__(self, other: "Split") -> "Split":
         return Split(self.real + other.real, self.imag + other.imag)
 
     def __sub__(self, other: "Split") -> "Split":
         return Split(self.real - other.real, self.imag - other.imag)
 
-    def __mul__(self, other: "Split | ArrayLike") -> "Split":  # type: ignore[override]
+    def __mul__(self, other: "Split | ArrayLike") -> "Split":
         if isinstance(other, Split):
             return Split(
-                times(self.real, other.real) - times(self.imag, other.imag),
-                times(self.real, other.imag) + times(self.imag, other.real),
+                multiply(self.real, other.real) - multiply(self.imag, other.imag),
+                multiply(self.real, other.imag) + multiply(self.imag, other.real),
             )
-        return Split(times(self.real, other), times(self.imag, other))
+        return Split(multiply(self.real, other), multiply(self.imag, other))
 
 
 def power(value: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -124,14 +148,16 @@ def select(condition: Bool[Array, "..."], chosen: PyTree, otherwise: PyTree) -> 
 
 
 @jax.custom_jvp
-def total(value: Inexact[Array, "terms *shape"]) -> Inexact[Array, "*shape"]:
+def sum_first(value: Inexact[Array, "terms *shape"]) -> Inexact[Array, "*shape"]:
     """The sum over the first axis. A short one is written out, so that it fuses."""
     if not 0 < len(value) <= 16:
         return jnp.sum(value, axis=0)
     return functools.reduce(jnp.add, (value[index] for index in range(len(value))))
 
 
-total.defjvps(lambda tangent, *_: tangent.sum(axis=0))  # Transposes to a broadcast, not to pads.
+sum_first.defjvps(
+    lambda tangent, *_: tangent.sum(axis=0)
+)  # Transposes to a broadcast, not to pads.
 
 
 def sum_last(value: Float[Array, "*shape bands"]) -> Float[Array, "*shape"]:
@@ -165,11 +191,11 @@ def _prefix_sum(value: Array, start: ArrayLike, inclusive: bool) -> Array:
         triangle = np.tri(length, k=inclusive - 1, dtype=value.dtype)
         return (first + jnp.dot(triangle, rows, precision=HIGHEST)).reshape(value.shape)
     runs = jnp.pad(rows, [(0, -length % run), (0, 0)]).reshape(-1, run, rows.shape[1])
-    sums = sum_before(total(runs.swapaxes(0, 1)), first[0])[:, None]
+    sums = sum_before(sum_first(runs.swapaxes(0, 1)), first[0])[:, None]
     triangle = np.tri(run, k=inclusive - 1, dtype=value.dtype)
     for index in range(run - 1 + inclusive):
         sums += runs[:, index, None] * triangle[None, :, index, None]
-    return keep(sums).reshape(-1, *value.shape[1:])[:length]
+    return materialize(sums).reshape(-1, *value.shape[1:])[:length]
 
 
 @_prefix_sum.defjvp
@@ -194,3 +220,6 @@ def prepend(newest: Inexact[Array, "*shape"], line: Inexact[Array, "n *shape"]) 
 def push(newest: Inexact[Array, "*shape"], line: Inexact[Array, "n *shape"]) -> Array:
     """Puts `newest` at the head of a delay line, and drops the oldest entry."""
     return prepend(newest, line[:-1])
+
+
+total = sum_first

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from harmonium_jax._internal.fusion import keep, keep_gradient
+from harmonium_jax._internal.fusion import materialize, materialize_gradient
 from harmonium_jax._internal.numerics import Split
 
 
@@ -34,7 +34,7 @@ def inner(left: Split, right: Split) -> Split:
     """leftᴴ right, over the first axis. A short sum is written out, so that it fuses."""
     if len(left.real) > 16:
         return (left.conj() * right).map(lambda part: part.sum(axis=0))
-    terms = [left.at(index).conj() * right.at(index) for index in range(len(left.real))]
+    terms = [left[index].conj() * right[index] for index in range(len(left.real))]
     return sum(terms[1:], terms[0])
 
 
@@ -47,12 +47,12 @@ def _inner_tangent(primals: tuple[Split, Split], tangents: Any) -> tuple[Split, 
 
 def project(covariance: Covariance, vector: Split) -> tuple[Split, ...]:
     """Uᴴ v, entry by entry."""
-    vector = keep_gradient(vector)
+    vector = materialize_gradient(vector)
     later = tuple(
-        vector.at(index) + inner(column.at(slice(index)), vector.at(slice(index)))
+        vector[index] + inner(column[:index], vector[:index])
         for index, column in enumerate(covariance.columns, start=1)
     )
-    return (keep_gradient(vector.at(0)), *keep(later))
+    return (materialize_gradient(vector[0]), *materialize(later))
 
 
 def quadratic_form(
@@ -71,15 +71,17 @@ def observe(
     columns, variances = [], []
     innovation, inverse = noise, 1 / noise
     for index, (entry, variance) in enumerate(zip(projected, covariance.variances, strict=True)):
-        weighted = (entry * variance).at(None)
+        weighted = (entry * variance)[None]
         if index == 0:
             gain = weighted * unit[0]
         else:
             column = covariance.columns[index - 1]
-            columns.append(column - gain * (entry.conj() * inverse).at(None))
+            columns.append(column - gain * (entry.conj() * inverse)[None])
             gain = gain + column * weighted + weighted * unit[index]
-            gain = keep(gain) if 1 < index < len(projected) - 1 else keep_gradient(gain)
-        before, innovation = innovation, keep_gradient(innovation + variance * entry.power())
+            gain = (
+                materialize(gain) if 1 < index < len(projected) - 1 else materialize_gradient(gain)
+            )
+        before, innovation = innovation, materialize_gradient(innovation + variance * entry.power())
         inverse = 1 / innovation
         variances.append(variance * (before * inverse))
     return Covariance(tuple(columns), tuple(variances)), gain * inverse[None]

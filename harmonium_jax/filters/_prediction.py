@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from harmonium_jax._internal.fusion import keep, keep_gradient
+from harmonium_jax._internal.fusion import materialize, materialize_gradient
 from harmonium_jax._internal.numerics import SILENCE, Split, prepend, push, sum_before
 from harmonium_jax.filters._covariance import Covariance, inner, observe, project, quadratic_form
 
@@ -41,7 +41,7 @@ class Predictor(NamedTuple):
 
     @property
     def backward_error(self) -> Split:
-        return self.backward_errors.at(slice(-1))
+        return self.backward_errors[:-1]
 
 
 def init(stages: int, sources: int, bands: int) -> Predictor:
@@ -61,7 +61,7 @@ def step(
     state: Predictor, sources: Split, forgetting: Float[Array, ""]
 ) -> tuple[Predictor, Float[Array, " bands"]]:
     """Takes in one frame. Also returns its novelty, xᴴ P x over the whole delay line."""
-    peak = keep(jnp.maximum(_PEAK_DECAY * state.peak, sources.power()))
+    peak = materialize(jnp.maximum(_PEAK_DECAY * state.peak, sources.power()))
     ceiling = 1 / (_ENERGY_FLOOR * peak + SILENCE)
     started = (state.peak > SILENCE).astype(peak.dtype)
     growth = 1 / forgetting
@@ -74,15 +74,15 @@ def step(
             )
             for index, variance in enumerate(covariance.variances)
         )
-        return covariance._replace(variances=keep_gradient(tuple(variances)))
+        return covariance._replace(variances=materialize_gradient(tuple(variances)))
 
-    correction = keep(-jax.vmap(_reflect)(state.forward_reflection, state.backward_error))
-    forward = keep_gradient(jax.tree.map(sum_before, correction, sources))
-    later = keep_gradient(
+    correction = materialize(-jax.vmap(_reflect)(state.forward_reflection, state.backward_error))
+    forward = materialize_gradient(jax.tree.map(sum_before, correction, sources))
+    later = materialize_gradient(
         state.backward_error - jax.vmap(_reflect)(state.backward_reflection, forward)
     )
     errors = jax.tree.map(prepend, sources, later)
-    backward, next_backward = errors.at(slice(-1)), errors.at(slice(1, None))
+    backward, next_backward = errors[:-1], errors[1:]
 
     forward_covariance = forget(state.forward_covariance)
     projected = jax.vmap(project)(forward_covariance, forward)
@@ -92,14 +92,14 @@ def step(
 
     backward_covariance = forget(state.backward_covariance)
     projected = jax.vmap(project)(backward_covariance, backward)
-    novelty = keep(quadratic_form(backward_covariance, projected))
+    novelty = materialize(quadratic_form(backward_covariance, projected))
     conversion = sum_before(novelty, 1.0)
     backward_covariance, backward_gain = jax.vmap(observe)(
         backward_covariance, projected, conversion
     )
 
     if len(sources.real) > 1:  # Then each entry of a gain has several users.
-        forward_gain = keep(forward_gain)
+        forward_gain = materialize(forward_gain)
     state = Predictor(
         forward_reflection=state.forward_reflection
         + jax.vmap(_outer)(state.backward_gain, forward + correction),
@@ -108,7 +108,7 @@ def step(
         forward_covariance=forward_covariance,
         backward_covariance=backward_covariance,
         backward_errors=errors,
-        backward_gain=keep(backward_gain),
+        backward_gain=materialize(backward_gain),
         conversion=conversion,
         peak=peak,
     )
@@ -132,9 +132,9 @@ def to_taps(state: Predictor, weights: Split) -> Complex[Array, "stages sources 
     ) -> tuple[tuple[Split, Split, Split], None]:
         forward, backward, gain = factors
         forward_reflection, backward_reflection, error, backward_gain, weight = stage
-        delayed = keep(backward - apply(forward_reflection, forward))
+        delayed = materialize(backward - apply(forward_reflection, forward))
         delayed = delayed.map(lambda part: push(jnp.zeros_like(part[0]), part))
-        lower_backward = delayed + backward_gain.at(None) * gain.at(slice(None), None)
+        lower_backward = delayed + backward_gain[None] * gain[:, None]
         return (
             forward - apply(backward_reflection, backward),
             jax.tree.map(lambda part, first: part.at[0].add(first), lower_backward, weight),
@@ -143,19 +143,19 @@ def to_taps(state: Predictor, weights: Split) -> Complex[Array, "stages sources 
 
     zero = weights.map(jnp.zeros_like)
     stages = (*state[:2], state.backward_error, state.backward_gain, weights)
-    factors = (zero, zero, zero.at(slice(None), 0))
+    factors = (zero, zero, zero[:, 0])
     (forward, backward, _), _ = jax.lax.scan(lower, factors, stages, reverse=True)
     return (forward + backward).conj().join()
 
 
 def _reflect(reflection: Split, error: Split) -> Split:
     """κᴴ e."""
-    return inner(reflection, error.at(slice(None), None))
+    return inner(reflection, error[:, None])
 
 
 def _outer(gain: Split, error: Split) -> Split:
     """g eᴴ."""
-    return gain.at(slice(None), None) * error.conj().at(None)
+    return gain[:, None] * error.conj()[None]
 
 
 def _transpose(matrix: Float[Array, "a b bands"]) -> Float[Array, "b a bands"]:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import chex
 import equinox as eqx
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._internal.numerics import Split
+from harmonium_jax._internal.numerics import Split, select
 
 
 class FilterOutput(NamedTuple):
@@ -51,6 +51,21 @@ class AbstractFilter(eqx.Module):
         self, state: Any, gates: Float[Array, "stages bands"] | None = None
     ) -> Complex[Array, "stages sources bands"]:
         """The transversal filter that makes the next estimate. `gates` weigh the stages' shares."""
+
+    def realign(
+        self, state: Any, shift: Int[Array, ""], history: Complex[Array, "stages sources bands"]
+    ) -> Any:
+        """The state with which to go on, now that the sources come `shift` frames later.
+
+        By default the filter starts again. One that can move its taps should override this.
+
+        Args:
+            state: The state after the last frame.
+            shift: What was tap `lag + shift` is now tap `lag`. Zero says that the delay is the
+                same, but that the system may have changed.
+            history: The frames before the next one, newest first, under the new delay.
+        """
+        return select(shift != 0, self.init(*history.shape), state)
 
 
 def split_frame(weights: Split, sources: Array, target: Array) -> tuple[Split, Split]:

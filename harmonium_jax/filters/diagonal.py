@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from harmonium_jax._internal.checks import check_range
-from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import (
     HIGHEST,
     SILENCE,
@@ -18,7 +18,7 @@ from harmonium_jax._internal.numerics import (
     push,
     safe_divide,
     sum_before,
-    total,
+    sum_first,
 )
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
 
@@ -115,7 +115,7 @@ class DiagonalKalman(AbstractFilter):
         statistics, activity, coupling = _track_coupling(state.statistics, newest, y)
 
         estimate = _sum_taps(operator.mul, state.weights, x)
-        shares = (state.weights * x).map(lambda part: total(part.swapaxes(0, 1)))
+        shares = (state.weights * x).map(lambda part: sum_first(part.swapaxes(0, 1)))
         partial_estimates = shares.map(sum_before) + shares
         uncertainty = _sum_taps(lambda p, x: p * x.power() * coupling[None], state.variance, x)
 
@@ -125,15 +125,15 @@ class DiagonalKalman(AbstractFilter):
         precision = safe_divide(1.0, uncertainty + self.relaxation * noise)
         statistics, misfit = _track_misfit(statistics, estimate * kept, error, precision)
 
-        learned = keep(coupling * precision[None])
-        step = keep(error.at(None) * (self.relaxation * learned)).at(None)
-        shrunk = state.weights * keep(self.transition * kept)[None, None]
-        weights = keep(shrunk + x.conj() * step * state.variance)
+        learned = materialize(coupling * precision[None])
+        step = materialize(error[None] * (self.relaxation * learned))[None]
+        shrunk = state.weights * materialize(self.transition * kept)[None, None]
+        weights = materialize(shrunk + x.conj() * step * state.variance)
 
         drive = activity * (self.process_noise + self.tracking * misfit)[None]
-        drive = keep(safe_divide(drive, coupling))
+        drive = materialize(safe_divide(drive, coupling))
         reopen = 1 - self.transition**2 + 0.7 * (1 - kept)
-        reopen = keep(jnp.minimum(reopen[None] + 0.003 * activity * misfit[None] ** 2, 1))
+        reopen = materialize(jnp.minimum(reopen[None] + 0.003 * activity * misfit[None] ** 2, 1))
         variance = state.variance * (1 - state.variance * x.power() * learned[None])
         variance += drive[None] * weights.power()
         variance += reopen[None] * (self._prior(variance.shape) - variance)
@@ -148,8 +148,14 @@ class DiagonalKalman(AbstractFilter):
     ) -> Complex[Array, "stages sources bands"]:
         return (state.weights if gates is None else state.weights * gates[:, None]).join()
 
-    def _realign(
-        self, state: DiagonalKalmanState, shift: Int[Array, ""], history: Split
+    def _realign(self, state: DiagonalKalmanState, shift: Array, history: Split) -> Any:
+        return self.realign(state, shift, history.join())
+
+    def realign(
+        self,
+        state: DiagonalKalmanState,
+        shift: Int[Array, ""],
+        history: Complex[Array, "stages sources bands"],
     ) -> DiagonalKalmanState:
         """Follows sources that now come `shift` frames later, and doubts the taps again."""
         size = len(state.variance)
@@ -163,11 +169,13 @@ class DiagonalKalman(AbstractFilter):
         trusted = (stages >= 0) & (stages < size) & (jnp.abs(shift) <= 3)
         prior = self._prior(state.variance.shape)
         variance = jnp.where(trusted, jnp.maximum(moved(state.variance), 0.2 * prior), prior)
-        return state._replace(history=history, weights=state.weights.map(moved), variance=variance)
+        return state._replace(
+            history=Split.of(history), weights=state.weights.map(moved), variance=variance
+        )
 
     def _prior(self, shape: tuple[int, ...]) -> Float[Array, "stages 1 1"]:
         profile = self.decay ** jnp.arange(shape[0], dtype=float)
-        return keep(profile / (profile.sum() * shape[1]))[:, None, None]
+        return materialize(profile / (profile.sum() * shape[1]))[:, None, None]
 
 
 def _sum_taps(term: Callable[..., Any], *arrays: Any) -> Any:
@@ -178,11 +186,11 @@ def _sum_taps(term: Callable[..., Any], *arrays: Any) -> Any:
     partial = functools.reduce(operator.add, (term(*jax.tree.map(s, arrays)) for s in slices))
 
     def finish(x: Array) -> Array:
-        return total(
-            total(x) if run <= 8 else jnp.tensordot(jnp.ones(run), x, 1, precision=HIGHEST)
+        return sum_first(
+            sum_first(x) if run <= 8 else jnp.tensordot(jnp.ones(run), x, 1, precision=HIGHEST)
         )
 
-    return keep(jax.tree.map(finish, keep(partial)))
+    return materialize(jax.tree.map(finish, materialize(partial)))
 
 
 def _track_coupling(old: Statistics, x: Split, y: Split) -> tuple[Statistics, Array, Array]:
@@ -193,7 +201,7 @@ def _track_coupling(old: Statistics, x: Split, y: Split) -> tuple[Statistics, Ar
     active_target = old.active_target + 0.01 * activity * (y.power()[None] - old.active_target)
     coupling = safe_divide(active_target, active_source + active_target / _LARGEST_COUPLING)
     new = old._replace(source=source, active_source=active_source, active_target=active_target)
-    return new, activity, keep(coupling)
+    return new, activity, materialize(coupling)
 
 
 def _check_divergence(old: Statistics, estimate: Split, y: Split) -> tuple[Statistics, Array]:
@@ -202,7 +210,7 @@ def _check_divergence(old: Statistics, estimate: Split, y: Split) -> tuple[Stati
     power = 0.75 * old.estimate + 0.25 * estimate.power()
     allowed = jnp.minimum(power, _DIVERGED * target)
     kept = jnp.sqrt(jnp.maximum((allowed + SILENCE) / (power + SILENCE), SILENCE))
-    return old._replace(target=target, estimate=allowed), keep(kept)
+    return old._replace(target=target, estimate=allowed), materialize(kept)
 
 
 def _track_misfit(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal.checks import check_range
-from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, push, sum_through
 from harmonium_jax.filters import _levels
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
@@ -71,7 +71,7 @@ class Kalman(AbstractFilter):
         covariance = Split.zeros((num_taps, num_taps, num_bands))
         if self.prior_variance is not None:
             diagonal = self.prior_variance * jnp.eye(num_taps)[:, :, None]
-            covariance = covariance._replace(real=covariance.real + diagonal)
+            covariance = Split(covariance.real + diagonal, covariance.imag)
         levels = _levels.Levels.zeros(num_sources, num_bands)
         return KalmanState(Split.zeros(shape), Split.zeros(shape), covariance, levels)
 
@@ -87,7 +87,7 @@ class Kalman(AbstractFilter):
 
         shares = (state.weights.conj() * memory).map(lambda part: part.sum(axis=1))
         estimates = shares.map(sum_through)
-        estimate = estimates.at(-1)
+        estimate = estimates[-1]
         error = y - estimate
         levels, added = _levels.track(
             state.levels, newest.power(), y.power(), error.power(), self.process_noise
@@ -97,22 +97,22 @@ class Kalman(AbstractFilter):
         noise = levels.noise if self.measurement_noise is None else self.measurement_noise
 
         x = memory.map(lambda part: part.reshape(-1, shape[-1]))
-        spread = keep((state.covariance.conj() * x.at(slice(None), None)).map(_sum))  # P x
+        spread = materialize((state.covariance.conj() * x[:, None]).map(_sum))  # P x
         uncertainty = jnp.maximum(_sum((x.conj() * spread).real), 0)
         variances = jnp.diagonal(state.covariance.real).T
         floor = _LARGEST_CONTRACTION * _sum(variances * x.power()) + SILENCE
         innovation_variance = jnp.maximum(noise, floor) + uncertainty
 
-        correction = spread * (error.conj() * (1 / innovation_variance)).at(None)
+        correction = spread * (error.conj() * (1 / innovation_variance))[None]
         weights = state.weights + correction.map(lambda part: part.reshape(shape))
-        root = keep(spread * jax.lax.rsqrt(innovation_variance)[None])
-        covariance = state.covariance - root.at(slice(None), None) * root.conj().at(None)
+        root = materialize(spread * jax.lax.rsqrt(innovation_variance)[None])
+        covariance = state.covariance - root[:, None] * root.conj()[None]
         covariance = covariance * self.transition**2
-        growth = keep(
+        growth = materialize(
             jnp.broadcast_to(added, shape).reshape(variances.shape) + _LOADING * variances
         )
-        covariance = covariance._replace(
-            real=covariance.real + jnp.eye(len(growth))[:, :, None] * growth[None]
+        covariance = Split(
+            covariance.real + jnp.eye(len(growth))[:, :, None] * growth[None], covariance.imag
         )
 
         output = FilterOutput(estimate.join(), estimates.join(), uncertainty)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal.checks import check_range
-from harmonium_jax._internal.fusion import keep
+from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, sum_through
 from harmonium_jax.filters import _levels, _prediction
 from harmonium_jax.filters._covariance import Covariance, inner, observe, project, quadratic_form
@@ -64,15 +64,15 @@ class LeastSquaresLattice(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[LeastSquaresLatticeState, FilterOutput]:
-        x, y = keep(split_frame(state.weights, sources, target))
+        x, y = materialize(split_frame(state.weights, sources, target))
         predictor, novelty = _prediction.step(state.predictor, x, self.forgetting)
 
-        shares = keep(jax.vmap(inner)(state.weights, predictor.backward_error))
+        shares = materialize(jax.vmap(inner)(state.weights, predictor.backward_error))
         estimates = shares.map(sum_through)
-        errors = y.at(None) - estimates
-        weights = state.weights + predictor.backward_gain * errors.conj().at(slice(None), None)
+        errors = y[None] - estimates
+        weights = state.weights + predictor.backward_gain * errors.conj()[:, None]
 
-        estimate = estimates.at(-1)
+        estimate = estimates[-1]
         uncertainty = state.residual / (state.freedom + 1e-12) * novelty
         residual = _NOISE_MEMORY * state.residual + (y - estimate).power() / (1 + novelty)
         freedom = _NOISE_MEMORY * state.freedom + 1 / (1 + novelty)
@@ -140,12 +140,12 @@ class KalmanLattice(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[KalmanLatticeState, FilterOutput]:
-        x, y = keep(split_frame(state.weights, sources, target))
+        x, y = materialize(split_frame(state.weights, sources, target))
         predictor, _ = _prediction.step(state.predictor, x, self.forgetting)
 
-        shares = keep(jax.vmap(inner)(state.weights, predictor.backward_error))
+        shares = materialize(jax.vmap(inner)(state.weights, predictor.backward_error))
         estimates = shares.map(sum_through)
-        estimate = estimates.at(-1)
+        estimate = estimates[-1]
         error = y - estimate
         levels, added = _levels.track(
             state.levels, x.power(), y.power(), error.power(), self.process_noise
@@ -159,13 +159,13 @@ class KalmanLattice(AbstractFilter):
                 for index, variance in enumerate(state.covariance.variances)
             )
         )
-        own = keep(quadratic_form(covariance, projected))
+        own = materialize(quadratic_form(covariance, projected))
         # To one stage, the doubt of all the others is more noise.
         others = jnp.maximum(own.sum(axis=0, keepdims=True) - own, 1e-6 * own)
         covariance, gain = jax.vmap(observe)(
-            covariance, projected, keep(others + levels.noise[None] + SILENCE)
+            covariance, projected, materialize(others + levels.noise[None] + SILENCE)
         )
-        weights = (state.weights + keep(gain) * error.conj().at(None, None)) * self.transition
+        weights = (state.weights + materialize(gain) * error.conj()[None, None]) * self.transition
 
         output = FilterOutput(estimate.join(), estimates.join(), uncertainty)
         return KalmanLatticeState(predictor, weights, covariance, levels), output

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._internal.fusion import keep
-from harmonium_jax._internal.numerics import SILENCE, Split, largest, total
+from harmonium_jax._internal.fusion import materialize
+from harmonium_jax._internal.numerics import SILENCE, Split, largest, sum_first
 from harmonium_jax.filters import FilterOutput
 
 _MAX_DEPTHS = 8
@@ -54,26 +54,26 @@ def prior(gates: Float[Array, "stages sources lanes"]) -> Float[Array, "depths l
 def step(
     blend: Blend, output: FilterOutput, target: Complex[Array, " lanes"]
 ) -> tuple[Blend, Complex[Array, " lanes"]]:
-    y = keep(Split.of(target))
+    y = materialize(Split.of(target))
     depths = _depths(len(output.partial_estimates))
     rows = np.append(0, depths - 1)
     used = (np.arange(len(rows)) > 0).astype(y.real.dtype)[:, None]
-    candidates = keep(Split.of(output.partial_estimates).at(rows) * used)
+    candidates = materialize(Split.of(output.partial_estimates)[rows] * used)
 
     allowed = _BURST * blend.peak[None] + SILENCE
     doubt = jnp.minimum(candidates.power(), output.uncertainty[None])
     candidates = candidates * (allowed / (allowed + doubt))
-    estimate = keep((candidates * _weights(blend)).map(total))
+    estimate = materialize((candidates * _weights(blend)).map(sum_first))
     gain = _gain(blend, estimate.power())
 
     blend = Blend(
         prior=blend.prior,
-        errors=_ERROR_MEMORY * blend.errors + (y.at(None) - candidates).power(),
+        errors=_ERROR_MEMORY * blend.errors + (y[None] - candidates).power(),
         peak=jnp.maximum(_PEAK_DECAY * blend.peak, y.power()),
         correlation=blend.correlation * _GAIN_MEMORY + (y - estimate) * estimate.conj(),
         energy=_GAIN_MEMORY * blend.energy + estimate.power() + (y - estimate).power(),
     )
-    return blend, keep(estimate * gain).join()
+    return blend, materialize(estimate * gain).join()
 
 
 def stage_weights(
@@ -94,8 +94,8 @@ def _weights(blend: Blend) -> Float[Array, "depths lanes"]:
     errors = blend.errors + SILENCE
     # The lowest error cancels in the end. It only keeps the power in range.
     lowest = jax.lax.stop_gradient(errors.min(axis=0, keepdims=True))
-    weights = keep(blend.prior * (lowest / errors) ** 4)
-    return weights / total(weights)[None]
+    weights = materialize(blend.prior * (lowest / errors) ** 4)
+    return weights / sum_first(weights)[None]
 
 
 def _gain(blend: Blend, power: Float[Array, " lanes"]) -> Split:
