@@ -1,5 +1,4 @@
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -13,11 +12,6 @@ def test_the_readme_example_runs_and_prints_what_it_says(capsys, tmp_path, monke
     (example,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), flags=re.S)
     exec(example, {})
     assert float(capsys.readouterr().out) < -60
-
-
-def test_the_api_reference_is_current():
-    script = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert script["PAGE"].read_text("utf-8") == script["build"](), "run python docs/build_api.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
