@@ -1,9 +1,8 @@
 import io
-import json
 import pickle
 import subprocess
 import sys
-import zipfile
+import tracemalloc
 from collections.abc import Callable
 
 import equinox as eqx
@@ -20,33 +19,7 @@ from hypothesis.extra import numpy as arrays
 import harmonium_jax as hj
 from harmonium_jax.files.saved import catalog
 from tests.files import version_1
-
-
-def assert_same(found, expected):
-    (leaves, structure), (wanted, wanted_structure) = map(jax.tree.flatten, (found, expected))
-    assert structure == wanted_structure
-    for leaf, other in zip(leaves, wanted, strict=True):
-        assert type(leaf) is type(other)
-        if eqx.is_array(leaf):
-            assert (leaf.dtype, leaf.shape) == (other.dtype, other.shape)
-            assert np.asarray(leaf).tobytes() == np.asarray(other).tobytes()
-        else:
-            assert repr(leaf) == repr(other)
-
-
-def members(path):
-    with zipfile.ZipFile(path) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
-
-
-def rewrite(path, change):
-    """Lets `change(manifest, members)` alter a saved file, and keeps the archive valid."""
-    contents = members(path)
-    manifest = json.loads(contents.pop("manifest.json"))
-    change(manifest, contents)
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, data in {"manifest.json": json.dumps(manifest), **contents}.items():
-            archive.writestr(name, data)
+from tests.files.saved_files import assert_same, manifest_of, members, rewrite
 
 
 def npy(array):
@@ -64,6 +37,7 @@ DTYPES = st.sampled_from(["bool", "uint8", "int32", "float16", "float32", "compl
 LEAVES = st.one_of(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(),
     arrays.arrays(DTYPES | st.just("float64"), SHAPES),
+    arrays.arrays(DTYPES | st.just("float64"), ()).map(lambda array: array[()]),
     arrays.arrays(DTYPES, SHAPES).map(jax.device_put),
     st.builds(hj.Filterbank, st.sampled_from([4, 8]), st.sampled_from([1, 2, 4])),
     st.builds(hj.features.Polynomial, st.integers(2, 9), constant=st.booleans()),
@@ -105,24 +79,6 @@ def test_a_setting_replaced_by_a_python_number_comes_back(path):
     model = eqx.tree_at(lambda model: model.filter.forgetting, hj.Harmonium(8, 4, 2), 0.5)
     hj.save(path, model)
     assert_same(hj.load(path), model)
-
-
-def test_the_version_1_file_opens_whole(path):
-    loaded = hj.load(version_1.PATH)
-    assert_same(loaded["modules"], version_1.modules())
-    hj.save(path, loaded)
-    assert members(path) == members(version_1.PATH)
-
-    canceller, stream = loaded["stream"]
-    pairs = [(loaded["modules"][name], state) for name, state in loaded["states"].items()]
-    for model, state in [*pairs, loaded["paper"], (canceller, stream.canceller)]:
-        fresh = jax.eval_shape(model.init)
-        assert jax.tree.map(jnp.shape, state) == jax.tree.map(lambda leaf: leaf.shape, fresh)
-
-    model, result = loaded["run"]
-    x, y = (signal[2:] for signal in version_1.signals(1, 202))  # The run ended in mid-period.
-    error = hj.identify(model, x, y, result.state).error
-    assert hj.metrics.modeling_error(y, error) < -25
 
 
 def test_the_version_1_file_and_the_catalog_cover_every_type():
@@ -209,14 +165,24 @@ def test_flax_modules_and_optimiser_states_load_by_attribute_names(path):
     hj.save(path, saved)
     assert_same(hj.load(path, like=template), saved)
     assert_same(template, build(0))
-    leaves = json.loads(members(path)["manifest.json"])["value"]["items"][0]["leaves"]
+    leaves = manifest_of(path)["value"]["items"][0]["leaves"]
     assert sorted(leaves) == ["front_end", "linear/bias", "linear/kernel"]
 
 
 def test_what_could_not_be_loaded_is_refused_and_the_earlier_file_stays(path):
     hj.save(path, "earlier")
     batch = jax.vmap(hj.filters.LeastSquaresLattice)(jnp.array([0.9, 0.99]))
+    halved = jax.tree.map(lambda x: x.astype(jnp.bfloat16), hj.features.Wiener(3, 5))
+    endless = []
+    endless.append(endless)
     for value, cause in [
+        ({"runs": {1: "a"}}, "value/runs has the key 1"),
+        (np.ma.masked_invalid([1.0, np.nan]), "MaskedArray.*its mask"),
+        (jnp.zeros(2, jnp.float8_e5m2), "only numbers"),
+        (np.broadcast_to(0.0, 2**30), "over 4 GiB"),
+        (halved, "is bfloat16.*could not be loaded"),
+        (hj.Output(jnp.zeros(2), None, jnp.int32(0)), "error has the wrong type"),
+        (endless, "contains itself"),
         ({"a": [print]}, "value/a/0 is of type"),
         (np.array([{}]), "only numbers"),
         (batch, "save a list of its members"),
@@ -241,7 +207,7 @@ def resize_taps(manifest, files):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda m, f: m.update(version=2), "version 2.*upgrade"),
+        (lambda m, f: m.update(version=99), "version 99.*upgrade"),
         (lambda m, f: m.update(format="other"), "another format"),
         (lambda m, f: m["value"].update(type="os.system"), "unknown type 'os.system'"),
         (lambda m, f: m["value"]["settings"].update(weights="/a/file"), "has 'weights'"),
@@ -266,6 +232,40 @@ def test_an_altered_file_is_refused(path, change, cause):
     rewrite(path, change)
     with pytest.raises(ValueError, match=r"saved\.hj.*" + cause):
         hj.load(path)
+
+
+@pytest.mark.parametrize(
+    ("section", "name", "admitted", "cause"),
+    [
+        ("weights", "taps", False, r"should be float32 of shape \(1, 3\)"),
+        ("weights", "taps", True, r"where float32 of shape \(1, 3\) is needed"),
+        ("settings", "scale", True, "scale must be one number"),
+    ],
+)
+def test_an_oversized_array_is_refused_before_it_is_read(path, section, name, admitted, cause):
+    hj.save(path, hj.features.Wiener(3, 5, scale=2.0))
+    large = np.zeros(2**22, np.float32)
+
+    def inflate(manifest, files):
+        node = manifest["value"][section][name]
+        files[node["file"]] = npy(large)
+        if admitted:
+            node["shape"] = large.shape
+
+    rewrite(path, inflate)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=cause):
+            hj.load(path)
+        assert tracemalloc.get_traced_memory()[1] < large.nbytes / 8
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_module_with_a_large_setting_comes_back(path):
+    detector = hj.detectors.Fixed(np.eye(512, 1024))
+    hj.save(path, detector)
+    assert_same(hj.load(path), detector)
 
 
 def test_a_state_with_a_field_of_the_wrong_type_is_refused(path):

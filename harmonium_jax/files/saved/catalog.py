@@ -39,9 +39,8 @@ def parts_of(value: Any, name: str) -> dict[str, Any]:
     return {part: getattr(value, part) for part in part_names(name)}
 
 
-def is_converted(name: str, version: int) -> bool:
-    """Whether a file of this version stores the type with other parts than today's."""
-    return bool(_converters(name, version))
+def default_of(name: str, part: str) -> Any:
+    return _parameters(name)[part].default
 
 
 def migrate(name: str, parts: Parts, version: int) -> Parts:

@@ -6,25 +6,36 @@ from typing import Any
 import jax
 import numpy as np
 
-from harmonium_jax.files.saved import catalog, trees
+from harmonium_jax.files.saved import arrays, catalog, trees
+
+_MAX_DEPTH = 100  # Well within the recursion that reading a file takes.
 
 
-def encode(value: Any, arrays: dict[str, np.ndarray], where: str = "value") -> Any:
-    """Returns the JSON that describes `value`, and adds its arrays to `arrays` by file name."""
+def encode(value: Any, files: dict[str, np.ndarray], where: str = "value", depth: int = 0) -> Any:
+    """Returns the JSON that describes `value`, and adds its arrays to `files` by name."""
 
     def each(parts: dict[str, Any]) -> dict[str, Any]:
-        return {name: encode(part, arrays, f"{where}/{name}") for name, part in parts.items()}
+        return {
+            name: encode(part, files, f"{where}/{name}", depth + 1) for name, part in parts.items()
+        }
 
+    if depth > _MAX_DEPTH:
+        raise ValueError(
+            f"{where[:60]}... contains itself, or is over {_MAX_DEPTH} levels deep: flatten it."
+        )
     if isinstance(value, jax.Array | np.ndarray | np.generic):
-        return _encode_array(value, arrays, where)
+        return arrays.describe(value, files, where)
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": str(value)}
-    if _is_plain(value):
+    if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) in (tuple, list):
         items = each({str(index): item for index, item in enumerate(value)})
         return {"type": type(value).__name__, "items": list(items.values())}
-    if type(value) is dict and all(type(key) is str for key in value):
+    if type(value) is dict:
+        for key in value:
+            if type(key) is not str:
+                raise TypeError(f"{where} has the key {key!r}: only strings can be saved as keys.")
         return {"type": "dict", "items": each(value)}
 
     name = catalog.name_of(value)
@@ -40,32 +51,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray], where: str = "value") -> A
             "modules, states (of a stream, its .state), arrays, numbers or strings."
         )
     leaves, _ = trees.named_leaves(value, stop_at_catalog=True)
-    leaves = {name: leaf for name, leaf in leaves.items() if is_data(leaf)}
+    leaves = {name: leaf for name, leaf in leaves.items() if trees.is_data(leaf)}
     return {"type": "custom", "name": type(value).__name__, "leaves": each(leaves)}
-
-
-def is_data(leaf: Any) -> bool:
-    """Whether a leaf of a user's module is stored. Functions come from the template."""
-    return not (callable(leaf) and jax.tree_util.all_leaves([leaf]))
-
-
-def _is_plain(value: Any) -> bool:
-    return value is None or type(value) in (bool, int, float, str)
-
-
-def _encode_array(value: Any, arrays: dict[str, np.ndarray], where: str) -> dict[str, Any]:
-    if isinstance(value, jax.core.Tracer):
-        raise TypeError(f"{where} is being traced: call hj.save outside jit, vmap and grad.")
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        data = _encode_array(jax.random.key_data(value), arrays, where)
-        return {"type": "key", "generator": str(jax.random.key_impl(value)), "data": data}
-    array = np.asarray(value)
-    if array.dtype.kind not in "biufc" and array.dtype.name != "bfloat16":
-        raise TypeError(f"{where} is an array of {array.dtype}: only numbers can be saved.")
-    file = f"arrays/{len(arrays)}.npy"
-    arrays[file] = array.astype(np.float32) if array.dtype.name == "bfloat16" else array
-    kind = "array" if isinstance(value, jax.Array) else "numpy"
-    return {"type": kind, "file": file, "dtype": array.dtype.name, "shape": list(array.shape)}
 
 
 def _weights(module: Any, name: str, where: str) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def outline(name: str, settings: dict[str, Any]) -> Any:
     if not tuned:
         return module
     return eqx.tree_at(
-        lambda module: [catalog.parts_of(module, name)[part] for part in tuned],
+        lambda module: [getattr(module, part) for part in tuned],
         module,
         [settings[part] for part in tuned],
     )
@@ -71,6 +71,11 @@ def named_leaves(
 
 def is_shaped(value: Any) -> bool:
     return eqx.is_array(value) or isinstance(value, jax.ShapeDtypeStruct)
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf of a user's module is stored. Functions come from the template."""
+    return not (callable(leaf) and jax.tree_util.all_leaves([leaf]))
 
 
 def _unbox(leaf: Any) -> tuple[list[Any], Any]:

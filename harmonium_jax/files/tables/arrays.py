@@ -13,23 +13,32 @@ from harmonium_jax._internal.paths import PathLike
 from harmonium_jax.files.tables.columns import Column, Table
 from harmonium_jax.files.tables.matlab import convert_to_npz
 
+MAX_ARRAY_BYTES = 2**32
 _MAX_COLUMNS = 1_024
-_MAX_BYTES = 2**32
+_MAX_HEADER_BYTES = 2**14  # NumPy refuses longer headers, but only once it has read them.
+
+
+def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type that a .npy stream claims."""
+    stream.seek(0)
+    start = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
+    read_header = np.lib.format.read_array_header_2_0
+    if np.lib.format.read_magic(start) == (1, 0):
+        read_header = np.lib.format.read_array_header_1_0
+    shape, _, dtype = read_header(start)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled Python objects, which are never loaded")
+    return shape, dtype
 
 
 def read_npy(stream: IO[bytes], size: int) -> np.ndarray:
     """Reads a .npy stream of `size` bytes, and allocates no more whatever its header claims."""
-    version = np.lib.format.read_magic(stream)
-    read_header = np.lib.format.read_array_header_2_0
-    if version == (1, 0):
-        read_header = np.lib.format.read_array_header_1_0
-    shape, _, dtype = read_header(stream)
-    if dtype.hasobject:
-        raise ValueError("it holds pickled Python objects, which are never loaded")
-    if size > _MAX_BYTES:
-        raise ValueError(f"an array takes over {_MAX_BYTES // 2**30} GiB")
-    if math.prod(shape) * max(dtype.itemsize, 1) > size - stream.tell():
+    shape, dtype = read_npy_header(stream)
+    claimed = math.prod(shape) * max(dtype.itemsize, 1)
+    if claimed > size:
         raise ValueError(f"an array of shape {shape} is truncated")
+    if claimed > MAX_ARRAY_BYTES:
+        raise ValueError(f"an array takes over {MAX_ARRAY_BYTES // 2**30} GiB")
     stream.seek(0)
     return np.lib.format.read_array(stream, allow_pickle=False)
 
