@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Shaped
 
 from harmonium_jax._internal.checks import MAX_WINDOW_SIZE, as_signal, check_integer
 
@@ -109,14 +109,9 @@ class Filterbank(eqx.Module):
             raise ValueError(
                 f"samples has shape {samples.shape}: pass a multiple of hop_size={self.hop_size}."
             )
-        num_frames = len(samples) // self.hop_size
         signal = jnp.concatenate([buffer, samples])
-        hops = jnp.moveaxis(signal.reshape(-1, self.hop_size, *signal.shape[1:]), 1, -1)
-        overlap = self.window_size // self.hop_size
-        frames = jnp.concatenate([hops[i : i + num_frames] for i in range(overlap)], axis=-1)
-        weights = jnp.broadcast_to(self._window() * self._half_bin_shift(), frames.shape)
-        spectra = jnp.fft.fft(frames * weights, n=2 * self.num_bands)
-        return signal[len(samples) :], spectra[..., : self.num_bands]
+        frames = self.cut_frames(signal)
+        return signal[len(samples) :], self.transform(_weigh(frames, self.analysis_window()))
 
     def synthesize_step(
         self, buffer: Float[Array, "latency ..."], spectra: Complex[Array, "frames ... bands"]
@@ -128,11 +123,9 @@ class Filterbank(eqx.Module):
                 "as analyze returns."
             )
         overlap = self.window_size // self.hop_size
-        window = self._window()
+        window = self.analysis_window()
         dual = window / np.tile((window**2).reshape(overlap, -1).sum(axis=0), overlap)
-        frames = jnp.fft.ifft(spectra, n=2 * self.num_bands)[..., : self.window_size]
-        weights = jnp.broadcast_to(2 * dual * self._half_bin_shift().conj(), frames.shape)
-        frames = jnp.moveaxis((frames * weights).real, -1, 1)
+        frames = jnp.moveaxis(_weigh(self.invert(spectra), dual), -1, 1)
 
         channel_shape, length = frames.shape[2:], len(frames) * self.hop_size
         keep = [(0, 0)] * len(channel_shape)
@@ -142,9 +135,29 @@ class Filterbank(eqx.Module):
             signal += jnp.pad(hops, [(start, self.latency - start), *keep])
         return signal[length:], signal[:length]
 
-    def _window(self) -> Float[np.ndarray, " window"]:
+    def cut_frames(
+        self, signal: Shaped[Array, "samples ..."]
+    ) -> Shaped[Array, "frames ... window"]:
+        num_frames = (len(signal) - self.latency) // self.hop_size
+        hops = jnp.moveaxis(signal.reshape(-1, self.hop_size, *signal.shape[1:]), 1, -1)
+        overlap = self.window_size // self.hop_size
+        return jnp.concatenate([hops[i : i + num_frames] for i in range(overlap)], axis=-1)
+
+    def transform(self, frames: Inexact[Array, "*batch window"]) -> Complex[Array, "*batch bands"]:
+        shifted = _weigh(frames.astype(complex), self._half_bin_shift())
+        return jnp.fft.fft(shifted, n=2 * self.num_bands)[..., : self.num_bands]
+
+    def invert(self, spectra: Complex[Array, "*batch bands"]) -> Float[Array, "*batch window"]:
+        frames = jnp.fft.ifft(spectra, n=2 * self.num_bands)[..., : self.window_size]
+        return _weigh(frames, 2 * self._half_bin_shift().conj()).real
+
+    def analysis_window(self) -> Float[np.ndarray, " window"]:
         name = self.window if self.latency else "rectangular"
         return _WINDOWS[name]((np.arange(self.window_size) + 0.5) / self.window_size)
 
     def _half_bin_shift(self) -> Complex[np.ndarray, " window"]:
         return np.exp(-0.5j * np.pi * np.arange(self.window_size) / self.num_bands)
+
+
+def _weigh(frames: Inexact[Array, "*batch window"], weights: np.ndarray) -> Array:
+    return frames * jnp.broadcast_to(jnp.asarray(weights, frames.dtype), frames.shape)

@@ -76,8 +76,14 @@ def as_signal(value: Any, name: str, *, channels: bool = True) -> Float[Any, "sa
 
     Arrays of 8, 16 or 32-bit integers are PCM, and are scaled to [-1, 1). Lists and 64-bit
     integers are plain numbers. JAX arrays stay JAX arrays, and the rest become NumPy arrays.
+    Masked samples become NaN. Without `channels`, a single column is accepted too.
     """
+    if np.ma.is_masked(value):
+        plain = as_signal(value.data, name, channels=channels)
+        return np.where(np.ma.getmaskarray(value).reshape(plain.shape), np.nan, plain)
     signal = value if isinstance(value, jax.Array) else _as_numpy(value, name)
+    if not channels and signal.ndim == 2 and signal.shape[1] == 1:
+        signal = signal[:, 0]
     dtype = signal.dtype
     if not (jnp.issubdtype(dtype, jnp.floating) or dtype.kind in "iub"):
         raise TypeError(f"{name} must hold real numbers, not {dtype}: pass a real signal.")

@@ -28,10 +28,10 @@ def write_figure(path: Path, run: Run, x: Signal, y: Signal) -> None:
     _title(axes["x"], "Input", x.name)
     _title(axes["y"], "Output", y.name)
 
-    _, output, error = np.sqrt(summary.energy / summary.stretch).T
+    output, error = np.sqrt(np.stack([summary.variation(), summary.energy[:, 2]]) / summary.stretch)
     plot.error(output, error, sample_rate=rate / summary.stretch, ax=axes["e"])
     axes["e"].set_xlabel("Time (s)" if y.sample_rate else "Time (samples)")
-    if (late := summary.modeling_error(second_half=True)) is not None:
+    if (late := summary.modeling_error(second_half=True, over_variance=True)) is not None:
         _title(axes["e"], "Error over the second half", f"{late:.1f} dB".replace("-", "−"))
     for name in "xy":
         axes[name].sharex(axes["e"])

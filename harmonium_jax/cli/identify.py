@@ -120,6 +120,7 @@ def run_and_draw(
     model: "hj.Harmonium", state: Any, x: Signal, y: Signal, figure: Path, report: Report
 ) -> tuple["Run", dict[str, Any], dict[str, Any]]:
     """Identifies and writes the figure. Returns the run, and its results and lines to report."""
+    from harmonium_jax.cli.diagnosis import diagnose
     from harmonium_jax.cli.figure import write_figure
     from harmonium_jax.cli.streaming import identify_in_blocks
 
@@ -131,12 +132,15 @@ def run_and_draw(
                 f"{length} samples are few for a memory of {model.num_stages * bank.hop_size}: "
                 "lower --num-stages or --window-size, or record more."
             )
+    report.notice(*diagnose(x, y, model.num_stages * bank.hop_size))
     run = identify_in_blocks(model, state, x, y, report.shows_progress)
     if run.invalid_samples:
-        report.notice(f"{run.invalid_samples} samples were too large, and counted as silence.")
+        report.notice(
+            f"{run.invalid_samples} samples were missing or too large, and were left out."
+        )
     write_figure(figure, run, x, y)
 
-    late, whole = (run.summary.modeling_error(second_half) for second_half in (True, False))
+    late, whole = (run.summary.modeling_error(half, over_variance=True) for half in (True, False))
     sizes = {"window_size": bank.window_size, "hop_size": bank.hop_size}
     results = {
         "input": x.name,
@@ -144,8 +148,10 @@ def run_and_draw(
         "num_samples": length,
         "sample_rate": y.sample_rate,
         "model": {**sizes, "num_stages": model.num_stages},
-        "error_db": late,
-        "whole_error_db": whole,
+        "error_db": run.summary.modeling_error(second_half=True),
+        "whole_error_db": run.summary.modeling_error(second_half=False),
+        "error_over_variance_db": late,
+        "whole_error_over_variance_db": whole,
         "figure": figure,
     }
     lines = {
@@ -153,7 +159,7 @@ def run_and_draw(
         "Output": y.name,
         "Length": f"{length} samples" + (f" at {y.sample_rate:g} Hz" if y.sample_rate else ""),
         "Model": f"window {bank.window_size}, hop {bank.hop_size}, {model.num_stages} stages",
-        "Error": "undefined, because the output's second half is silent"
+        "Error": "undefined, because the output's second half does not vary"
         if late is None
         else f"{late:.1f} dB over the second half, {whole:.1f} dB over the whole",
     }

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmonium_jax._internal.pieces import pad_samples
 from harmonium_jax._internal.progress import progress
 from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.summary import Summary
 from harmonium_jax.files.audio.blocks import regroup, shift
 from harmonium_jax.model import Harmonium
-from harmonium_jax.model._hop import State
-from harmonium_jax.model._identify import consume_piece, finish, piece_size
+from harmonium_jax.model._identify import consume_piece, error_of, finish, piece_size
+from harmonium_jax.model._state import State
 
 
 class Run(NamedTuple):
@@ -33,7 +34,9 @@ def identify_in_blocks(
     def late_estimates() -> Iterator[np.ndarray]:
         nonlocal state, invalid_samples, dependency_map
         for inputs, output in pairs():
-            state, estimate, invalid = consume_piece(model, state, inputs, output[:, 0])
+            state, estimate, invalid = consume_piece(
+                model, state, len(output), *(pad_samples(s, size) for s in (inputs, output[:, 0]))
+            )
             invalid_samples += invalid
             yield estimate[:, None]
         tail, dependency_map = finish(model, state)
@@ -43,7 +46,11 @@ def identify_in_blocks(
     with progress("Identifying", length, show_progress) as advance:
         estimates = regroup(shift(late, lateness), size, length)
         for (inputs, output), estimate in zip(pairs(), estimates, strict=True):
-            summary.add(np.hstack([inputs[:, :1], output, output - estimate]))
+            summary.add(
+                np.hstack(
+                    [inputs[:, :1], output, error_of(inputs, output[:, 0], estimate[:, 0])[:, None]]
+                )
+            )
             advance(len(output))
     for _ in late:  # With no latency, the estimate is whole before the map has been read.
         pass

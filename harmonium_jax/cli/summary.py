@@ -6,6 +6,7 @@ from jaxtyping import Float
 from harmonium_jax.cli.report import decibels
 
 _STRETCHES = 2_000
+_ROUNDING = 1e-13  # A variance below this share of the power is no more than rounding.
 
 
 class Summary:
@@ -15,25 +16,41 @@ class Summary:
         self.num_samples = num_samples
         self.stretch = -(-num_samples // _STRETCHES)
         shape = (-(-num_samples // self.stretch), 3)
-        self.lowest, self.highest = np.full(shape, np.inf), np.full(shape, -np.inf)
+        self.lowest, self.highest = np.full(shape, np.nan), np.full(shape, np.nan)
         self.energy = np.zeros(shape)
-        self._late_energy = np.zeros(3)
+        self._output_sum, self._count = np.zeros((2, len(self.energy)))
+        # The count, the output's sum, its energy and the error's, over the second half.
+        self._late = np.zeros(4)
         self._done = 0
 
     def add(self, signals: Float[np.ndarray, "samples 3"]) -> None:
+        """A row with NaN is left out."""
         places = (self._done + np.arange(len(signals))) // self.stretch
         places, starts = np.unique(places, return_index=True)
-        power = np.square(signals, dtype=float)
+        valid = np.isfinite(signals).all(axis=1)
+        present = np.where(valid[:, None], signals, 0).astype(float)
         for total, combine, values in (
-            (self.lowest, np.minimum, signals),
-            (self.highest, np.maximum, signals),
-            (self.energy, np.add, power),
+            (self.lowest, np.fmin, signals),
+            (self.highest, np.fmax, signals),
+            (self.energy, np.add, present**2),
+            (self._output_sum, np.add, present[:, 1]),
+            (self._count, np.add, valid.astype(float)),
         ):
             total[places] = combine(total[places], combine.reduceat(values, starts))
-        self._late_energy += power[max(self.num_samples // 2 - self._done, 0) :].sum(axis=0)
+        moments = np.column_stack([valid, present[:, 1], present[:, 1:] ** 2])
+        self._late += moments[max(self.num_samples // 2 - self._done, 0) :].sum(axis=0)
         self._done += len(signals)
 
-    def modeling_error(self, second_half: bool) -> float | None:
-        """δ in dB, or None if the output is silent."""
-        _, output, error = self._late_energy if second_half else self.energy.sum(axis=0)
+    def variation(self) -> Float[np.ndarray, " stretches"]:
+        """The output's energy in each stretch, about its mean over all."""
+        mean = self._output_sum.sum() / max(self._count.sum(), 1)
+        return (self.energy[:, 1] - mean * (2 * self._output_sum - self._count * mean)).clip(0)
+
+    def modeling_error(self, second_half: bool, over_variance: bool = False) -> float | None:
+        """δ in dB, or None if the output is silent, or constant if it is over the variance."""
+        whole = self._count.sum(), self._output_sum.sum(), *self.energy[:, 1:].sum(axis=0)
+        count, total, output, error = self._late if second_half else whole
+        if over_variance:
+            variation = output - total**2 / max(count, 1)
+            output = variation if variation > _ROUNDING * output else 0
         return decibels(max(error, 1e-30 * output), output)

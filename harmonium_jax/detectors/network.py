@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Complex, Float
 
+from harmonium_jax._internal.linear_algebra import invert
 from harmonium_jax._internal.numerics import HIGHEST, largest, magnitude, power
 from harmonium_jax._internal.weights import read_weights, shipped
 from harmonium_jax.detectors.base import AbstractDetector
@@ -31,7 +32,7 @@ def cues(
 
     coherence = jnp.einsum("bit,bjt->bij", sources.conj(), sources, precision=HIGHEST)
     identity = jnp.eye(coherence.shape[-1])[None]
-    inverse = _invert(coherence + _RIDGE * identity)
+    inverse = invert(coherence + _RIDGE * identity)
     scale = jax.lax.rsqrt(jnp.diagonal(inverse, axis1=1, axis2=2).real)[..., None]
     partial = jnp.einsum("bij,bjm->bim", inverse, correlation, precision=HIGHEST) * scale
     rivals = (magnitude(coherence) * (1 - identity))[..., None] * plain[:, None]
@@ -122,17 +123,3 @@ def _with_neighbours(value: Array) -> Array:
 def _memory(frames: Complex[Array, "*batch frames"]) -> Complex[Array, "*batch 1"]:
     """The correlation of unit-energy frames with their predecessors."""
     return (frames[..., 1:] * frames[..., :-1].conj()).sum(axis=-1, keepdims=True)
-
-
-def _invert(matrices: Complex[Array, "bands n n"]) -> Complex[Array, "bands n n"]:
-    """Gauss-Jordan on positive definite matrices. It needs no LAPACK, so it lowers anywhere."""
-    size = matrices.shape[-1]
-
-    def eliminate(matrices: Array, unit: Array) -> tuple[Array, None]:
-        row = (matrices * unit[None, :, None]).sum(axis=1)
-        column = (matrices * unit[None, None]).sum(axis=2)
-        pivot = (row.real * unit[None]).sum(axis=1, keepdims=True)
-        outer = (column - unit[None])[:, :, None] * ((row + unit[None]) * (1 / pivot))[:, None]
-        return matrices - outer, None
-
-    return jax.lax.scan(eliminate, matrices, jnp.eye(size))[0]

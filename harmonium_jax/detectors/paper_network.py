@@ -36,9 +36,11 @@ class Layers(nnx.Module):
 
     def __init__(self, rngs: nnx.Rngs) -> None:
         sizes = zip(itertools.pairwise([5, *[_WIDTH] * 4]), (7, 5, 3, 3), (1, 3, 3, 3), strict=True)
-        self.convolutions = nnx.List(
-            nnx.Conv(*widths, kernel, stride, precision=HIGHEST, rngs=rngs)
-            for widths, kernel, stride in sizes
+        self.convolutions = nnx.data(
+            [
+                nnx.Conv(*widths, kernel, stride, precision=HIGHEST, rngs=rngs)
+                for widths, kernel, stride in sizes
+            ]
         )
         flat = NUM_BINS * -(-NUM_FRAMES // 27) * _WIDTH
         self.hidden = nnx.Linear(flat, 2 * NUM_BINS, precision=HIGHEST, rngs=rngs)

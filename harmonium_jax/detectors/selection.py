@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal.numerics import power, safe_sqrt
 from harmonium_jax.detectors.base import AbstractDetector
-from harmonium_jax.detectors.correlation import correlate, screen
+from harmonium_jax.detectors.correlation import correlate, normalize, screen
 
 
 def starting_sources(
@@ -37,11 +37,16 @@ def gather(
 
 
 class Assessment(NamedTuple):
-    """A detector's scores, the target energy that each source explains, and the evidence."""
+    """A detector's scores, the target energy that each source explains, and the evidence.
+
+    `remainder` is the target less its best explanation by one source, the `leader`, at one lag.
+    """
 
     scores: Float[Array, "bands candidates stages"]
     explained: Float[Array, "bands candidates"]
     evidence: Float[Array, "bands candidates"]
+    leader: Int[Array, " bands"]
+    remainder: Complex[Array, "bands frames"]
 
 
 def assess(
@@ -53,9 +58,23 @@ def assess(
     frames = jnp.moveaxis(gather(spectra, sources), 0, -1)
     scores = detector(frames, target)
     energy = power(target).sum(axis=-1, keepdims=True)
-    explained = (scores * power(correlate(frames, target))).sum(axis=-1) * energy
+    shares = scores * power(correlate(frames, target))
+    explained = shares.sum(axis=-1) * energy
     # Stretches in which either signal is faint say little about the system.
-    return Assessment(scores, explained, safe_sqrt(power(frames).sum(axis=-1)) * safe_sqrt(energy))
+    evidence = safe_sqrt(power(frames).sum(axis=-1)) * safe_sqrt(energy)
+    return Assessment(scores, explained, evidence, *jax.vmap(_deflate)(frames, target, shares))
+
+
+def _deflate(
+    sources: Complex[Array, "candidates history"],
+    target: Complex[Array, " frames"],
+    shares: Float[Array, "candidates stages"],
+) -> tuple[Int[Array, ""], Complex[Array, " frames"]]:
+    stages = shares.shape[1]
+    leader, lag = jnp.divmod(shares.argmax(), stages)
+    (source,) = jax.lax.dynamic_slice(sources, (leader, stages - 1 - lag), (1, len(target)))
+    source = normalize(source)
+    return leader, target - source * (source.conj() * target).sum()
 
 
 def shortlist(
@@ -80,20 +99,30 @@ class Proposal(NamedTuple):
 def propose(
     detector: AbstractDetector,
     spectra: Complex[Array, "history channels all_bands"],
-    signal: Complex[Array, "bands frames"],
+    error: Complex[Array, "bands frames"],
+    in_error: Bool[Array, " bands"],
     sources: Int[Array, "bands sources"],
     held: Assessment,
 ) -> Proposal:
-    """Gives the weakest slots to sources that explain more of `signal`, a target or an error."""
+    """Gives the weakest slots to sources that explain more, of the error or of the target.
+
+    A weak source shows only in the error. A strong one shows best in the target, since its
+    neighbours, if they are in use, take most of it out of the error. The target's leading part is
+    taken out first, or the neighbours of that would look as strong as the true sources.
+    """
+    signal = jnp.where(in_error[:, None], error, held.remainder)
     candidates = shortlist(spectra, signal, min(16, 4 + 4 * sources.shape[1]))
     new = assess(detector, spectra, candidates, signal)
     found = new.scores.max(axis=-1) > 0.5
-    fresh = (candidates[:, :, None] != sources[:, None]).all(axis=-1)
-    worth = jnp.where(found & fresh, new.explained, -1)
+    same = candidates[:, :, None] == sources[:, None]
+    settled = in_error[:, None] | (held.leader[:, None] == jnp.arange(sources.shape[1])[None])
+    held_worth = jnp.where(same, new.explained[..., None], 0).sum(axis=1)
+    held_worth = jnp.where(settled, held.explained, held_worth)
+    worth = jnp.where(found & ~same.any(axis=-1), new.explained, -1)
     # Neighbours of a missing source look as strong as it does, and could keep it out for ever.
     # So the best explanation always gets a trial.
     worth = jnp.where(worth >= new.explained.max(axis=1, keepdims=True), jnp.inf, worth)
-    worth = jnp.concatenate([held.explained, worth], axis=1)
+    worth = jnp.concatenate([held_worth, worth], axis=1)
     # Sorted, so that a source that stays keeps its place before the newcomers.
     best = jnp.sort(jax.lax.top_k(jax.lax.stop_gradient(worth), sources.shape[1])[1], axis=1)
     return Proposal(

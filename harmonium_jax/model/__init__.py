@@ -1,7 +1,7 @@
 """The identifier: `Harmonium`, its state, and the drivers that run it on whole signals."""
 
-from harmonium_jax.model._hop import State
 from harmonium_jax.model._identify import Result, identify, simulate
+from harmonium_jax.model._state import State
 from harmonium_jax.model.harmonium import Harmonium, Output
 
 __all__ = ["Harmonium", "Output", "Result", "State", "identify", "simulate"]

@@ -1,91 +1,41 @@
-"""A model's state, and the way of its hops through features, analysis, filter and synthesis."""
+"""The way of a model's hops through features, analysis, filter, synthesis and the record."""
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from harmonium_jax._internal import checks
-from harmonium_jax._internal.numerics import zero_invalid
+from harmonium_jax._internal import queue
+from harmonium_jax._internal.numerics import power, zero_invalid
 from harmonium_jax._internal.ring import Ring
-from harmonium_jax._internal.scan import scan_hops
+from harmonium_jax._internal.scan import run_if, scan_hops
 from harmonium_jax.detectors.base import Fixed
-from harmonium_jax.detectors.selection import starting_sources
 from harmonium_jax.features import running
-from harmonium_jax.model import _lanes, _search
+from harmonium_jax.model import _lanes, _monitor, _record, _search
+from harmonium_jax.model._settings import Settings
+from harmonium_jax.model._state import State
 
-if TYPE_CHECKING:
-    from harmonium_jax.model.harmonium import Harmonium
+_CENTRE_MEMORY = 100  # In frames. The operating point follows a drift that is slower than this.
+_YOUNG_FRAMES = (
+    2  # Until it has seen this many whole frames, a filter predicts worse than the mean.
+)
 
-_Memory = tuple[Ring, _lanes.Lanes, _search.Search | None]
+
+class Hops(NamedTuple):
+    """The inputs and the target, with zeros where they are `invalid`. `count` hops are real."""
+
+    samples: Float[Array, "hops hop given"]
+    invalid: Bool[Array, "hops hop given"]
+    count: Int[Array, ""] | int
 
 
-class State(NamedTuple):
-    """All that a `Harmonium` needs to go on: a pytree of arrays, whose fields are not public.
-
-    In `pending` and `analysis` the target is the last channel.
-    """
-
-    pending: Float[Array, "hop signals"]
-    num_pending: Int[Array, ""]
-    features: Any
-    analysis: Float[Array, "latency analyzed"]
+class _Memory(NamedTuple):
+    centre: Complex[Array, "signals bands"]
     history: Ring
     lanes: _lanes.Lanes
     search: _search.Search | None
-    synthesis: Float[Array, " latency"]
-
-
-@eqx.filter_jit  # Checks ask for its shapes again and again, and this traces it once.
-def init(model: "Harmonium", num_inputs: int) -> State:
-    bank, stages = model.filterbank, model.num_stages
-    features = running.init(model.features, num_inputs)
-    channels = running.count_channels(model.features, num_inputs)
-    default = min(2 * num_inputs + channels, checks.MAX_SOURCES)
-    slots = min(model.max_sources or default, 2 * bank.num_bands * channels)
-    sources = jnp.asarray(starting_sources(slots, channels, bank.num_bands))
-
-    if isinstance(model.detector, Fixed):
-        search, history = None, stages
-        lanes = _fixed_lanes(model, model.detector.map, sources, channels)
-    else:
-        trials = model.trial_bands or _search.default_trials(stages, bank.num_bands)
-        search = _search.init(stages, slots, bank.num_bands, trials)
-        history = _search.NUM_FRAMES + stages - 1
-        sources = sources[:, search.bands]
-        lanes = _lanes.init(model.filter, sources, jnp.full((stages, *sources.shape), 0.5, float))
-    return State(
-        pending=jnp.zeros((bank.hop_size, num_inputs + 1)),
-        num_pending=jnp.zeros((), jnp.int32),
-        features=features,
-        analysis=bank.init(channels + 1),
-        history=Ring.zeros(history, channels, bank.num_bands),
-        lanes=lanes,
-        search=search,
-        synthesis=bank.init(),
-    )
-
-
-def check_state(model: "Harmonium", state: State, num_inputs: int | None = None) -> None:
-    if not isinstance(state, State):
-        raise TypeError(
-            f"state is a {type(state).__name__}: pass result.state, or what model.init returns."
-        )
-    inputs = state.pending.shape[-1] - 1
-    if num_inputs not in (None, inputs):
-        raise ValueError(
-            f"x has {num_inputs} channels, but state was made for {inputs}: pass as many, "
-            f"or start from model.init(num_channels={num_inputs})."
-        )
-    checks.check_state(state, jax.eval_shape(lambda: init(model, inputs)), "model")
-
-
-def primary(state: State) -> _lanes.Lanes:
-    """The lanes of the primary filter."""
-    return jax.tree.map(lambda leaf: leaf[..., : state.history.frames.shape[-1]], state.lanes)
 
 
 def enqueue(
@@ -93,90 +43,112 @@ def enqueue(
     x: Float[Array, "samples inputs"],
     y: Float[Array, " samples"],
     length: Int[Array, ""] | int,
-) -> tuple[State, Float[Array, "hops hop signals"], Int[Array, ""], Int[Array, ""]]:
-    """Joins the pending samples to the first `length` new ones, after which all must be zero.
+) -> tuple[State, Hops, Int[Array, ""]]:
+    """Joins the pending samples to the first `length` new ones, and counts the invalid ones.
 
-    Returns the hops, how many are whole, and how many samples were invalid. What is left over
-    stays pending. An invalid sample is silenced on both sides, which misleads the filter least.
+    What is left over stays pending.
     """
-    hop = len(state.pending)
-    samples = jnp.concatenate([x, y[:, None]], axis=1)
-    invalid = zero_invalid(samples)[1].any(axis=1, keepdims=True)
-    queue = jnp.pad(state.pending, [(0, len(y) + -len(y) % hop), (0, 0)])
-    queue = jax.lax.dynamic_update_slice_in_dim(
-        queue, jnp.where(invalid, 0, samples), state.num_pending, axis=0
+    new = zero_invalid(jnp.concatenate([x, y[:, None]], axis=1))
+    (pending, invalid), num_pending, hops, count = queue.append(
+        (state.pending, state.pending_invalid), state.num_pending, new, 0, length
     )
-    count, num_pending = jnp.divmod(state.num_pending + length, hop)
-    pending = jax.lax.dynamic_slice_in_dim(queue, count * hop, hop)
-    hops = queue[:-hop].reshape(-1, *pending.shape)
-    state = state._replace(pending=pending, num_pending=num_pending)
-    return state, hops, count, invalid.sum(dtype=jnp.int32)
+    state = state._replace(pending=pending, pending_invalid=invalid, num_pending=num_pending)
+    return state, Hops(hops[0], hops[1], count), new[1].any(axis=1).sum(dtype=jnp.int32)
 
 
 def advance(
-    model: "Harmonium",
-    state: State,
-    hops: Float[Array, "hops hop signals"],
-    count: Int[Array, ""] | int,
+    model: Settings, state: State, hops: Hops
 ) -> tuple[State, Float[Array, " samples"], Float[Array, " samples"], Int[Array, ""]]:
-    """Takes in the first `count` hops. Only the front end and the filter go frame by frame.
+    """Takes in the hops. Only the front end and the filter go frame by frame.
 
-    Returns the estimate and the target, both `latency` late, and the front end's failures.
+    Returns the estimate and its error, both `latency` late, and the front end's failures.
     """
-    bank = model.filterbank
-    done = count * bank.hop_size
-
-    features, channels, failed = running.extend_hops(
-        model.features, state.features, hops[..., :-1], count
+    bank, count = model.filterbank, hops.count
+    hop, overlap = bank.hop_size, bank.window_size // bank.hop_size
+    (features, monitor), (signals, notes, failed) = scan_hops(
+        functools.partial(_prepare, model), (state.features, state.monitor), hops[:2], count
     )
-    hops = jnp.concatenate([channels, hops[..., -1:]], axis=-1)
+    signals = signals.reshape(-1, signals.shape[-1])
+    # A target sample is as good as missing when its input is.
+    missing = jnp.concatenate([state.missing, hops.invalid.any(axis=-1).ravel()])
+    frames = bank.analyze_step(state.analysis, signals)[1], bank.cut_frames(missing), notes
+    memory = _Memory(state.centre, state.history, state.lanes, state.search)
+    memory, (estimate, errors) = scan_hops(functools.partial(_frame, model), memory, frames, count)
+    unfinished, output = bank.synthesize_step(state.synthesis, estimate)
 
-    samples = hops.reshape(-1, hops.shape[-1])
-    _, spectra = bank.analyze_step(state.analysis, samples)
-    (history, lanes, search), estimate = scan_hops(
-        functools.partial(_frame, model), (state.history, state.lanes, state.search), spectra, count
+    signals = jnp.concatenate([state.analysis, signals])
+    late, guessed = signals[: len(output)], missing[: len(output)]
+    mature = jnp.repeat(notes.num_hops >= 2 * overlap + _YOUNG_FRAMES, hop)
+    filled = late.at[:, -1].set(jnp.where(guessed & mature, output, late[:, -1]))
+    first = ((notes.num_hops < overlap) & (jnp.arange(len(errors)) < count)).sum(dtype=jnp.int32)
+    record = _record.extend(
+        state.record, filled.reshape(len(errors), hop, -1), errors, first, count
     )
-    overlap, output = bank.synthesize_step(state.synthesis, estimate)
 
-    # Skipped hops add nothing, so the buffers are what follows the last real sample.
-    inputs, outputs = jnp.concatenate([state.analysis, samples]), jnp.concatenate([output, overlap])
-    analysis, synthesis = (
-        jax.lax.dynamic_slice_in_dim(signal, done, bank.latency) for signal in (inputs, outputs)
+    def buffer(signal: Array) -> Array:
+        """Skipped hops add nothing, so a buffer is what follows the last real sample."""
+        return jax.lax.dynamic_slice_in_dim(signal, count * hop, bank.latency)
+
+    state = state._replace(
+        features=features,
+        monitor=monitor,
+        analysis=buffer(signals),
+        missing=buffer(missing),
+        synthesis=buffer(jnp.concatenate([output, unfinished])),
+        record=record,
+        **memory._asdict(),
     )
-    state = State(*state[:2], features, analysis, history, lanes, search, synthesis)
-    return state, output, inputs[: len(output), -1], failed
+    error = jnp.where(guessed, 0, late[:, -1] - output)
+    return state, output, error, failed.sum(dtype=jnp.int32)
+
+
+def _prepare(model: Settings, memory: Any, hop: tuple[Array, Array]) -> tuple[Any, Any]:
+    """Fills the gaps of one hop, adds the front end's channels, and shows it to the monitor."""
+    (features, monitor), (samples, invalid) = memory, hop
+    samples = _monitor.fill(monitor, samples, invalid)
+    features, channels, failed = running.extend(model.features, features, samples[:, :-1])
+    signals = jnp.concatenate([channels, samples[:, -1:]], axis=1)
+    heard = ~invalid.any(axis=1).all()
+    monitor, notes = _monitor.step(monitor, signals, heard, samples.shape[1] - 1)
+    return (features, monitor), (signals, notes, failed)
 
 
 def _frame(
-    model: "Harmonium", memory: _Memory, spectra: Complex[Array, "signals bands"]
-) -> tuple[_Memory, Complex[Array, " bands"]]:
-    history, lanes, search = memory
-    sources, target = spectra[:-1], spectra[-1]
+    model: Settings,
+    memory: _Memory,
+    frame: tuple[Complex[Array, "signals bands"], Bool[Array, " window"], _monitor.Notes],
+) -> tuple[_Memory, tuple[Complex[Array, " bands"], Float[Array, " bands"]]]:
+    """Returns the estimate, and the power of the plain filter's error.
+
+    Sources and target lose their running means alike, which leaves the taps between them the same.
+    """
+    (centre, history, lanes, search), (spectra, missing, notes) = memory, frame
+    bank, bands = model.filterbank, model.filterbank.num_bands
+    age = notes.num_hops - bank.latency // bank.hop_size  # In whole frames.
+    offsets = jnp.where(notes.has_offset, centre, 0)
+    # An offset's first frames hold its step from zero, which the system never saw.
+    heard = jnp.where(notes.has_offset, age > 1, notes.num_hops > 0)
+    centred = jnp.where(heard & ~jnp.append(notes.copied, False)[:, None], spectra - offsets, 0)
+    sources, target = centred[:-1], centred[-1]
+
+    def fill_gaps(target: Array) -> Array:
+        """Missing samples take the values that are predicted for them, and so teach nothing."""
+        held = jax.lax.stop_gradient((model.filter, lanes))
+        _, blended, plain = _lanes.advance(*held, sources, jnp.zeros_like(lanes.live[0], complex))
+        predicted = jnp.where(missing.all(), plain, blended)[:bands]
+        return target + bank.transform(jnp.where(missing, bank.invert(predicted - target), 0))
+
+    filled = run_if(missing.any() & (age > _YOUNG_FRAMES), fill_gaps, target)
+    memory_frames = jnp.clip(age, 1, _CENTRE_MEMORY).astype(centre.dtype)
+    centre += (spectra.at[-1].add(filled - target) - centre) / memory_frames
+
     history = history.write(sources)
-    lane_target = target if search is None else target[search.bands]
-    lanes, estimate = _lanes.step(model.filter, lanes, sources, lane_target)
+    targets = filled if search is None else filled[search.bands]
+    lanes, blended, plain = _lanes.advance(model.filter, lanes, sources, targets)
     if search is not None and not isinstance(model.detector, Fixed):
+        errors = targets - blended, targets - plain
         search, lanes = _search.step(
-            model.detector, model.filter, search, lanes, history, target, lane_target - estimate
+            model.detector, model.filter, search, lanes, history, filled, *errors
         )
-    return (history, lanes, search), estimate[: len(target)]
-
-
-def _fixed_lanes(
-    model: "Harmonium",
-    map: Float[Array, "... source_bins"] | None,
-    sources: Int[Array, "sources bands"],
-    channels: int,
-) -> _lanes.Lanes:
-    stages, (slots, bands) = model.num_stages, sources.shape
-    if map is None:
-        return _lanes.init(model.filter, sources, jnp.ones((stages, slots, bands)))
-    if map.shape[-1] != 2 * bands * channels:
-        raise ValueError(
-            f"detector's map has {map.shape[-1]} source bins, but the input has {channels} "
-            f"channels, counting features: give the map {2 * bands * channels}."
-        )
-    map = jnp.broadcast_to(map, (stages, *map.shape[-2:]))
-    strength, chosen = jax.lax.top_k(jax.lax.stop_gradient(map).max(axis=0), slots)
-    gates = jnp.take_along_axis(map, chosen[None], axis=2).swapaxes(1, 2)
-    return _lanes.init(model.filter, chosen.T, gates)._replace(live=(strength.T > 0).astype(float))
+    outputs = blended[:bands] + offsets[-1], power(filled - plain[:bands])
+    return _Memory(centre, history, lanes, search), outputs

@@ -1,20 +1,19 @@
 """Whole signals: `identify` learns a system online, and `simulate` runs what was learned."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal import checks
-from harmonium_jax._internal.numerics import LARGEST_SAMPLE, total, zero_invalid
-from harmonium_jax._internal.pieces import compile_step, is_traced, pad_samples
-from harmonium_jax.detectors.selection import gather
+from harmonium_jax._internal.numerics import LARGEST_SAMPLE, zero_invalid
+from harmonium_jax._internal.pieces import compile_step, cut, is_traced, pad_samples
 from harmonium_jax.features import running
-from harmonium_jax.model import _hop, _lanes
-from harmonium_jax.model._hop import State
+from harmonium_jax.model import _frozen, _hop, _maps, _monitor, _record, _state
+from harmonium_jax.model._state import State
 from harmonium_jax.model.harmonium import Harmonium
 
 
@@ -23,11 +22,11 @@ class Result(NamedTuple):
 
     Attributes:
         estimate: The prediction of `y`, each frame made before the filter learned from it.
-        error: `y − estimate`.
+        error: `y − estimate`, and zero where a sample was invalid.
         dependency_map: How surely each band depends on each source bin at each stage, from 0 to
             1, at the end of the signal.
         state: What was learned, for `simulate`, `model.taps` or a further `identify`.
-        invalid_samples: How many samples were NaN or infinite. They counted as silence.
+        invalid_samples: How many samples were NaN, infinite or masked. They were not learned from.
     """
 
     estimate: Float[Array, " samples"]
@@ -46,7 +45,7 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
     Args:
         model: The settings.
         x: The input, (samples,) or (samples, channels).
-        y: The target, (samples,).
+        y: The target, (samples,) or (samples, 1). NaN or a mask marks a missing sample.
         state: An earlier result's state, to go on where it ended, at any sample. The outcome is
             that of one unbroken run, except in the earlier result's last `window_size` samples.
 
@@ -68,10 +67,13 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
 def simulate(model: Harmonium, state: State, x: ArrayLike) -> Float[Array, " samples"]:
     """The output of the learned system for a new input, from rest, with its taps frozen.
 
+    It includes the operating point. If the system was not at zero input when it was first seen,
+    it rests at that point. Where the training input excited nothing, the model predicts little.
+
     Args:
         model: The model that made `state`.
         state: What it learned.
-        x: The input, with as many channels as before. NaN and infinities count as silence.
+        x: The input, with as many channels as before. NaN and infinities count as rest.
 
     Example:
         >>> x, x_new = jax.random.normal(jax.random.key(0), (2, 16000))
@@ -97,12 +99,11 @@ def piece_size(model: Harmonium) -> int:
 
 
 def consume_piece(
-    model: Harmonium, state: State, x: np.ndarray, y: np.ndarray
+    model: Harmonium, state: State, length: int, x: np.ndarray, y: np.ndarray
 ) -> tuple[State, Float[np.ndarray, " samples"], int]:
-    """Takes up to `piece_size` samples. Returns the late estimate, and how many were invalid."""
-    padded = (pad_samples(signal, piece_size(model)) for signal in (x, y))
-    length = np.asarray(len(y), np.int32)
-    state, estimate, done, invalid = compile_step(_consume)(model, state, *padded, length)
+    """Takes a piece of `piece_size`. Returns the late estimate, and the invalid samples' count."""
+    count = np.asarray(length, np.int32)
+    state, estimate, done, invalid = compile_step(_consume)(model, state, x, y, count)
     return state, np.asarray(estimate)[: int(done)], int(invalid)
 
 
@@ -117,71 +118,72 @@ def _identify_traced(model: Harmonium, state: State, x: Array, y: Array) -> Resu
     tail, dependency_map = finish(model, end)
     estimate = jax.lax.dynamic_update_slice_in_dim(jnp.pad(estimate, (0, len(tail))), tail, done, 0)
     estimate = jax.lax.dynamic_slice_in_dim(estimate, model.latency + state.num_pending, len(y))
-    return Result(estimate, zero_invalid(y)[0] - estimate, dependency_map, end, invalid_samples)
+    return Result(estimate, error_of(x, y, estimate), dependency_map, end, invalid_samples)
 
 
 def _identify_in_pieces(model: Harmonium, state: State, x: np.ndarray, y: np.ndarray) -> Result:
-    end, size, pieces, invalid_samples = state, piece_size(model), [], 0
-    for start in range(0, len(y), size):
-        end, late, invalid = consume_piece(model, end, x[start:][:size], y[start:][:size])
+    end, pieces, invalid_samples = state, [], 0
+    for length, piece in cut(piece_size(model), x, y):
+        end, late, invalid = consume_piece(model, end, length, *piece)
         pieces.append(late)
         invalid_samples += invalid
     tail, dependency_map = finish(model, end)
     estimate = np.concatenate([*pieces, tail])[model.latency + int(state.num_pending) :][: len(y)]
-    error = np.where(np.abs(y) < LARGEST_SAMPLE, y, 0) - estimate
-    put = jax.device_put
+    error, put = error_of(x, y, estimate), jax.device_put
     return Result(put(estimate), put(error), dependency_map, end, put(np.int32(invalid_samples)))
+
+
+def error_of(x: Any, y: Any, estimate: Any) -> Any:
+    """`y − estimate`, and zero where a sample is invalid. NumPy arrays stay on the host."""
+    xp = np if isinstance(estimate, np.ndarray) else jnp
+    valid = (abs(x) < LARGEST_SAMPLE).all(axis=1) & (abs(y) < LARGEST_SAMPLE)
+    return xp.where(valid, y - estimate, 0)
 
 
 def _consume(
     model: Harmonium, state: State, x: Array, y: Array, length: Int[Array, ""] | int
 ) -> tuple[State, Float[Array, " samples"], Int[Array, ""], Int[Array, ""]]:
     """Scans the whole hops. Returns the late estimate, how much of it is real, and the faults."""
-    _hop.check_state(model, state, x.shape[1])
-    state, hops, count, invalid = _hop.enqueue(state, x, y, length)
-    state, estimate, _, failed = _hop.advance(model, state, hops, count)
-    return state, estimate, count * hops.shape[1], invalid + failed
+    _state.check_state(model, state, x.shape[1])
+    _maps.check_size(model, state)
+    state, hops, invalid = _hop.enqueue(state, x, y, length)
+    state, estimate, _, failed = _hop.advance(model, state, hops)
+    return state, estimate, jnp.asarray(hops.count * model.hop_size), invalid + failed
 
 
 @eqx.filter_jit
 def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Array]:
     """The estimate that is still inside the filterbank, and the map.
 
-    The frames that reach past the end hold a cut-off target, so nothing is learned from them.
+    The frames that reach past the end hold a cut-off target, so the frozen model predicts them.
     """
-    bank, lanes = model.filterbank, _hop.primary(state)
-    x = pad_samples(state.pending[:, :-1], bank.window_size)
-    _, spectra = bank.analyze_step(
-        state.analysis[:, :-1], running.extend(model.features, state.features, x)[1]
-    )
-    past = state.history.in_order()[len(state.history.frames) - model.num_stages + 1 :]
-    sources = gather(jnp.concatenate([past, spectra]), lanes.sources)
-    estimate = _convolve(_lanes.blended_taps(model.filter, lanes), sources)
-    return bank.synthesize_step(state.synthesis, estimate)[1], model.dependency_map(state)
+    bank, frozen = model.filterbank, _frozen.freeze(model, state)
+    pending = _monitor.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
+    _, pending, _ = running.extend(model.features, state.features, pending)
+    past = _record.latest(state.record.current)[bank.latency :, :-1]
+    known = jnp.concatenate([past, state.analysis[:, :-1], pending])
+    channels = _mirror(known, len(known) - len(pending) + state.num_pending, bank.latency)
+    estimate = _frozen.predict(model, frozen, channels)
+    tail = bank.synthesize_step(state.synthesis, estimate)[1]
+    return tail, _maps.dependency_map(model, state, frozen)
+
+
+def _mirror(signal: Float[Array, "samples channels"], end: Int[Array, ""], more: int) -> Array:
+    """Goes on from `end` with the same value and slope: a step there would leak into all bands."""
+    time = jnp.arange(len(signal) + more, dtype=end.dtype)
+    mirrored = signal[jnp.clip(end - 1 - jnp.abs(end - 1 - time), 0)]
+    return jnp.where((time < end)[:, None], mirrored, 2 * signal[end - 1][None] - mirrored)
 
 
 @eqx.filter_jit
 def _simulate(model: Harmonium, state: State, x: Float[Array, "samples ..."]) -> Array:
     x = x.reshape(len(x), -1)
-    _hop.check_state(model, state, x.shape[1])
-    bank, lanes = model.filterbank, _hop.primary(state)
-    features = running.init(model.features, x.shape[1])
-    spectra = bank.analyze(running.extend(model.features, features, zero_invalid(x)[0])[1])
-    sources = jnp.pad(gather(spectra, lanes.sources), [(model.num_stages - 1, 0), (0, 0), (0, 0)])
-    return bank.synthesize(_convolve(_lanes.taps(model.filter, lanes), sources))
-
-
-def _convolve(
-    taps: Complex[Array, "stages sources bands"], sources: Complex[Array, "history sources bands"]
-) -> Complex[Array, "frames bands"]:
-    """Filters the sources. Their first `stages − 1` frames only fill the memory."""
-    frames = len(sources) - len(taps) + 1
-
-    @jax.checkpoint
-    def add_lag(estimate: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
-        start, tap = stage
-        delayed = jax.lax.dynamic_slice_in_dim(sources, start, frames)
-        return estimate + total((delayed * tap[None]).swapaxes(0, 1)), None
-
-    zero = jnp.zeros_like(sources[:frames, 0])
-    return jax.lax.scan(add_lag, zero, (jnp.arange(len(taps)), taps[::-1]))[0]
+    _state.check_state(model, state, x.shape[1])
+    bank, frozen, monitor = model.filterbank, _frozen.freeze(model, state), state.monitor
+    level = jnp.where(monitor.has_offset, monitor.mean[:-1], 0)
+    x, invalid = zero_invalid(pad_samples(x, len(x) + -len(x) % bank.hop_size))
+    x = jnp.where(invalid, level[None, : x.shape[1]], x)
+    _, channels, _ = running.extend(model.features, running.init(model.features, x.shape[1]), x)
+    rest = jnp.where(frozen.response.from_rest, 0, level)
+    past = jnp.broadcast_to(rest, (model.num_stages * bank.hop_size + bank.latency, len(rest)))
+    return bank.synthesize(_frozen.predict(model, frozen, jnp.concatenate([past, channels])))

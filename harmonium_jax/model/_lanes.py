@@ -37,24 +37,28 @@ def with_gates(lanes: Lanes, gates: Float[Array, "stages sources lanes"]) -> Lan
     return lanes._replace(gates=gates, blend=lanes.blend._replace(prior=_blend.prior(gates)))
 
 
+def advance(
+    filter: AbstractFilter,
+    lanes: Lanes,
+    spectra: Complex[Array, "channels bands"],
+    target: Complex[Array, " lanes"],
+) -> tuple[Lanes, Complex[Array, " lanes"], Complex[Array, " lanes"]]:
+    """Returns each lane's blended and plain estimates, which depend on earlier targets alone."""
+    state, output = filter.step(lanes.filter, gather(spectra, lanes.sources) * lanes.live, target)
+    blend, estimate = _blend.step(lanes.blend, output, target)
+    return lanes._replace(filter=state, blend=blend), estimate, output.estimate
+
+
 def step(
     filter: AbstractFilter,
     lanes: Lanes,
     spectra: Complex[Array, "channels bands"],
     target: Complex[Array, " lanes"],
 ) -> tuple[Lanes, Complex[Array, " lanes"]]:
-    """Returns each lane's estimate of this frame, which depends on earlier targets alone."""
-    state, output = filter.step(lanes.filter, gather(spectra, lanes.sources) * lanes.live, target)
-    blend, estimate = _blend.step(lanes.blend, output, target)
-    return lanes._replace(filter=state, blend=blend), estimate
+    """`advance`, with the blended estimate alone."""
+    return advance(filter, lanes, spectra, target)[:2]
 
 
 def taps(filter: AbstractFilter, lanes: Lanes) -> Complex[Array, "stages sources lanes"]:
     """What the filter has learned."""
     return filter.taps(lanes.filter) * lanes.live[None]
-
-
-def blended_taps(filter: AbstractFilter, lanes: Lanes) -> Complex[Array, "stages sources lanes"]:
-    """The taps behind the next estimate of `step`."""
-    weights, gain = _blend.stage_weights(lanes.blend, len(lanes.gates))
-    return filter.taps(lanes.filter, weights) * (lanes.live * gain[None])[None]

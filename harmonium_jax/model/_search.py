@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal.numerics import SILENCE, power, safe_divide, select
@@ -75,15 +76,19 @@ def step(
     history: Ring,
     target: Complex[Array, " bands"],
     error: Complex[Array, " lanes"],
+    plain_error: Complex[Array, " lanes"],
 ) -> tuple[Search, _lanes.Lanes]:
     """Records one frame, and holds a review if one is due."""
     # A trial is judged on the second half of an interval, when it has had time to learn.
     judged = search.countdown <= review_interval(*lanes.gates.shape[:2]) // 2
+    # A young filter's blend can follow a signal that its taps have not learned yet.
+    on_trial = np.arange(len(error)) >= len(target)
+    cost = jnp.maximum(power(error), jnp.where(on_trial, power(plain_error), 0))
     search = search._replace(
         targets=search.targets.write(target),
         errors=search.errors.write(error[: len(target)]),
         countdown=search.countdown - 1,
-        error_energy=search.error_energy + judged * power(error),
+        error_energy=search.error_energy + jnp.where(judged, cost, 0),
     )
     return run_if(
         search.countdown == 0,
@@ -158,11 +163,8 @@ def _review(
     idle = search.reviews_left == 0
     bands = _next_bands(search, idle)
     held = jax.tree.map(lambda leaf: leaf[bands], held._replace(scores=gates.T))
-    # A band's trials take turns. A weak source shows only in the error. A strong one shows best
-    # in the target, since its neighbours, if they are in use, take part of it out of the error.
-    in_error = search.seek_in_error[bands]
-    signal = jnp.where(in_error[:, None], errors[bands], targets[bands])
-    proposal = propose(detector, spectra, signal, lanes.sources.T[bands], held)
+    in_error = search.seek_in_error[bands]  # A band's trials take turns.
+    proposal = propose(detector, spectra, errors[bands], in_error, lanes.sources.T[bands], held)
     promising = proposal.changed | (in_error & proposal.found)
 
     restart = jnp.pad(idle, (num_bands, 0))

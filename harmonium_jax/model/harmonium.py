@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
@@ -14,8 +13,9 @@ from harmonium_jax.features import FrontEnd
 from harmonium_jax.features.base import check_front_end
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.filters import AbstractFilter, LeastSquaresLattice
-from harmonium_jax.model import _hop, _lanes
-from harmonium_jax.model._hop import State
+from harmonium_jax.model import _frozen, _hop, _maps, _state
+from harmonium_jax.model._settings import Settings
+from harmonium_jax.model._state import State
 
 
 class Output(NamedTuple):
@@ -23,8 +23,8 @@ class Output(NamedTuple):
 
     Attributes:
         estimate: The prediction of the target, made before the filter learned from it.
-        error: The target less `estimate`.
-        invalid_samples: How many of this hop's samples were not finite, and counted as silence.
+        error: The target less `estimate`, and zero where a sample was invalid.
+        invalid_samples: How many of this hop's samples were not finite, and were not learned from.
     """
 
     estimate: Float[Array, " hop"]
@@ -32,7 +32,7 @@ class Output(NamedTuple):
     invalid_samples: Int[Array, ""]
 
 
-class Harmonium(eqx.Module):
+class Harmonium(Settings):
     """A model of a dynamic system, in which each output band mixes a few input bins over time.
 
         Y[band, frame] = Σ_source Σ_lag H[band, source, lag] X[source, frame − lag]
@@ -63,14 +63,6 @@ class Harmonium(eqx.Module):
         >>> output.estimate.shape, model.taps(state).shape
         ((16,), (16, 32, 15))
     """
-
-    filterbank: Filterbank
-    num_stages: int = eqx.field(static=True)
-    max_sources: int | None = eqx.field(static=True)
-    trial_bands: int | None = eqx.field(static=True)
-    filter: AbstractFilter
-    detector: AbstractDetector | Fixed
-    features: FrontEnd | None
 
     def __init__(
         self,
@@ -131,9 +123,9 @@ class Harmonium(eqx.Module):
     def init(self, num_channels: int = 1) -> State:
         """The state of a model that has seen nothing, for an input of `num_channels`."""
         channels = checks.check_integer(num_channels, "num_channels", 1, checks.MAX_CHANNELS)
-        shapes = eqx.filter_eval_shape(_hop.init, self, channels)
+        shapes = eqx.filter_eval_shape(_state.init, self, channels)
         checks.check_state_size(shapes, "lower window_size, num_stages or max_sources")
-        return _hop.init(self, channels)
+        return _state.init(self, channels)
 
     def step(self, state: State, x_hop: ArrayLike, y_hop: ArrayLike) -> tuple[State, Output]:
         """Predicts one hop of the target, then learns from it.
@@ -150,7 +142,7 @@ class Harmonium(eqx.Module):
         return _step(self, state, x, y)
 
     def taps(self, state: State) -> Complex[Array, "bands source_bins lags"]:
-        """H: the transversal filter that is equivalent to what has been learned."""
+        """H: the transversal filter that `simulate` runs, without its operating point."""
         return _taps(self, state)
 
     def dependency_map(self, state: State) -> Float[Array, "stages bands source_bins"]:
@@ -186,26 +178,21 @@ def _check_kind(value: Any, name: str, kind: Any, example: str) -> None:
 
 @eqx.filter_jit
 def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Output]:
-    _hop.check_state(model, state, x.shape[1])
-    state, hops, _, invalid_samples = _hop.enqueue(state, x, y, len(y))
-    state, estimate, target, failed = _hop.advance(model, state, hops, 1)
-    return state, Output(estimate, target - estimate, invalid_samples + failed)
+    _state.check_state(model, state, x.shape[1])
+    state, hops, invalid_samples = _hop.enqueue(state, x, y, len(y))
+    state, estimate, error, failed = _hop.advance(model, state, hops._replace(count=1))
+    return state, Output(estimate, error, invalid_samples + failed)
 
 
 @eqx.filter_jit
 def _taps(model: Harmonium, state: State) -> Complex[Array, "bands source_bins lags"]:
-    _hop.check_state(model, state)
-    return _spread(state, _lanes.taps(model.filter, _hop.primary(state))).transpose(1, 2, 0)
+    _state.check_state(model, state)
+    _maps.check_size(model, state)
+    return _maps.taps(model, _frozen.freeze(model, state))
 
 
 @eqx.filter_jit
 def _dependency_map(model: Harmonium, state: State) -> Float[Array, "stages bands source_bins"]:
-    _hop.check_state(model, state)
-    return _spread(state, _hop.primary(state).gates)
-
-
-def _spread(state: State, values: Array) -> Array:
-    """From (stages, slots, bands) to (stages, bands, source bins)."""
-    _, channels, bands = state.history.frames.shape
-    spread = jnp.zeros((len(values), bands, 2 * bands * channels), values.dtype)
-    return spread.at[:, jnp.arange(bands)[None], _hop.primary(state).sources].add(values)
+    _state.check_state(model, state)
+    _maps.check_size(model, state)
+    return _maps.dependency_map(model, state, _frozen.freeze(model, state))

@@ -8,6 +8,8 @@ import soundfile
 from matplotlib import image
 
 import harmonium_jax as hj
+from harmonium_jax.cli.diagnosis import diagnose
+from harmonium_jax.cli.inputs import Signal
 
 SIZES = ["--window-size", 32, "--num-stages", 15]  # The demo's, so that all share a compilation.
 X = np.random.default_rng(0).uniform(-0.4, 0.4, 40_003).astype(np.float32)
@@ -67,3 +69,44 @@ def test_a_silent_output_has_no_error_to_report(run):
     results = run("identify", "data.npy", *SIZES, "--json").json
     assert results["error_db"] is None
     assert "500 samples are few" in results["warnings"][0]
+
+
+def test_an_offset_does_not_flatter_the_error(run):
+    x, y = np.random.default_rng(1).standard_normal((2, 8000)) + np.array([[50], [300]])
+    np.save("data.npy", np.c_[x, y])
+    results = run("identify", "data.npy", *SIZES, "--json").json
+    assert results["error_db"] < -45
+    assert -0.2 < results["error_over_variance_db"] < 1
+    assert f"{results['error_over_variance_db']:.1f} dB" in run("identify", "data.npy", *SIZES).out
+
+
+def as_signal(values):
+    values = values.reshape(len(values), -1)
+    return Signal.of("signal", list("abc")[: values.shape[1]], None, values)
+
+
+@pytest.mark.parametrize("colour", [0.0, 0.9])
+@pytest.mark.parametrize(
+    ("system", "expected"),
+    [
+        (lambda x: np.roll(x, -40), "leads the input by about 40 samples"),
+        (lambda x: x + np.roll(x, 600), "lasts about 600 samples"),
+        (lambda x: np.roll(x, 200) + 300, None),
+        (lambda x: np.tanh(9 * x), None),
+        (lambda x: np.cumsum(X[20_000:40_000]), None),
+    ],
+)
+def test_a_response_outside_the_memory_is_reported(colour, system, expected):
+    x = scipy.signal.lfilter([1], [1, -colour], X[:20_000])
+    warnings = diagnose(as_signal(x), as_signal(system(x)), 240)
+    assert [expected in warning for warning in warnings] == [True] * bool(expected)
+
+
+def test_a_periodic_input_is_not_taken_for_a_lead():
+    x = np.resize(X[:256], 20_000)
+    assert diagnose(as_signal(x), as_signal(np.tanh(9 * x)), 240) == []
+
+
+def test_copied_channels_are_reported():
+    (warning,) = diagnose(as_signal(np.c_[X, X[::-1], 1 - 2 * X]), as_signal(X), 240)
+    assert "c is a copy of a" in warning

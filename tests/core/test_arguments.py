@@ -26,6 +26,8 @@ def fixed(map, **settings):
         (lambda: hj.Harmonium(32, 16, 1, detector=hj.detectors.Network), "pass an instance"),
         (lambda: hj.Harmonium(32, 16, 1, features=np.tanh), "features must be a module"),
         (lambda: hj.Harmonium(16384, 8192, 4096).init(), "GiB: lower window_size"),
+        (lambda: hj.identify(hj.Harmonium(16384, 8192, 60), X, X), "30 GiB.*halve window_size"),
+        (lambda: hj.metrics.modeling_error(X, X, over="mean"), "choose 'power' or"),
         (lambda: MODEL.init(65), "num_channels=65"),
         (lambda: hj.identify(X, X, X), "pass an hj.Harmonium first"),
         (lambda: hj.identify(MODEL, X, X[1:]), "x has 200 samples and y has 199: trim or pad"),

@@ -1,0 +1,135 @@
+"""The model that a state stands for, with its taps frozen.
+
+Each band is served by its adaptive filter or by the time-invariant response, which is the simpler
+explanation. The band filter has to earn its place, on the last samples and on the last loud ones:
+with its present taps, and with the errors that it made there before each update.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from harmonium_jax._internal.numerics import SILENCE, power, safe_divide, sum_first
+from harmonium_jax._internal.transforms import convolve
+from harmonium_jax.detectors import Fixed
+from harmonium_jax.detectors.selection import gather
+from harmonium_jax.model import _lanes, _record, _response
+from harmonium_jax.model._response import Response
+from harmonium_jax.model._settings import Settings
+from harmonium_jax.model._state import State, primary
+
+# A system is not time-invariant if the band filters leave this share of the response's error.
+_SYSTEM_MARGIN = 0.9
+# Their present taps alone are enough if they leave this share, which no overfitting would.
+_CLEAR_MARGIN = 0.1
+_BAND_MARGIN = 0.5  # In a time-invariant system, one band's filter needs this.
+_OVERRULED = 2.0  # In any system, a band's filter is set aside at this many times the error.
+_EXACT = 1e-5  # A response that leaves this share of the target is as good as float32 allows.
+_LATE_BLOCKS = 4  # A record that missed the start of the run is used once it has this many.
+
+
+class Frozen(NamedTuple):
+    """`response` serves the `linear` bands, where it explains the share `explained` of the target.
+
+    The others have `taps`, on `sources`, and add `intercept` to each frame.
+    """
+
+    response: Response
+    taps: Complex[Array, "stages sources bands"]
+    sources: Int[Array, "sources bands"]
+    intercept: Complex[Array, " bands"]
+    linear: Bool[Array, " bands"]
+    explained: Float[Array, " bands"]
+
+
+def freeze(model: Settings, state: State) -> Frozen:
+    record, lanes, has_offset = state.record, primary(state), state.monitor.has_offset
+    taps = _lanes.taps(model.filter, lanes)
+    prescribed = isinstance(model.detector, Fixed) and model.detector.map is not None
+    if prescribed:
+        silent = jnp.zeros_like(record.sums.correlations[0])
+        response = Response(silent, silent[0, 0], jnp.ones((), bool))
+    else:
+        response = _response.solve(record, has_offset)
+
+    blocks = jax.tree.map(lambda *both: jnp.stack(both), record.loud, record.current)
+    past, hops = _record.num_past(record.current), jnp.arange(len(record.current.errors))
+    # The first frames of a run reach back to before its start.
+    earliest = past - blocks.number * len(hops)
+    counted = (hops[None] >= earliest[:, None]) & (hops[None] < blocks.num_hops[:, None])
+
+    def over_frames(values: Array) -> Array:
+        return jnp.where(counted[..., None], values, 0).sum(axis=(0, 1))
+
+    def residuals(signals: Array) -> tuple[Array, Array, Array]:
+        signals = signals.reshape(-1, signals.shape[-1])
+        target, simple, mixed = _predict(model, response, taps, lanes.sources, signals)
+        return target, target - simple, target - mixed
+
+    target, simple, mixed = jax.vmap(residuals)(blocks.samples)
+    frames = counted.sum()
+    weight = jnp.where(has_offset, 1 / jnp.maximum(frames, 1).astype(float), 0)
+    target_mean, intercept = (over_frames(x) * weight.astype(x.dtype) for x in (target, mixed))
+    errors = target - target_mean[None, None], simple, mixed - intercept[None, None]
+    energies = [over_frames(power(error)) for error in errors] + [over_frames(blocks.errors)]
+    energy, simple, frozen, online = jax.lax.stop_gradient(energies)
+
+    exact, worse = _EXACT * energy.sum() + SILENCE, jnp.maximum(frozen, online)
+    enough = frames > 2 * np.prod(taps.shape[:2]).item() - _record.hops_before(record.current)
+    varying = jnp.minimum(worse, simple).sum() + exact < _SYSTEM_MARGIN * simple.sum()
+    varying |= enough & (jnp.minimum(frozen, simple).sum() + exact < _CLEAR_MARGIN * simple.sum())
+    overruled = ~(frozen <= _OVERRULED * simple + exact)
+    linear = jnp.where(varying | prescribed, overruled, ~(worse + exact < _BAND_MARGIN * simple))
+    usable = ~record.late | (record.current.number >= _LATE_BLOCKS)
+    return Frozen(
+        response=response,
+        taps=jnp.where((linear & usable)[None, None], 0, taps),
+        sources=lanes.sources,
+        intercept=intercept,
+        linear=linear & usable,
+        explained=jnp.clip(safe_divide(energy - simple, energy), 0, 1),
+    )
+
+
+def predict(
+    model: Settings, frozen: Frozen, channels: Float[Array, "samples channels"]
+) -> Complex[Array, "frames bands"]:
+    """The target's spectra. The first samples, as many as a record's past, only fill the memory."""
+    signals = jnp.pad(channels, [(0, 0), (0, 1)])
+    _, simple, mixed = _predict(model, frozen.response, frozen.taps, frozen.sources, signals)
+    return jnp.where(frozen.linear[None], simple, mixed + frozen.intercept[None])
+
+
+def _predict(
+    model: Settings,
+    response: Response,
+    taps: Complex[Array, "stages sources bands"],
+    sources: Int[Array, "sources bands"],
+    signals: Float[Array, "samples signals"],
+) -> tuple[Array, Array, Array]:
+    """The spectra of the target, and of what the response and the band filters make of it."""
+    bank = model.filterbank
+    simple = convolve(signals[:, :-1], response.taps) + response.offset
+    signals = jnp.concatenate([signals, simple[:, None]], axis=1)[bank.hop_size :]
+    _, spectra = bank.analyze_step(signals[: bank.latency], signals[bank.latency :])
+    target, simple = spectra[len(taps) - 1 :, -2], spectra[len(taps) - 1 :, -1]
+    return target, simple, _filter_bands(taps, gather(spectra[:, :-2], sources))
+
+
+def _filter_bands(
+    taps: Complex[Array, "stages sources bands"], sources: Complex[Array, "history sources bands"]
+) -> Complex[Array, "frames bands"]:
+    """Filters the sources. Their first `stages − 1` frames only fill the memory."""
+    frames = len(sources) - len(taps) + 1
+
+    @jax.checkpoint
+    def add_lag(estimate: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
+        start, tap = stage
+        delayed = jax.lax.dynamic_slice_in_dim(sources, start, frames)
+        return estimate + sum_first((delayed * tap[None]).swapaxes(0, 1)), None
+
+    zero = jnp.zeros_like(sources[:frames, 0])
+    return jax.lax.scan(add_lag, zero, (jnp.arange(len(taps)), taps[::-1]))[0]

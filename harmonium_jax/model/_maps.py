@@ -1,0 +1,86 @@
+"""A frozen model laid out over all source bins: its taps, and its dependency map."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from harmonium_jax.detectors import Fixed
+from harmonium_jax.filterbank import Filterbank
+from harmonium_jax.model._frozen import Frozen
+from harmonium_jax.model._settings import Settings
+from harmonium_jax.model._state import State, primary
+
+MAX_BYTES = 2**33
+
+
+def check_size(model: Settings, state: State) -> None:
+    """Refuses a model whose map is too large to be meant, before anything runs."""
+    *_, channels, bands = state.history.frames.shape
+    size = 4 * model.num_stages * bands * 2 * bands * channels
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"The dependency map would take {size / 2**30:.0f} GiB, and the limit is "
+            f"{MAX_BYTES / 2**30:.0f} GiB: halve window_size and hop_size, and double num_stages "
+            "to keep the memory, until it fits."
+        )
+
+
+def taps(model: Settings, frozen: Frozen) -> Complex[Array, "bands source_bins lags"]:
+    channels = len(frozen.response.taps)
+    simple = _across_bands(model.filterbank, frozen.response.taps, model.num_stages)
+    mixed = _spread(frozen.taps, frozen.sources, channels)
+    return jnp.where(frozen.linear[None, :, None], simple, mixed).transpose(1, 2, 0)
+
+
+def dependency_map(
+    model: Settings, state: State, frozen: Frozen
+) -> Float[Array, "stages bands source_bins"]:
+    lanes, channels = primary(state), len(frozen.response.taps)
+    gates, sources = lanes.gates, lanes.sources
+    if not isinstance(model.detector, Fixed):
+        # In a linear band, a far source only carries what leaks from the band's own frequencies.
+        bands = jnp.arange(sources.shape[1], dtype=sources.dtype)[None]
+        bins = 2 * sources.shape[1]
+        leaks = frozen.linear[None] & ((sources - bands + 1) % bins > 2)
+        gates = jnp.where(leaks[None], gates * frozen.explained[None, None], gates)
+        sources = jnp.where(leaks, sources - sources % bins + bands, sources)
+    zeros = _zeros(gates, channels)
+    return zeros.at[:, jnp.arange(sources.shape[1])[None], sources].max(gates)
+
+
+def _zeros(values: Array, channels: int) -> Array:
+    stages, _, bands = values.shape
+    return jnp.zeros((stages, bands, 2 * bands * channels), values.dtype)
+
+
+def _spread(values: Array, sources: Int[Array, "sources bands"], channels: int) -> Array:
+    """From (stages, slots, bands) to (stages, bands, source bins)."""
+    return _zeros(values, channels).at[:, jnp.arange(sources.shape[1])[None], sources].add(values)
+
+
+def _across_bands(
+    bank: Filterbank, response: Float[Array, "channels taps"], num_stages: int
+) -> Complex[Array, "stages bands source_bins"]:
+    """The band filters that equal a time-invariant response exactly.
+
+    A delay between two whole hops takes each sample from the two frames that hold it, by more from
+    the nearer. So a delay of whole hops has a single tap.
+    """
+    hop, window = bank.hop_size, jnp.asarray(bank.analysis_window(), response.dtype)
+    position = jnp.arange(bank.window_size, dtype=jnp.int32)
+    shift = position[:, None] - position[None]
+    nearness = jnp.maximum(1 - jnp.abs(shift).astype(window.dtype) / hop, 0)
+    other = jnp.pad(window, hop)[position[None] + jnp.where(shift >= 0, 2 * hop, 0)]
+    total = nearness * window[None] ** 2 + (1 - nearness) * other**2
+    share = window[:, None] * nearness * window[None] / jnp.where(nearness > 0, total, 1)
+
+    def one_lag(lag: Int[Array, ""]) -> Complex[Array, "bands source_bins"]:
+        delayed = response.at[:, shift + lag * hop].get(
+            mode="fill", fill_value=0, wrap_negative_indices=False
+        )
+        rows = bank.transform((delayed * share[None]).swapaxes(1, 2)).swapaxes(1, 2)
+        direct, mirrored = bank.transform(rows.conj()).conj(), bank.transform(rows)[..., ::-1]
+        matrices = jnp.concatenate([direct, mirrored], axis=-1) / (2 * bank.num_bands)
+        return matrices.swapaxes(0, 1).reshape(bank.num_bands, -1)
+
+    return jax.lax.map(one_lag, jnp.arange(num_stages, dtype=jnp.int32))

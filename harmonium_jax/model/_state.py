@@ -1,0 +1,109 @@
+"""A model's state: its parts, its start, and its check."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from harmonium_jax._internal import checks
+from harmonium_jax._internal.ring import Ring
+from harmonium_jax.detectors.base import Fixed
+from harmonium_jax.detectors.selection import starting_sources
+from harmonium_jax.features import running
+from harmonium_jax.model import _lanes, _monitor, _record, _search
+from harmonium_jax.model._settings import Settings
+
+
+class State(NamedTuple):
+    """All that a `Harmonium` needs to go on: a pytree of arrays, whose fields are not public."""
+
+    # The target is the last channel of each.
+    pending: Float[Array, "hop given"]
+    num_pending: Int[Array, ""]
+    pending_invalid: Bool[Array, "hop given"]
+    features: Any
+    monitor: _monitor.Monitor
+    analysis: Float[Array, "latency signals"]
+    missing: Bool[Array, " latency"]  # The target samples in `analysis` that are guesses.
+    centre: Complex[Array, "signals bands"]
+    history: Ring
+    lanes: _lanes.Lanes
+    search: _search.Search | None
+    synthesis: Float[Array, " latency"]
+    record: _record.Record
+
+
+@eqx.filter_jit  # Checks ask for its shapes again and again, and this traces it once.
+def init(model: Settings, num_inputs: int) -> State:
+    bank, stages = model.filterbank, model.num_stages
+    features = running.init(model.features, num_inputs)
+    channels = running.count_channels(model.features, num_inputs)
+    default = min(2 * num_inputs + channels, checks.MAX_SOURCES)
+    slots = min(model.max_sources or default, 2 * bank.num_bands * channels)
+    sources = jnp.asarray(starting_sources(slots, channels, bank.num_bands))
+
+    if isinstance(model.detector, Fixed):
+        search, history = None, stages
+        lanes = _fixed_lanes(model, model.detector.map, sources, channels)
+    else:
+        trials = model.trial_bands or _search.default_trials(stages, bank.num_bands)
+        search = _search.init(stages, slots, bank.num_bands, trials)
+        history = _search.NUM_FRAMES + stages - 1
+        sources = sources[:, search.bands]
+        lanes = _lanes.init(model.filter, sources, jnp.full((stages, *sources.shape), 0.5, float))
+    return State(
+        pending=jnp.zeros((bank.hop_size, num_inputs + 1)),
+        num_pending=jnp.zeros((), jnp.int32),
+        pending_invalid=jnp.zeros((bank.hop_size, num_inputs + 1), bool),
+        features=features,
+        monitor=_monitor.init(channels),
+        analysis=bank.init(channels + 1),
+        missing=jnp.zeros(bank.latency, bool),
+        centre=jnp.zeros((channels + 1, bank.num_bands), complex),
+        history=Ring.zeros(history, channels, bank.num_bands),
+        lanes=lanes,
+        search=search,
+        synthesis=bank.init(),
+        record=_record.init(bank.hop_size, bank.latency, stages, channels, bank.num_bands),
+    )
+
+
+def check_state(model: Settings, state: State, num_inputs: int | None = None) -> None:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"state is a {type(state).__name__}: pass result.state, or what model.init returns."
+        )
+    inputs = state.pending.shape[-1] - 1
+    if num_inputs not in (None, inputs):
+        raise ValueError(
+            f"x has {num_inputs} channels, but state was made for {inputs}: pass as many, "
+            f"or start from model.init(num_channels={num_inputs})."
+        )
+    checks.check_state(state, jax.eval_shape(lambda: init(model, inputs)), "model")
+
+
+def primary(state: State) -> _lanes.Lanes:
+    """The lanes of the primary filter."""
+    return jax.tree.map(lambda leaf: leaf[..., : state.history.frames.shape[-1]], state.lanes)
+
+
+def _fixed_lanes(
+    model: Settings,
+    map: Float[Array, "... source_bins"] | None,
+    sources: Int[Array, "sources bands"],
+    channels: int,
+) -> _lanes.Lanes:
+    stages, (slots, bands) = model.num_stages, sources.shape
+    if map is None:
+        return _lanes.init(model.filter, sources, jnp.ones((stages, slots, bands)))
+    if map.shape[-1] != 2 * bands * channels:
+        raise ValueError(
+            f"detector's map has {map.shape[-1]} source bins, but the input has {channels} "
+            f"channels, counting features: give the map {2 * bands * channels}."
+        )
+    map = jnp.broadcast_to(map, (stages, *map.shape[-2:]))
+    strength, chosen = jax.lax.top_k(jax.lax.stop_gradient(map).max(axis=0), slots)
+    gates = jnp.take_along_axis(map, chosen[None], axis=2).swapaxes(1, 2)
+    return _lanes.init(model.filter, chosen.T, gates)._replace(live=(strength.T > 0).astype(float))
