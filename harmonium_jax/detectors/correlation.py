@@ -44,10 +44,10 @@ def screen(
     frames = targets.shape[-1]
     stages = history - frames + 1
     sources = Split.of(normalize(spectra.reshape(history, -1).T))
-    columns = jnp.concatenate(sources).T
+    columns = jnp.concatenate([*sources]).T
 
     def one(target: Complex[Array, " frames"]) -> Float[Array, " source_bins"]:
-        padded = jnp.pad(jnp.stack(Split.of(target)), [(0, 0), (stages - 1, stages - 1)])
+        padded = jnp.pad(jnp.stack([target.real, target.imag]), [(0, 0), (stages - 1, stages - 1)])
         rows = jax.vmap(lambda lag: jax.lax.dynamic_slice_in_dim(padded, lag, history, 1), 0, 1)
         products = jnp.dot(rows(jnp.arange(stages)), columns, precision=HIGHEST)
         (real_real, real_imag), (imag_real, imag_imag) = (jnp.split(p, 2, -1) for p in products)

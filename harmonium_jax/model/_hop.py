@@ -24,11 +24,11 @@ _YOUNG_FRAMES = (
 
 
 class Hops(NamedTuple):
-    """The inputs and the target, with zeros where they are `invalid`. `count` hops are real."""
+    """The inputs and the target, with zeros where they are `invalid`. `num_hops` are real."""
 
     samples: Float[Array, "hops hop given"]
     invalid: Bool[Array, "hops hop given"]
-    count: Int[Array, ""] | int
+    num_hops: Int[Array, ""] | int
 
 
 class _Memory(NamedTuple):
@@ -63,7 +63,7 @@ def advance(
 
     Returns the estimate and its error, both `latency` late, and the front end's failures.
     """
-    bank, count = model.filterbank, hops.count
+    bank, count = model.filterbank, hops.num_hops
     hop, overlap = bank.hop_size, bank.window_size // bank.hop_size
     (features, monitor), (signals, notes, failed) = scan_hops(
         functools.partial(_prepare, model), (state.features, state.monitor), hops[:2], count

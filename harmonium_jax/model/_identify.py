@@ -148,7 +148,7 @@ def _consume(
     _maps.check_size(model, state)
     state, hops, invalid = _hop.enqueue(state, x, y, length)
     state, estimate, _, failed = _hop.advance(model, state, hops)
-    return state, estimate, jnp.asarray(hops.count * model.hop_size), invalid + failed
+    return state, estimate, jnp.asarray(hops.num_hops * model.hop_size), invalid + failed
 
 
 @eqx.filter_jit

@@ -180,7 +180,7 @@ def _check_kind(value: Any, name: str, kind: Any, example: str) -> None:
 def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Output]:
     _state.check_state(model, state, x.shape[1])
     state, hops, invalid_samples = _hop.enqueue(state, x, y, len(y))
-    state, estimate, error, failed = _hop.advance(model, state, hops._replace(count=1))
+    state, estimate, error, failed = _hop.advance(model, state, hops._replace(num_hops=1))
     return state, Output(estimate, error, invalid_samples + failed)
 
 
