@@ -6,6 +6,7 @@ import os
 import secrets
 import shutil
 import stat
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -38,6 +39,10 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
         if target in seen:
             raise ValueError(f"{path} is named for two outputs: give each its own file.")
         seen.add(target)
+        try:  # Permissions do not tell of every folder that takes no files.
+            tempfile.TemporaryFile(dir=target.parent).close()
+        except OSError as error:
+            raise OSError(error.errno, "Its folder takes no new files", os.fspath(path)) from None
 
 
 @contextlib.contextmanager

@@ -1,3 +1,4 @@
+import io
 import struct
 import warnings
 
@@ -64,6 +65,67 @@ def test_a_wav_recorded_through_a_pipe_is_whole(tmp_path):
     assert open_audio(path).num_samples == 40_000
 
 
+def encoded(container, signal, **settings):
+    soundfile.write(file := io.BytesIO(), signal, 16_000, format=container, **settings)
+    return file.getvalue()
+
+
+APE = b"APETAGEX" + struct.pack("<IIII8x", 2000, 72, 1, 0xA0000000) + b"?" * 40
+ENDINGS = {
+    "ID3v1": b"TAG" + b"title".ljust(125, b"\0"),
+    "ID3v2": b"ID3\4\0\0\0\0\1\0" + b"\xff" * 128,
+    "APE": APE + APE[:23] + b"\x80" + bytes(8),
+    "padding": bytes(300),
+    "line end": b"\r\n",
+}
+CONTAINERS = ["WAV", "RF64", "AIFF", "AU", "FLAC", "OGG", "MP3"]
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_tag_after_the_audio_changes_nothing(tmp_path, container, ending):
+    path, data = tmp_path / "take", encoded(container, tones(16_000, 0.5))
+    path.write_bytes(data)
+    expected = samples(path)
+    path.write_bytes(data + ENDINGS[ending])
+    np.testing.assert_array_equal(samples(path), expected)
+    assert open_audio(path).notices == []
+
+
+@pytest.mark.parametrize("container", [*CONTAINERS, "W64"])
+@pytest.mark.parametrize("between", [b"", ENDINGS["ID3v1"] + ENDINGS["ID3v2"]], ids=["", "tags"])
+def test_joined_recordings_are_never_cut_short_in_silence(tmp_path, container, between):
+    path, parts = tmp_path / "take", (tones(16_000, 1), tones(16_000, 0.1))
+    path.write_bytes(between.join(encoded(container, part) for part in parts))
+    with pytest.raises(ValueError, match="several recordings joined"):
+        open_audio(path)
+
+
+@pytest.mark.parametrize("claimed", [0, 6000])
+@pytest.mark.parametrize(
+    ("container", "subtype", "endian"),
+    [
+        ("WAV", "PCM_U8", "FILE"),
+        ("WAV", "FLOAT", "BIG"),
+        ("WAVEX", "PCM_24", "FILE"),
+        ("RF64", "PCM_16", "FILE"),
+    ],
+)
+def test_an_unfinished_wav_is_read_whole_with_a_warning(
+    tmp_path, container, subtype, endian, claimed
+):
+    path, signal = tmp_path / "take.wav", np.r_[np.zeros((4000, 2)), tones(16_000, 1)]
+    whole = encoded(container, signal, subtype=subtype, endian=endian)
+    path.write_bytes(whole)
+    expected = samples(path)
+    header = encoded(container, signal[:claimed], subtype=subtype, endian=endian)
+    start = whole.index(b"data") + 8
+    path.write_bytes(unfinished := header[:start] + whole[start:])
+    np.testing.assert_array_equal(samples(path), expected)
+    assert "All 20000 samples are read" in open_audio(path).notices[0]
+    assert path.read_bytes() == unfinished
+
+
 def test_an_mp3_with_no_length_header_is_never_cut_short_in_silence(tmp_path):
     path = tmp_path / "stream.mp3"
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, 16_000)
@@ -124,13 +186,32 @@ def test_output_has_the_format_of_its_name_and_the_length_given(tmp_path, extens
 
 
 def test_an_output_that_the_format_cannot_hold_is_refused(tmp_path):
-    for name, cause in [("out.mp3", "96000 Hz"), ("out.txt", "no audio format")]:
+    for name, rate, shape, cause in [
+        ("out.mp3", 96_000, (1, 1), "96000 Hz"),
+        ("out.mp3", 20_000, (1, 1), "20000 Hz.*only 8000, 11025"),
+        ("out.mp3", 16_000, (1, 3), "3 channels.*at most 2"),
+        ("out.ogg", 200_001, (1, 1), "up to 200000 Hz"),
+        ("out.flac", 16_000, (1, 9), "9 channels"),
+        ("out.flac", 100_001, (1, 1), "multiples of 10"),
+        ("out.wav", 16_000, (2**60, 1), "MB are free"),
+        ("out.txt", 16_000, (1, 1), "no audio format"),
+    ]:
         with (
             pytest.raises(ValueError, match=cause),
-            writing_audio(tmp_path / name, 96_000, (1, 1), "PCM_16"),
+            writing_audio(tmp_path / name, rate, shape, "PCM_16"),
         ):
-            pass
+            pytest.fail("the work began")
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "rate", "channels"),
+    [("out.ogg", 200_000, 64), ("out.flac", 384_000, 8), ("out.mp3", 8000, 2)],
+)
+def test_an_output_at_the_formats_limit_is_written(tmp_path, name, rate, channels):
+    with writing_audio(tmp_path / name, rate, (4000, channels), "PCM_16") as writer:
+        writer.write(np.zeros((4000, channels), np.float32))
+    assert samples(tmp_path / name).shape == (4000, channels)
 
 
 @pytest.mark.parametrize("extension", [".wav", ".flac", ".ogg", ".mp3"])

@@ -1,43 +1,53 @@
-"""What libsndfile lets pass in silence: audio that is cut off, or that it would misread."""
+"""What libsndfile lets pass in silence: audio that is cut off, joined, unfinished or misread."""
 
 import os
 import re
 import struct
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import soundfile
 
 from harmonium_jax._internal.paths import PathLike
 
 _UNKNOWN_LENGTH = 2**62  # libsndfile reports its largest count when a header gives none.
+_STRAY_BYTES = 16  # Fewer than this after the audio are padding, or a line's end.
+_MAX_PADDING = 2**12  # Some programs fill a file with zeros to the end of a disk block.
+_WAVE_MARKS = (b"RIFF", b"RIFX", b"RF64")
+_METADATA = rb"LIST|[iI][dD]3 |cue |bext|iXML|JUNK|smpl|PEAK"
+_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
 
 
-def check_wave_header(file: BinaryIO, path: PathLike) -> None:
-    """libsndfile reads a cut-off WAV without complaint, and misreads padded samples."""
-    header = file.read(12)
-    if header[:4] not in (b"RIFF", b"RIFX", b"RF64") or header[8:] != b"WAVE":
-        return
+class Repair(NamedTuple):
+    """How to finish a WAV whose recorder stopped before it wrote the length."""
+
+    position: int
+    size_field: bytes
+
+
+def check_header(file: BinaryIO, path: PathLike) -> Repair | None:
+    """libsndfile believes a header's length, whatever the file holds, and misreads padding."""
+    header = _read(file, 0, 12)
+    if header[:4] not in _WAVE_MARKS or header[8:] != b"WAVE":
+        if _has_more(file):
+            raise _joined(path)
+        return None
     order = ">" if header[:4] == b"RIFX" else "<"
-    file_size, long_size = os.fstat(file.fileno()).st_size, None
-    while len(chunk := file.read(8)) == 8:
-        name, size = struct.unpack(order + "4sI", chunk)
-        start = file.tell()
-        body = file.read(16).ljust(16, b"\0")
+    position, long_field = 12, None
+    while len(chunk := _read(file, position, 24)) >= 8:
+        name, size = struct.unpack(order + "4sI", chunk[:8])
         if name == b"ds64":
-            long_size = struct.unpack("<QQ", body)[1]
+            long_field = position + 16
         elif name == b"fmt ":
-            _check_wave_encoding(path, *struct.unpack(order + "HH8xHH", body))
+            _check_wave_encoding(path, *struct.unpack(order + "8xHH8xHH", chunk.ljust(24, b"\0")))
         elif name == b"data":
             # A recorder that writes to a pipe cannot go back, and leaves a size near 2 or 4 GiB.
-            if min(abs(size - 2**31), 2**32 - size) <= 2**16:
-                size = long_size or 0
-            if size > file_size - start:
-                raise ValueError(
-                    f"{path} is truncated: its header promises {size} bytes of audio, "
-                    f"and {file_size - start} are there."
-                )
-            return
-        file.seek(start + size + size % 2)
+            if min(abs(size - 2**31), 2**32 - size) > 2**16:
+                return _check_wave_size(file, path, position + 8, position + 4, order + "I")
+            return (
+                _check_wave_size(file, path, position + 8, long_field, "<Q") if long_field else None
+            )
+        position += 8 + size + size % 2
+    return None
 
 
 def _check_wave_encoding(path: PathLike, tag: int, channels: int, frame: int, bits: int) -> None:
@@ -50,50 +60,138 @@ def _check_wave_encoding(path: PathLike, tag: int, channels: int, frame: int, bi
         )
 
 
+def _check_wave_size(
+    file: BinaryIO, path: PathLike, start: int, field: int, layout: str
+) -> Repair | None:
+    """Compares the size stored at `field` with the audio that begins at `start`."""
+    width, end = struct.calcsize(layout), _size(file)
+    (size,) = struct.unpack(layout, _read(file, field, width))
+    if size > end - start:
+        raise ValueError(
+            f"{path} is truncated: its header promises {size} bytes of audio, "
+            f"and {end - start} are there."
+        )
+    audio_end = position = start + size
+    while len(chunk := _read(file, position := _after_tags(file, position), 12)) == 12:
+        if chunk[:4] in _WAVE_MARKS and chunk[8:] == b"WAVE":
+            raise _joined(path)
+        (length,) = struct.unpack(layout[0] + "I", chunk[4:8])
+        fits = re.match(rb"[\w -]{4}", chunk) and position + 8 + length <= end + 1
+        if not (fits or re.match(_METADATA, chunk)):
+            break
+        audio_end, position = end, position + 8 + length  # Only a finished file has more chunks.
+    if audio_end == end or end - position < _STRAY_BYTES:
+        return None
+    if end - start >= 256**width:
+        raise ValueError(f"{path} is longer than a WAV header can say: convert it to RF64 or FLAC.")
+    return Repair(field, struct.pack(layout, end - start))
+
+
 def check_complete(sound: soundfile.SoundFile, file: BinaryIO, count: int, path: PathLike) -> None:
-    """Refuses a file that ended, after `count` samples, before its headers say that it should."""
-    promised = sound.frames
-    if sound.format == "MP3" and not _mp3_states_length(file):
-        # The length is then a guess from the first frame's bit rate, and decoding stops at it.
-        if count == promised and _mp3_frames_remain(file):
+    """Refuses a file whose audio does not end where the decoder did, after `count` samples."""
+    if sound.format == "MP3":
+        stated_end = _mp3_stated_end(file)
+        decoded = os.lseek(file.fileno(), 0, os.SEEK_CUR)  # The decoder shares this position.
+        rest = _read(file, _after_tags(file, max(stated_end or 0, decoded)), _MAX_PADDING)
+        if re.match(rb"\xff[\xe0-\xff]", rest) and (
+            len(rest) == _MAX_PADDING or re.search(rb"Xing|Info", rest)
+        ):
+            if stated_end:
+                raise _joined(path)
             raise ValueError(
-                f"{path} is a variable-rate MP3 with no length header, so only its start can be "
-                "read: convert it to WAV or FLAC."
+                f"{path} is an MP3 of varying rate with no length header, so only its start can "
+                "be read: convert it to WAV or FLAC."
             )
-        return
-    log = sound.extra_info
-    sizes = re.findall(r"(?:SSND|riff|Data Size) *: (\d+) \(should be (\d+)\)", log)
+        if not stated_end:
+            return  # Its length was a guess from the first frame's bit rate.
+    sizes = re.findall(r"(?:SSND|riff|Data Size) *: (\d+) \(should be (\d+)\)", sound.extra_info)
     if (
-        count < promised < _UNKNOWN_LENGTH
+        (sound.format == "OGG" and not _ogg_has_end(file, path))
+        or count < sound.frames < _UNKNOWN_LENGTH
         or any(int(stated) > int(found) for stated, found in sizes)
-        or (sound.format == "OGG" and not _ogg_has_end(file))
     ):
         raise ValueError(
             f"{path} is truncated: the audio breaks off at {count / sound.samplerate:.3f} s."
         )
 
 
-def _ogg_has_end(file: BinaryIO) -> bool:
-    """Whether the last page is whole and carries the end-of-stream flag."""
-    with open(file.name, "rb") as again:
-        again.seek(max(0, os.fstat(file.fileno()).st_size - 2**17))
-        tail = again.read()
-    page = tail[tail.rfind(b"OggS\0") :]
-    if len(page) < 27:
+def _joined(path: PathLike) -> ValueError:
+    return ValueError(
+        f"{path} goes on after the end that its header gives, so it is several recordings joined, "
+        "or was left unfinished: convert it to one WAV or FLAC file with an audio editor."
+    )
+
+
+def _has_more(file: BinaryIO) -> bool:
+    """Whether a FLAC, AIFF, AU or Wave64 file holds more than the recording that it starts with."""
+    start, size = _after_tags(file, 0), _size(file)
+    header = _read(file, start, 24).ljust(24, b"\0")
+    if _FLAC_START.match(header):
+        starts = range(start + 1, size, 2**20)
+        return any(_FLAC_START.search(_read(file, each, 2**20 + 8)) for each in starts)
+    if header.startswith(b"FORM"):
+        end = start + 8 + struct.unpack_from(">I", header, 4)[0]
+    elif header.startswith(b".snd"):
+        end = start + sum(struct.unpack_from(">II", header, 4))
+    elif header.startswith(b"riff\x2e\x91"):
+        end = start + struct.unpack_from("<Q", header, 16)[0]
+    else:
         return False
-    return bool(page[5] & 4) and len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
+    # A size of zero stands for an unknown one.
+    return start + 8 < end < size and size - _after_tags(file, end) >= _STRAY_BYTES
 
 
-def _mp3_states_length(file: BinaryIO) -> bool:
-    """Whether the first frame, after any ID3 tag, is a Xing or Info header."""
-    with open(file.name, "rb") as again:
-        tag = again.read(10)
-        size = sum(byte << shift for byte, shift in zip(tag[6:], (21, 14, 7, 0), strict=False))
-        again.seek(10 + size if tag.startswith(b"ID3") else 0)
-        return re.search(b"Xing|Info", again.read(64)) is not None
+def _ogg_has_end(file: BinaryIO, path: PathLike) -> bool:
+    """Whether the last page is whole and ends the stream. Refuses a second stream after it."""
+    position, begun, ended = 0, False, False
+    while (page := _read(file, position, 27 + 255)).startswith(b"OggS") and len(page) >= 27:
+        first, ended = bool(page[5] & 2), bool(page[5] & 4)
+        if first and begun:
+            raise _joined(path)
+        begun = not first
+        position += 27 + page[26] + sum(page[27 : 27 + page[26]])
+        if position > _size(file):
+            return False
+        position = _after_tags(file, position) if ended else position
+    return ended
 
 
-def _mp3_frames_remain(file: BinaryIO) -> bool:
-    """Whether the decoder, which shares this file's position, stopped before a frame's start."""
-    rest = os.read(file.fileno(), 4096)
-    return len(rest) == 4096 and rest[0] == 0xFF and rest[1] >= 0xE0
+def _mp3_stated_end(file: BinaryIO) -> int | None:
+    """Where a Xing or Info header says that the audio ends, at the earliest."""
+    start = _after_tags(file, 0)
+    header = re.search(rb"(?s)(?:Xing|Info)(.{12})", _read(file, start, 64))
+    if header is None:
+        return None
+    flags, _, size = struct.unpack(">III", header[1])
+    return start + size if flags & 3 == 3 else start + 1
+
+
+def _after_tags(file: BinaryIO, position: int) -> int:
+    """The first position from this one on that is not in an ID3 or APE tag, or in padding."""
+    limit = position + _MAX_PADDING
+    while len(data := _read(file, position, 32)) == 32:
+        if data.startswith(b"TAG"):
+            position += 227 if data.startswith(b"TAG+") else 128
+        elif re.match(rb"ID3[\2-\4]\0", data):
+            size = sum(byte << 7 * place for place, byte in enumerate(data[9:5:-1]))
+            position += size + (20 if data[5] & 16 else 10)
+        elif data.startswith(b"APETAGEX"):
+            position += 32 + (int.from_bytes(data[12:16], "little") if data[23] & 32 else 0)
+        elif data[0] == 0 and position < limit:
+            position += len(data) - len(data.lstrip(b"\0"))
+        else:
+            break
+    return _size(file) if not any(data) and position < limit else position
+
+
+def _read(file: BinaryIO, position: int, count: int) -> bytes:
+    """Reads without moving the position that the decoder uses."""
+    before = os.lseek(file.fileno(), 0, os.SEEK_CUR)
+    os.lseek(file.fileno(), min(position, _size(file)), os.SEEK_SET)
+    data = os.read(file.fileno(), count)
+    os.lseek(file.fileno(), before, os.SEEK_SET)
+    return data
+
+
+def _size(file: BinaryIO) -> int:
+    return os.fstat(file.fileno()).st_size

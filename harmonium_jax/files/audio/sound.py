@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -13,7 +15,7 @@ import soundfile
 from jaxtyping import Float
 
 from harmonium_jax._internal.paths import PathLike, open_input, replacing
-from harmonium_jax.files.audio.headers import check_complete, check_wave_header
+from harmonium_jax.files.audio.headers import Repair, check_complete, check_header
 
 Block = Float[np.ndarray, "samples channels"]
 
@@ -21,6 +23,10 @@ _BLOCK_SIZE = 32_768
 _UNRECOGNISED_FORMAT = 1  # libsndfile's error code.
 _OUTPUT_FORMATS = {".wav": "WAV", ".flac": "FLAC", ".ogg": "OGG", ".mp3": "MP3"}
 _FLOATS = ("FLOAT", "DOUBLE")
+_SAMPLE_BYTES = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
+_MP3_RATES = (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
+# The most channels and the highest rate. Beyond them the encoders fail late, or crash the process.
+_LIMITS = {"FLAC": (8, 655_350), "OGG": (255, 200_000), "MP3": (2, max(_MP3_RATES))}
 
 
 class NotAudioError(ValueError):
@@ -37,34 +43,44 @@ class AudioFile:
     num_channels: int
     subtype: str
     energy: float
+    repair: Repair | None = None
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user should be told about how the file was read."""
+        unfinished = (
+            f"{self.path} holds more audio than its header says, as when a recorder is cut off. "
+            f"All {self.num_samples} samples are read."
+        )
+        return [unfinished] if self.repair else []
 
     def blocks(self) -> Iterator[Block]:
         """The samples, with full scale at 1."""
-        with open_input(self.path) as file, _decoder(file, self.path) as sound:
+        with _open(self.path, self.repair) as file, _decoder(file, self.path) as sound:
             yield from _decode(sound, self.path)
 
 
 def open_audio(path: PathLike) -> AudioFile:
     """Checks a whole file in constant memory. Its format is told by content, not by name."""
     with open_input(path) as file:
-        check_wave_header(file, path)
-        with _decoder(file, path) as sound:
-            count, energy = 0, 0.0
-            for block in _decode(sound, path):
-                finite = np.isfinite(block).all(axis=1)
-                if not finite.all():
-                    seconds = (count + finite.argmin()) / sound.samplerate
-                    raise ValueError(
-                        f"{path} holds NaN or infinity, first at {seconds:.3f} s: "
-                        "repair it or cut that part out."
-                    )
-                count += len(block)
-                energy += float(np.square(block, dtype=float).sum())
-            check_complete(sound, file, count, path)
-            if count == 0:
-                raise ValueError(f"{path} has an audio header but no samples.")
-            shape = (count, sound.channels)
-            return AudioFile(Path(path), sound.samplerate, *shape, sound.subtype, energy)
+        repair = check_header(file, path)
+    with _open(path, repair) as file, _decoder(file, path) as sound:
+        count, energy = 0, 0.0
+        for block in _decode(sound, path):
+            finite = np.isfinite(block).all(axis=1)
+            if not finite.all():
+                seconds = (count + finite.argmin()) / sound.samplerate
+                raise ValueError(
+                    f"{path} holds NaN or infinity, first at {seconds:.3f} s: "
+                    "repair it or cut that part out."
+                )
+            count += len(block)
+            energy += float(np.square(block, dtype=float).sum())
+        check_complete(sound, file, count, path)
+        if count == 0:
+            raise ValueError(f"{path} has an audio header but no samples.")
+        shape = (count, sound.channels)
+        return AudioFile(Path(path), sound.samplerate, *shape, sound.subtype, energy, repair)
 
 
 @dataclasses.dataclass
@@ -88,9 +104,15 @@ class AudioWriter:
 def writing_audio(
     path: PathLike, sample_rate: int, shape: tuple[int, int], subtype: str
 ) -> Iterator[AudioWriter]:
-    """Writes atomically, in the format of the extension and as near to `subtype` as it allows."""
+    """Writes atomically, in the format of the extension and as near to `subtype` as it allows.
+
+    What the format or the disk cannot hold is refused on entry, so do the work inside the block.
+    """
     container, subtype = _choose_encoding(path, shape, subtype)
+    _check_limits(path, container, sample_rate, shape[1])
     with replacing(path) as file:
+        if container in ("WAV", "RF64"):
+            _check_space(path, file, shape[0] * shape[1] * _SAMPLE_BYTES[subtype])
         try:
             with soundfile.SoundFile(
                 os.dup(file.fileno()), "w", sample_rate, shape[1], subtype, format=container
@@ -123,8 +145,47 @@ def _choose_encoding(path: PathLike, shape: tuple[int, int], subtype: str) -> tu
         subtype = "PCM_16"
     if container == "FLAC":
         return container, subtype if subtype == "PCM_16" else "PCM_24"
-    width = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}.get(subtype, 4)
-    return "WAV" if shape[0] * shape[1] * width < 2**32 - 2**16 else "RF64", subtype
+    size = shape[0] * shape[1] * _SAMPLE_BYTES[subtype]
+    return "WAV" if size < 2**32 - 2**16 else "RF64", subtype
+
+
+def _check_limits(path: PathLike, container: str, rate: int, channels: int) -> None:
+    most, highest = _LIMITS.get(container, (channels, rate))
+    if channels > most:
+        cause = f"{channels} channels, since {container} takes at most {most}"
+    elif rate > highest:
+        cause = f"{rate} Hz, since {container} goes up to {highest} Hz"
+    elif container == "MP3" and rate not in _MP3_RATES:
+        cause = f"{rate} Hz, since MP3 takes only {', '.join(map(str, _MP3_RATES))} Hz"
+    elif container == "FLAC" and rate >= 2**16 and rate % 10:
+        cause = f"{rate} Hz, since FLAC takes only multiples of 10 Hz that high"
+    else:
+        return
+    raise ValueError(f"{path} cannot hold {cause}: write a .wav file.")
+
+
+def _check_space(path: PathLike, file: BinaryIO, size: int) -> None:
+    usage = shutil.disk_usage(Path(file.name).parent)
+    if usage.total and usage.free < size:  # Some network drives report no size at all.
+        raise ValueError(
+            f"{path} will take {size / 1e6:.1f} MB, and {usage.free / 1e6:.1f} MB are free: "
+            "make more free space, or write a .flac file."
+        )
+
+
+@contextlib.contextmanager
+def _open(path: PathLike, repair: Repair | None) -> Iterator[BinaryIO]:
+    """The file itself, or a repaired copy. The user's file is never changed."""
+    with open_input(path) as file:
+        if repair is None:
+            yield file
+            return
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(file, copy)
+            copy.seek(repair.position)
+            copy.write(repair.size_field)
+            copy.flush()
+            yield copy
 
 
 class _Sequential(soundfile.SoundFile):
@@ -150,14 +211,16 @@ def _decoder(file: BinaryIO, path: PathLike) -> soundfile.SoundFile:
 
 def _decode(sound: soundfile.SoundFile, path: PathLike) -> Iterator[Block]:
     quiet = _decoder_silenced if sound.format == "MP3" else contextlib.nullcontext
-    while True:
+    left = sound.frames  # Asked for more, the FLAC decoder takes a trailing tag for damage.
+    while left > 0:
         try:
             with quiet():
-                block = sound.read(_BLOCK_SIZE, dtype="float32", always_2d=True)
+                block = sound.read(min(_BLOCK_SIZE, left), dtype="float32", always_2d=True)
         except soundfile.LibsndfileError as error:
             raise ValueError(f"{path} is truncated or damaged ({_cause(error)}).") from None
         if len(block) == 0:
             return
+        left -= len(block)
         yield block
 
 
