@@ -9,8 +9,9 @@ import numpy as np
 from harmonium_jax.cli.report import Report
 from harmonium_jax.files.audio.blocks import resample
 from harmonium_jax.files.audio.sound import AudioFile, Block
-from harmonium_jax.files.tables.columns import Role, Table
+from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.delimited import Dialect
+from harmonium_jax.files.tables.names import Role
 from harmonium_jax.files.tables.reader import read_signals
 
 
@@ -46,8 +47,7 @@ def read_pair(
         output = _choose_one(second, "output", [] if columns[1] is None else [columns[1]])[0]
     x, y = _signal(first, inputs, sample_rate), _signal(second, [output], sample_rate)
 
-    tables = [source for source in (first, second) if isinstance(source, Table)]
-    report.notice(*dict.fromkeys(notice for table in tables for notice in table.notices))
+    report.notice(*dict.fromkeys([*first.notices, *second.notices]))
     if isinstance(second, AudioFile) and paths[1] and second.num_channels > 1 and not columns[1]:
         report.notice(f"Using the first channel of {paths[1]}: --output-column chooses another.")
     if first is second and output in inputs:

@@ -1,16 +1,14 @@
 import codecs
 import re
-import zipfile
 
 import numpy as np
 import pytest
-import scipy.io
 
+from harmonium_jax.files.tables import text as text_files
 from harmonium_jax.files.tables.delimited import Dialect
 from harmonium_jax.files.tables.reader import read_signals
+from tests.files.clean_table import X, Y, assert_clean, pair
 
-X = [0.5, -1.25, 1234.5, 0.0, 2.0, 0.125]
-Y = [1.5, 0.25, -3.0, 4.75, 1e-3, 6.5]
 BODY = "".join(f"{x},{y}\n" for x, y in zip(X, Y, strict=True))
 CLEAN = "u,y\n" + BODY
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -24,17 +22,6 @@ def read(tmp_path):
         return read_signals(path, Dialect(**dialect))
 
     return read
-
-
-def pair(table, inputs=(), output=None):
-    x, y = table.choose_both(inputs, output)
-    return table.signal(x), table.signal([y])
-
-
-def assert_clean(table, *choices):
-    x, y = pair(table, *choices)
-    np.testing.assert_array_equal(x[:, 0], np.float32(X))
-    np.testing.assert_array_equal(y[:, 0], np.float32(Y))
 
 
 SPELLINGS = {
@@ -162,52 +149,78 @@ def test_the_sample_rate_comes_from_a_setting_or_from_the_times(read):
     assert "jumps after sample 3" in table.notices[0]
 
 
-WRITERS = {
-    "npy": lambda file: np.save(file, np.c_[X, Y]),
-    "npy by rows": lambda file: np.save(file, np.array([X, Y], ">f4")),
-    "npy of records": lambda file: np.save(file, np.rec.fromarrays([Y, X], names="y,u")),
-    "npz": lambda file: np.savez_compressed(file, y=Y, x=X, fs=8000, note="text"),
-    "mat": lambda file: scipy.io.savemat(file, {"V2": Y, "V1": X, "gain": 1}, do_compression=True),
-    "mat 4": lambda file: scipy.io.savemat(file, {"u": X, "y": Y}, format="4"),
-    "mat structure": lambda file: scipy.io.savemat(file, {"data": {"a": X, "b": Y}}),
-}
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_the_result_does_not_depend_on_where_blocks_end(read, monkeypatch, name):
+    for size in (23, 37):
+        monkeypatch.setattr(text_files, "_BLOCK_SIZE", size)
+        table = read(SPELLINGS[name])
+        assert_clean(table)
+        assert table.notices == []
 
 
-@pytest.mark.parametrize("name", WRITERS)
-def test_array_files_are_read_and_refused_when_truncated(tmp_path, name):
-    path = tmp_path / "any.mat"
-    with path.open("wb") as file:
-        WRITERS[name](file)
-    assert_clean(read_signals(path))
-    path.write_bytes(path.read_bytes()[:-20])
-    with pytest.raises(ValueError, match=r"any\.mat cannot be read"):
-        read_signals(path)
+LONG = np.random.default_rng(0).normal(size=(40_000, 2)).round(5)  # Three blocks.
 
 
-def test_a_mat_file_that_crashes_scipy_is_refused(tmp_path):
-    path = tmp_path / "any.mat"
-    scipy.io.savemat(path, {"u": X})
-    data = bytearray(path.read_bytes())
-    data[176:178] = b"\xff\xff"  # The type of the array's elements.
-    path.write_bytes(data)
-    with pytest.raises(ValueError, match="damaged"):
-        read_signals(path)
+def long_table(changes=None):
+    lines = dict(enumerate(["u,y", *(f"{u},{y}" for u, y in LONG)], 1)) | (changes or {})
+    return "\n".join(lines.values()) + "\n"
 
 
-def test_array_files_that_hold_no_usable_signal(tmp_path):
-    path = tmp_path / "any.npz"
-    for arrays, cause in [
-        ({"u": X, "y": [*Y[:5], np.nan]}, "'y' holds nan at sample 6"),
-        ({"u": X, "y": np.array(Y) * 1j}, "'y' is complex"),
-        ({"u": np.array([{}, {}])}, "pickled"),
-    ]:
-        np.savez(path, **arrays)
-        with pytest.raises(ValueError, match=cause):
-            pair(read_signals(path))
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("[Content_Types].xml", "")
-    with pytest.raises(ValueError, match="export it as CSV"):
-        read_signals(path)
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("1.5,oops", "'y' holds 'oops' on line 30000"),
+        ("1.5,1_0", "'1_0' on line 30000"),
+        ("1.5,", "gap on line 30000"),
+        ("inf,2.5", r"gap \(inf\) on line 30000"),
+        ("1,5,2.5", "line 30000 has 3 cells"),
+        ('"1.5,2.5', "quotation mark on line 30000"),
+    ],
+)
+def test_a_fault_deep_in_a_long_table_is_named_with_its_line(read, row, cause):
+    with pytest.raises(ValueError, match=cause):
+        pair(read(long_table({2: "# A comment", 20_000: "", 30_000: row})))
+
+
+def test_what_first_appears_deep_in_a_long_table_is_read(read):
+    u, y = LONG[29_998]
+    content = long_table({30_000: f'# Température\n"{u}", {y} ,', 40_002: "Total,1,2"})
+    table = read(content.encode("cp1252"))
+    np.testing.assert_array_equal(table.signal([0, 1]), np.float32(LONG))
+    assert "line 40003 on is taken as a footer" in table.notices[0]
+    assert read("u\ty\n" + "1\t2\n" * 100_000 + "0,5\t2\n").signal([0])[-1] == 0.5
+
+
+def test_only_the_chosen_columns_of_a_wide_table_are_parsed(read, monkeypatch):
+    values, parsed, loadtxt = LONG.reshape(80, 1000), set(), np.loadtxt
+    names = ["time", *(f"c{index}" for index in range(998)), "y", "u"]
+    rows = [",".join(map(str, [row / 50, *values[row]])) for row in range(80)]
+
+    def spy(*arguments, usecols, **settings):
+        parsed.update(usecols)
+        return loadtxt(*arguments, usecols=usecols, **settings)
+
+    monkeypatch.setattr(np, "loadtxt", spy)
+    table = read("Gain,20\n" * 30 + "\n".join([",".join(names), *rows]))
+    np.testing.assert_array_equal(np.hstack(pair(table)), np.float32(values[:, [-1, -2]]))
+    assert (table.sample_rate(), parsed) == (50, {0, 999, 1000})
+
+
+def test_gaps_are_given_as_nan_on_request_but_text_is_not(read):
+    table = read("u,y\n1,2\n,3\nNA,oops\n0.1,4\n")
+    np.testing.assert_array_equal(table.signal([0], gaps=True)[:, 0], [1, np.nan, np.nan, 0.1])
+    with pytest.raises(ValueError, match="'oops' on line 4"):
+        table.signal([1], gaps=True)
+
+
+@pytest.mark.parametrize("header", ["x1,x2", "y1,y2", "a,out", "in,b"])
+def test_names_of_one_role_leave_the_order_alone(read, header):
+    assert_clean(read(f"{header}\n{BODY}"))
+
+
+@pytest.mark.parametrize("name", ["rate", "n"])
+def test_a_signal_that_starts_at_rest_is_no_setting_or_axis(read, name):
+    assert pair(read(f"u,{name}\n" + "1,0\n" * 2000 + BODY * 9))[1][-1] == Y[-1]
 
 
 @pytest.mark.parametrize(

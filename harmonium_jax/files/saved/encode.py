@@ -38,7 +38,7 @@ def encode(value: Any, files: dict[str, np.ndarray], where: str = "value", depth
                 raise TypeError(f"{where} has the key {key!r}: only strings can be saved as keys.")
         return {"type": "dict", "items": each(value)}
 
-    name = catalog.name_of(value)
+    name = catalog.name_of(value) or ""
     if name in catalog.RECORDS:
         return {"type": name, "fields": each(value._asdict())}
     if name in catalog.MODULES:

@@ -11,7 +11,8 @@ import numpy as np
 
 from harmonium_jax._internal.paths import PathLike
 from harmonium_jax.files.tables.columns import Column, Table
-from harmonium_jax.files.tables.matlab import convert_to_npz
+from harmonium_jax.files.tables.matlab import OBJECTS, convert_to_npz
+from harmonium_jax.files.tables.octave import read_octave
 
 MAX_ARRAY_BYTES = 2**32
 _MAX_COLUMNS = 1_024
@@ -44,23 +45,31 @@ def read_npy(stream: IO[bytes], size: int) -> np.ndarray:
 
 
 def read_arrays(data: bytes, path: PathLike, kind: str) -> Table:
-    """Reads a file of the kind ".npy", ".npz" or ".mat"."""
-    table = Table(path, [])
+    """Reads a file of the kind ".npy", ".npz", ".mat" or "Octave"."""
+    table = Table(path, [], is_ordered=kind in (".npy", ".npz"))
     try:
         with warnings.catch_warnings(action="ignore"):
-            for name, array in _variables(data, kind).items():
+            variables = _variables(data, kind)
+            if variables.pop(OBJECTS, None) is not None:
+                table.hint = (
+                    " Its MATLAB objects, such as tables and time series, cannot be read: "
+                    "save their contents as plain arrays."
+                )
+            for name, array in variables.items():
                 table.columns += _columns(name, array, table)
     except Exception as error:  # On damaged input these parsers raise errors of a dozen types.
         cause = str(error).rstrip(".")[:200] or "it is damaged"
-        raise ValueError(f"{path} cannot be read as a {kind} file: {cause}.") from None
+        raise ValueError(f"{path} cannot be read in the {kind} format: {cause}.") from None
     if not table.columns:
-        raise ValueError(f"{path} holds no arrays of numbers.")
+        raise ValueError(f"{path} holds no arrays of numbers.{table.hint}")
     return table
 
 
 def _variables(data: bytes, kind: str) -> dict[str, np.ndarray]:
     if kind == ".npy":
         return {"": read_npy(io.BytesIO(data), len(data))}
+    if kind == "Octave":
+        return read_octave(data)
     if kind == ".mat":
         data = convert_to_npz(data)
     if not zipfile.is_zipfile(io.BytesIO(data)):
@@ -85,11 +94,11 @@ def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
         return
     array = np.atleast_1d(array.squeeze())
     if array.dtype.kind == "c":
-        yield Column(name, np.zeros(2), "is complex: save its real part")
+        yield Column.of(name, np.zeros(2), "is complex: save its real part")
     elif array.ndim > 2 or (array.ndim == 2 and min(array.shape) > _MAX_COLUMNS):
-        yield Column(name, np.zeros(2), f"has shape {array.shape}: save (samples, channels)")
+        yield Column.of(name, np.zeros(2), f"has shape {array.shape}: save (samples, channels)")
     elif array.ndim == 1:
-        yield Column(name, array.astype(float))
+        yield Column.of(name, array.astype(float))
     else:
         if array.shape[0] < array.shape[1]:
             table.notices.append(
@@ -98,4 +107,4 @@ def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
             )
             array = array.T
         for number, values in enumerate(array.T, 1):
-            yield Column(f"{name}:{number}" if name else "", values.astype(float))
+            yield Column.of(f"{name}:{number}" if name else "", values.astype(float))

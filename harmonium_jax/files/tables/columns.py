@@ -1,52 +1,88 @@
 """Tables of named columns, and choosing a system's input and output from them."""
 
 import dataclasses
+import functools
 import re
-import unicodedata
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from harmonium_jax._internal.paths import PathLike
+from harmonium_jax.files.tables import names
+from harmonium_jax.files.tables.names import Role, fold, split_unit
+from harmonium_jax.files.tables.timing import timing_of
 
-Role = Literal["input", "output"]
+Values = Float[np.ndarray, " samples"]
 
-# A role's word, then the end, a separator, a digit or a capital: "u", "u_1", "uEst", not "units".
-_ROLE_NAMES = {
-    "input": re.compile(r"(?i:input|in|reference|ref|excitation|u|x)(?![a-z])(.*)"),
-    "output": re.compile(r"(?i:output|out|target|microphone|mic|response|y)(?![a-z])(.*)"),
-}
-_AXIS_NAMES = {"t", "time", "timestamp", "seconds", "date", "index", "sample", "n", "k", "#"}
-_RATE_NAMES = {"fs", "sr", "rate", "samplerate", "samplingrate", "samplingfrequency"}
-_PERIOD_NAMES = {"ts", "dt", "sampletime", "samplingtime", "samplingperiod"}
-_SCALES = {"": 1.0, "s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "hz": 1.0, "khz": 1e3}
+
+class Contents(NamedTuple):
+    """A column less its trailing empty cells. A `problem` or `gap` matters only if it is chosen."""
+
+    values: Values
+    problem: str | None = None
+    gap: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """One column, less its trailing empty cells. A `problem` matters only if it is chosen."""
+    """A column that is read when it is needed.
+
+    Attributes:
+        name: As it is shown, such as `data.u`.
+        path: The names of the structures that hold it, then its own.
+        preview: Its first values.
+        read: Gives all of it.
+    """
 
     name: str
-    values: Float[np.ndarray, " samples"]
-    problem: str | None = None
+    path: list[str]
+    preview: Values
+    read: Callable[[], Contents]
+
+    @classmethod
+    def of(cls, name: str, values: Values, problem: str | None = None) -> "Column":
+        return cls(name, name.split("."), values, lambda: Contents(values, problem))
+
+    @property
+    def values(self) -> Values:
+        return self.read().values
+
+    @property
+    def problem(self) -> str | None:
+        return self.read().problem or self.read().gap
+
+    @functools.cached_property
+    def quantity(self) -> tuple[str, str]:
+        """Its own name, folded, and its unit."""
+        return split_unit(self.path[-1])
 
 
 @dataclasses.dataclass
 class Table:
-    """The columns of a file, and what the user should be told about how it was read."""
+    """The columns of a file, and what the user should be told about how it was read.
+
+    `wanted` are the columns that have been chosen, so that one pass can read them all. `is_ordered`
+    is false where the order of the columns is not the user's.
+    """
 
     path: PathLike
     columns: list[Column]
     notices: list[str] = dataclasses.field(default_factory=list)
     hint: str = ""
+    is_ordered: bool = True
+    wanted: set[int] = dataclasses.field(default_factory=set)
 
     def find(self, choice: str) -> int:
         """The index of the column with this name or, failing that, this number counted from 1."""
-        for spelling in (str, _fold, lambda name: _split_unit(name)[0]):
+        spellings: list[tuple[Callable[[str], str], bool]]
+        spellings = [(str, False), (fold, False), (lambda name: split_unit(name)[0], False)]
+        spellings += [(str, True), (fold, True)]  # Its own name, less those that hold it.
+        for spelling, own in spellings:
             wanted = spelling(choice)
-            found = [i for i, c in enumerate(self.columns) if wanted and spelling(c.name) == wanted]
+            spelt = (spelling(c.path[-1] if own else c.name) for c in self.columns)
+            found = [index for index, name in enumerate(spelt) if wanted and name == wanted]
             if found and choice.strip().isdecimal() and found != [int(choice) - 1]:
                 break  # Numbers always count, or a header of "0,1" would make "1" mean two things.
             if len(found) == 1:
@@ -58,39 +94,45 @@ class Table:
                 )
         if choice.strip().isdecimal() and 1 <= int(choice) <= len(self.columns):
             return int(choice) - 1
-        raise ValueError(f"{self.path} has no column {choice!r}: {self._listing()}.{self.hint}")
+        raise ValueError(f"{self.path} has no column {choice!r}: {self._listing()}")
 
     def label(self, index: int) -> str:
         return self.columns[index].name or f"column {index + 1}"
 
-    def signal(self, indices: Sequence[int]) -> Float[np.ndarray, "samples channels"]:
-        """The given columns side by side, if each is a signal with no gap."""
-        columns = [self.columns[index] for index in indices]
-        for index, column in zip(indices, columns, strict=True):
-            problem = column.problem or _problem_of(column.values)
-            if not problem and len(column.values) != len(columns[0].values):
+    def signal(
+        self, indices: Sequence[int], gaps: bool = False
+    ) -> Float[np.ndarray, "samples channels"]:
+        """The given columns side by side, as float32. With `gaps`, as float64 with NaN in those."""
+        self._want(indices)
+        columns = [self.columns[index].read() for index in indices]
+        for index, (values, problem, gap) in zip(indices, columns, strict=True):
+            problem = problem or (None if gaps else gap) or _problem_of(values, gaps)
+            if not problem and len(values) != len(columns[0].values):
                 problem = f"is not as long as {self.label(indices[0])!r}: choose equal columns"
             if problem:
-                name = f"column {column.name!r}" if column.name else self.label(index)
-                raise ValueError(f"{self.path}: {name} {problem}.")
-        return np.stack([column.values for column in columns], axis=1).astype(np.float32)
+                name = self.columns[index].name
+                raise ValueError(
+                    f"{self.path}: {f'column {name!r}' if name else self.label(index)} {problem}."
+                )
+        return np.stack([c.values for c in columns], axis=1, dtype=float if gaps else np.float32)
 
     def choose_one(self, role: Role, choices: Sequence[str]) -> list[int]:
         """The columns for `role`, in a file that holds that side of the system alone."""
         if choices:
-            return [self.find(choice) for choice in choices]
+            return self._want(map(self.find, choices))
         candidates = self._signals()
         named = self._named(role, candidates)
         for indices in (candidates, list(named)):
             if len(indices) == 1:
-                return indices
-        raise ValueError(f"{self.path}: choose the {role} with --{role}-column: {self._listing()}.")
+                return self._want(indices)
+        raise ValueError(f"{self.path}: choose the {role} with --{role}-column: {self._listing()}")
 
     def choose_both(self, inputs: Sequence[str], output: str | None) -> tuple[list[int], int]:
         """The input columns and the output column: as given, else by name, else by order."""
         x = [self.find(choice) for choice in inputs]
         y = [] if output is None else [self.find(output)]
         if x and y:
+            self._want(x + y)
             return x, y[0]
         free = [index for index in self._signals() if index not in x + y]
         named_x, named_y = self._named("input", x or free), self._named("output", y or free)
@@ -101,94 +143,150 @@ class Table:
         elif len(free) == 1 and (x or y):
             chosen = x or free, (y or free)[0]
         elif len(free) == 2 and not (x or y):
-            first, second = free[::-1] if free[0] in named_y or free[1] in named_x else free
-            chosen = [first], second
+            chosen = self._in_order(free[0], free[1], named_x, named_y)
         elif len(free) + len(x + y) < 2:
             raise ValueError(
                 f"{self.path} holds only one signal: name the output's file after it, or choose "
-                f"with --input-column and --output-column: {self._listing()}."
+                f"with --input-column and --output-column: {self._listing()}"
             )
         else:
             raise ValueError(
-                f"{self.path}: choose with --input-column and --output-column: {self._listing()}."
+                f"{self.path}: choose with --input-column and --output-column: {self._listing()}"
             )
         if len(free) + len(x + y) > len(chosen[0]) + 1:
             self.notices.append(
                 f"{self.path} holds more signals than {self.label(chosen[0][0])!r} and "
                 f"{self.label(chosen[1])!r}: --input-column and --output-column choose others."
             )
+        self._want([*chosen[0], chosen[1]])
         return chosen
 
     def sample_rate(self) -> float | None:
-        """The rate that a column such as `fs`, `Ts` or `time` gives. Uneven times get a notice."""
+        """The rate that a column such as `fs`, `Ts` or `time` gives. Any doubt gets a notice."""
         stated = measured = None
         for column in self.columns:
-            (name, unit), values = _split_unit(column.name), column.values
-            scale = _SCALES.get(unit)
-            if column.problem or not len(values) or not (np.abs(values) < 1e30).all():
-                continue
-            if scale and values.min() == values.max() > 1e-30:
-                if name in _RATE_NAMES:
-                    stated = float(values[0] * scale)
-                elif name in _PERIOD_NAMES:
-                    stated = float(1 / (values[0] * scale))
-            elif name in _AXIS_NAMES and len(values) > 1 and values[-1] - values[0] > 1e-30:
-                steps = np.diff(values)
-                uneven = np.abs(steps - np.median(steps)) > 0.5 * np.median(steps)
-                if uneven.any():
-                    self.notices.append(
-                        f"{self.path}: {column.name!r} jumps after sample {uneven.argmax() + 1}, "
-                        "so samples may be missing. The rows are taken as evenly spaced."
-                    )
-                if scale and name in ("t", "time", "seconds") and not uneven.all():
-                    measured = float(f"{1 / (steps[~uneven].mean() * scale):.6g}")
+            if _is_setting(column):
+                stated = self._stated_rate(column) or stated
+            elif column.quantity[0] in names.TIMES or _is_axis(column):
+                measured = self._measured_rate(column) or measured
         return stated or measured
+
+    def _stated_rate(self, column: Column) -> float | None:
+        (name, unit), values = column.quantity, column.values
+        values = values[np.isfinite(values)]
+        scale = (names.HERTZ if name in names.RATES else names.SECONDS).get(unit)
+        if not (scale and len(values) and 1e-30 < values.min() == values.max() < 1e30):
+            self.notices.append(f"{self.path}: {column.name!r} gives no single sample rate.")
+            return None
+        return float(values[0] * scale if name in names.RATES else 1 / (values[0] * scale))
+
+    def _measured_rate(self, column: Column) -> float | None:
+        (name, unit), place = column.quantity, f"{self.path}: {column.name!r}"
+        scale = names.SECONDS.get(unit) if name in names.TIMES else None
+        rate = None
+        if _is_axis(column):
+            rate, jump = timing_of(column.values, scale or 1.0)
+            if jump:
+                self.notices.append(
+                    f"{place} jumps after sample {jump}, so samples may be missing. "
+                    "The rows are taken as evenly spaced."
+                )
+            if rate and scale and (flaw := column.problem or _problem_of(column.values)):
+                self.notices.append(
+                    f"{place} {flaw.rpartition(':')[0]}. The rate comes from its other values."
+                )
+        # T may well be a temperature.
+        if name in names.TIMES and not (rate and scale) and (name != "t" or _is_axis(column)):
+            self.notices.append(f"{place} is not a rising time in seconds, so it gives no rate.")
+        return rate if scale else None
+
+    def _want(self, indices: Iterable[int]) -> list[int]:
+        chosen = list(indices)
+        timing = names.AXES | names.RATES | names.PERIODS
+        self.wanted.update(
+            chosen, (i for i, c in enumerate(self.columns) if c.quantity[0] in timing)
+        )
+        return chosen
 
     def _signals(self) -> list[int]:
         """The columns that are neither settings, labels, nor a time or row-number axis."""
         signals = []
+        self._want(index for index, column in enumerate(self.columns) if len(column.preview) < 2)
         for index, column in enumerate(self.columns):
-            name, values = _split_unit(column.name)[0], column.values
-            numbers = values[np.isfinite(values)]
-            if len(values) < 2 or not len(numbers):
+            if _is_setting(column) or _is_axis(column):
                 continue
-            steps = np.diff(numbers.clip(-1e30, 1e30))
-            rising = len(steps) > 0 and bool((steps >= 0).all())
-            ramp = rising and steps.min() > 0.9 * steps.max() and len(self.columns) > 2
-            axis = (name in _AXIS_NAMES and rising) or (index == 0 and ramp)
-            setting = name in _RATE_NAMES | _PERIOD_NAMES and not steps.any()
-            if not (axis or setting):
+            values = column.preview if len(column.preview) > 1 else column.values
+            counts = index == 0 and len(self.columns) > 2 and _is_ramp(values)
+            if (
+                len(values) > 1
+                and np.isfinite(values).any()
+                and not (counts and _is_ramp(column.values))
+            ):
                 signals.append(index)
         return signals
 
     def _named(self, role: Role, indices: Sequence[int]) -> dict[int, str]:
         """The columns whose names announce `role`, each with the rest of its name."""
-        matches = {index: _ROLE_NAMES[role].match(self.columns[index].name) for index in indices}
-        return {index: _split_unit(match[1])[0] for index, match in matches.items() if match}
+        roles = {index: names.role_of(self.columns[index].path) for index in indices}
+        return {index: found[1] for index, found in roles.items() if found and found[0] == role}
+
+    def _in_order(
+        self, first: int, second: int, inputs: dict[int, str], outputs: dict[int, str]
+    ) -> tuple[list[int], int]:
+        """Two columns as input and output: by a name that tells them apart, or as they come."""
+        lead = (first in inputs) - (first in outputs) - (second in inputs) + (second in outputs)
+        labels = self.label(first), self.label(second)
+        numbered = len({re.sub(r"\d+", "", label) for label in labels}) == 1
+        if not (lead or numbered or self.is_ordered):
+            self.notices.append(
+                f"{self.path}: the names do not say which is the input, so it is taken to be "
+                f"{labels[0]!r}: --input-column chooses the other."
+            )
+        return ([second], first) if lead < 0 else ([first], second)
 
     def _listing(self) -> str:
-        names = [
+        listed = [
             f"{i} {c.name[:40]!r}" if c.name else str(i) for i, c in enumerate(self.columns, 1)
         ]
-        return "its columns are " + ", ".join(names[:20]) + (", ..." if names[20:] else "")
+        return f"its columns are {', '.join(listed[:20])}{', ..' * bool(listed[20:])}.{self.hint}"
 
 
-def _fold(name: str) -> str:
-    """A name less what people vary in typing it: case, spaces, underscores and Unicode form."""
-    return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", name).casefold())
+def _steps(values: Values) -> Values:
+    return np.diff(values[np.abs(values) < 1e30])
 
 
-def _split_unit(name: str) -> tuple[str, str]:
-    """Parts "Time (ms)" into "time" and "ms"."""
-    match = re.fullmatch(r"([^(\[]*)[(\[](.*)[)\]]", _fold(name))
-    return (match[1], match[2]) if match else (_fold(name), "")
+def _is_setting(column: Column) -> bool:
+    named = column.quantity[0] in names.RATES | names.PERIODS
+    return named and not (_steps(column.preview).any() or _steps(column.values).any())
 
 
-def _problem_of(values: Float[np.ndarray, " samples"]) -> str | None:
+def _is_axis(column: Column) -> bool:
+    """Whether it is named as a time or a count, and rises but for the odd bad cell."""
+    name = column.quantity[0]
+    # One letter may as well stand for a speed or a temperature, so all its values must rise.
+    return (
+        name in names.AXES and _rises(column.preview) and (len(name) > 1 or _rises(column.values))
+    )
+
+
+def _rises(values: Values) -> bool:
+    steps = _steps(values)
+    falls, rises = np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)
+    return len(steps) > 0 and bool(falls <= min(rises / 3, 2 + rises / 100))
+
+
+def _is_ramp(values: Values) -> bool:
+    steps = _steps(values)
+    return len(steps) > 0 and steps.min() > 0.9 * steps.max() > 0
+
+
+def _problem_of(values: Values, gaps: bool = False) -> str | None:
     if len(values) < 2:
         return f"holds {'one value' if len(values) else 'no values'}, not a signal"
-    usable = np.abs(values) <= np.finfo(np.float32).max
-    if not usable.all():
-        first = usable.argmin()
+    unusable = np.abs(values) > np.finfo(np.float32).max
+    if not gaps:
+        unusable |= np.isnan(values)
+    if unusable.any():
+        first = unusable.argmax()
         return f"holds {values[first]} at sample {first + 1}: repair it or cut that part out"
     return None

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 _MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf"}
-_TIDY = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None, "\ufeff": None})
+_PLAIN = {"²": "^2", "³": "^3", "−": "-", "–": "-", "’": "'", "\u200b": "", "\ufeff": ""}
 
 
 def _spelling(mark: str, groupers: str) -> re.Pattern[str]:
@@ -20,12 +20,16 @@ _TO_PYTHON = {
 }
 
 
+def plain_forms(text: str) -> str:
+    """Text less its invisible characters and typographic forms."""
+    for form, plain in _PLAIN.items():
+        text = text.replace(form, plain)
+    return unicodedata.normalize("NFKC", text)
+
+
 def tidy(cell: str) -> str:
-    """A cell less its padding, invisible characters and typographic forms."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell.replace("²", "^2").replace("³", "^3"))
-        cell = cell.translate(_TIDY)
-    cell = cell.strip()
+    """A cell in plain forms, less its padding."""
+    cell = (cell if cell.isascii() else plain_forms(cell)).strip()
     # Spreadsheets write ="1.5" or '1.5 to keep a cell as typed.
     if cell.startswith(('="', "'")):
         return cell.removeprefix("=").strip("'\"")

@@ -1,0 +1,155 @@
+"""The rows of a text table: checked block by block, and parsed by NumPy only where asked for."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from harmonium_jax._internal.paths import PathLike
+from harmonium_jax.files.tables import layout, numbers, text
+from harmonium_jax.files.tables.cells import SEPARATOR, Block, ColumnParser, parse_block
+from harmonium_jax.files.tables.columns import Contents
+
+_SUMMARY = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|mean|average)\b.*")
+
+
+class Reading(NamedTuple):
+    columns: dict[int, Contents]
+    notices: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Body:
+    """Where a file's data starts, and the shape that its first rows have."""
+
+    path: PathLike
+    encoding: str
+    delimiter: str
+    first_line: int
+    width: int
+    usual_width: int
+
+    def read(self, indices: Iterable[int], decimal: str, checked: bool = False) -> Reading:
+        """Parses these columns, and checks the shape of every row unless it has been `checked`."""
+        parsers = [ColumnParser(index, decimal) for index in sorted(indices)]
+        notices: list[str] = []
+        count, first_empty, empty_places = 0, 0, []
+        for block, ending in self._blocks():
+            if ending is not None:
+                block = self._without_footer(block, ending, notices)
+            if "" in block.rows:
+                filled = np.fromiter(map(bool, block.rows), bool, len(block.rows))
+                empty = np.flatnonzero(~filled)
+                first_empty = first_empty or int(block.lines[empty[0]])
+                empty_places.append(count + empty - np.arange(len(empty)))
+                block = block.where(filled)
+            if not checked:
+                self._check_widths(block)
+            parse_block(block, parsers, decimal)
+            count += len(block.rows)
+        places = np.concatenate([np.zeros(0, int), *empty_places])  # The rows before each.
+        double_spaced = len(places) == count - 1 and np.array_equal(places, np.arange(1, count))
+        if len(places) and not double_spaced:
+            if self.width == 1:  # In a single column, that is how a missing value is written.
+                for parser in parsers:
+                    parser.insert_gaps(places, first_empty)
+            else:
+                notices.append(
+                    f"{self.path}: skipped {len(places)} empty row(s) inside the data, the first "
+                    f"on line {first_empty}. If samples are missing there, fill them in."
+                )
+        return Reading({parser.index: parser.finish() for parser in parsers}, notices)
+
+    def marked_cells(self) -> Iterator[str]:
+        """The numbers that have a point or a comma in them."""
+        for block, _ in self._blocks():
+            joined = block.separator.join(block.rows)
+            if any(mark in joined for mark in ".,".replace(block.separator, "")):
+                cells = (c for c in joined.split(block.separator) if "." in c or "," in c)
+                yield from filter(numbers.is_number, map(numbers.tidy, cells))
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """The line and the cells of each row with something in it."""
+        for block, _ in self._blocks():
+            yield from ((n, block.cells(at)) for at, n in enumerate(block.lines) if block.rows[at])
+
+    def _blocks(self) -> Iterator[tuple[Block, str | None]]:
+        """The rows less the comments, and with the last of them the file's last character."""
+        line = 1
+        for content, is_last in text.blocks(self.path, self.encoding):
+            if line < self.first_line:
+                *skipped, content = content.split("\n", self.first_line - line)
+                line += len(skipped)
+            block, num_lines = self._split(content, line)
+            line += num_lines
+            if "#" in content or "%" in content or ("/" in content and "//" in content):
+                block = block.where(
+                    [
+                        not layout.COMMENT.match(row.partition(block.separator)[0])
+                        for row in block.rows
+                    ]
+                )
+            yield block, content[-1:] if is_last else None
+
+    def _split(self, content: str, line: int) -> tuple[Block, int]:
+        """The rows less their quotes and the empty cells at their ends, and the lines taken."""
+        is_plain = content.isascii()
+        separator = self.delimiter if is_plain and self.delimiter != " " else SEPARATOR
+        if '"' in content or (self.delimiter == " " and not is_plain):
+            starts, rows, separator = [], [], SEPARATOR
+            for start, cells in layout.records(content, self.delimiter, line):
+                starts.append(start)
+                rows.append(separator.join(cells).replace("\n", " "))
+            lines, num_lines = np.array(starts, int), content.count("\n")
+        else:
+            rows = (content if is_plain else content.replace(self.delimiter, separator)).split("\n")
+            num_lines = len(rows) - 1
+            if not rows[-1]:
+                rows.pop()
+            if self.delimiter == " ":
+                rows = list(map(separator.join, map(str.split, rows)))
+            lines = line + np.arange(len(rows))
+        if rows and not is_plain:
+            rows = numbers.plain_forms("\n".join(rows)).split("\n")
+        rows = list(map(str.rstrip, rows, itertools.repeat(separator + " \t\f")))
+        return Block(lines, rows, separator), num_lines
+
+    def _check_widths(self, block: Block) -> None:
+        """Refuses a row whose cells cannot be assigned to columns."""
+        counts = map(str.count, block.rows, itertools.repeat(block.separator))
+        widths = np.fromiter(counts, int, len(block.rows)) + 1
+        short = (widths < self.usual_width) & (self.delimiter == " ")
+        for at in np.flatnonzero(short | (widths > self.width)).tolist():
+            cells, line = block.cells(at), block.lines[at]
+            if short[at] and _has_number(cells):
+                raise ValueError(f"line {line} lacks a value: fill the gap or cut that part out.")
+            if _has_number(cells[self.width :]):
+                raise ValueError(
+                    f"line {line} has {len(cells)} cells, where the table has {self.width} "
+                    "columns: name every column, and check for stray or decimal commas."
+                )
+
+    def _without_footer(self, block: Block, ending: str, notices: list[str]) -> Block:
+        """Drops the text and the empty rows after the data. Refuses a last row that is cut off."""
+        end, footer = len(block.rows), None
+        while end > 1:
+            cells = block.cells(end - 1)
+            is_data = _has_number(cells) or all(map(numbers.is_missing, cells))
+            if block.rows[end - 1] and is_data and not any(map(_SUMMARY.fullmatch, cells)):
+                break
+            end -= 1
+            footer = block.lines[end] if block.rows[end] else footer
+        if footer:
+            notices.append(f"{self.path}: the text from line {footer} on is taken as a footer.")
+        if ending != "\n" and end == len(block.rows) > 1:
+            before = next((row for row in reversed(block.rows[:-1]) if row), "")
+            if block.rows[-1].count(block.separator) < before.count(block.separator):
+                raise ValueError(f"it is truncated: line {block.lines[-1]} breaks off.")
+        return Block(block.lines[:end], block.rows[:end], block.separator)
+
+
+def _has_number(cells: Sequence[str]) -> bool:
+    return any(map(numbers.is_number, cells))

@@ -1,0 +1,87 @@
+"""The sample rate from time stamps that may be rounded, jittery, or have rows missing."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+_MOST_DIGITS = 6
+_ODD_STEP = 0.55  # Off by half, a step is jitter or rounding. Off by a whole, a sample is lost.
+_FEWEST_PROBES = 16  # Fewer stamps may all be round by chance.
+_PROBES = 2_000  # Stamps that are enough to show how they were rounded.
+
+Stamps = Float[np.ndarray, " samples"]
+
+
+class Timing(NamedTuple):
+    """`rate` is in samples for each unit of time. `jump` is the last sample before a break."""
+
+    rate: float | None
+    jump: int | None
+
+
+def timing_of(stamps: Stamps, unit: float) -> Timing:
+    """Fits one slope to all the unbroken stretches. `unit` is in seconds, and NaN is skipped."""
+    samples = np.flatnonzero(np.abs(stamps) < 1e30)
+    if len(samples) < 2:
+        return Timing(None, None)
+    times = stamps[samples] if len(samples) < len(stamps) else stamps
+    steps, resolution = np.diff(times) / np.diff(samples), _resolution(times)
+    usual = np.quantile(steps, 0.5, method="lower")
+    odd = np.abs(steps - usual) > _ODD_STEP * usual
+    jumps = odd & (np.abs(steps - usual) > 1.5 * resolution)
+    rounded = (odd > jumps).any() and (usual == 0 or _are_carries(odd > jumps))
+    jumps = jumps if rounded else odd
+    period, scatter, span, worst = _fit(samples, times, jumps)
+    jump = int(jumps.argmax()) if jumps.any() else None
+    if jump is None and rounded and scatter > 1.2 * resolution:
+        jump = worst
+    rate = _roundest(1 / (period * unit), scatter / (span * period)) if period > 1e-30 else None
+    return Timing(rate, None if jump is None else int(samples[jump]) + 1)
+
+
+def _resolution(times: Stamps) -> float:
+    """The step to which the largest stamps were rounded, in decimal or in single precision."""
+    probes = times[-_PROBES:] if abs(times[-1]) >= abs(times[0]) else times[:_PROBES]
+    largest = float(np.abs(probes).max()) or 1.0
+    decade = 10 ** np.floor(np.log10(largest))  # With a fixed number of digits, it is the coarsest.
+    coarsest = probes[np.abs(probes) >= decade]
+    probes = coarsest if len(coarsest) > _FEWEST_PROBES else probes
+    single = float(np.spacing(np.float32(largest))) if (np.float32(probes) == probes).all() else 0.0
+    for step in decade / 10.0 ** np.arange(14):
+        if np.abs(probes - np.round(probes / step) * step).max() <= 4 * np.spacing(largest):
+            return max(step, single)
+    return single
+
+
+def _are_carries(unusual: Bool[np.ndarray, " steps"]) -> bool:
+    """Rounding makes its long or short steps at regular intervals, and lost samples do not."""
+    intervals = np.diff(np.flatnonzero(unusual))
+    return (
+        len(intervals) > 1 and np.ptp(np.quantile(intervals, [0.15, 0.85])) <= 2
+    )  # Ties go either way.
+
+
+def _fit(
+    samples: np.ndarray, times: Stamps, jumps: Bool[np.ndarray, " steps"]
+) -> tuple[float, float, float, int]:
+    """The period, the residuals' range, the length behind the slope, and the worst sample."""
+    starts = np.r_[0, np.flatnonzero(jumps) + 1]
+    lengths = np.diff(starts, append=len(times))
+
+    def centred(values: np.ndarray) -> Stamps:
+        values = np.subtract(values, values[0], dtype=float)
+        values -= np.repeat(np.add.reduceat(values, starts) / lengths, lengths)
+        return values
+
+    x, residuals = centred(samples), centred(times)
+    period = float(x @ residuals / (x @ x or 1))
+    residuals -= period * x
+    worst = min(int(np.abs(residuals).argmax()), len(times) - 2)
+    return period, float(np.ptp(residuals)), float(np.linalg.norm(lengths)), worst
+
+
+def _roundest(rate: float, tolerance: float) -> float:
+    """The number with the fewest digits that the stamps allow: 44,100, and not 44,099.8."""
+    candidates = [float(f"{rate:.{digits}g}") for digits in range(1, _MOST_DIGITS + 1)]
+    return next((each for each in candidates if abs(each / rate - 1) <= tolerance), candidates[-1])

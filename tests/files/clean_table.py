@@ -1,0 +1,17 @@
+"""The small table that every way of writing it must give."""
+
+import numpy as np
+
+X = [0.5, -1.25, 1234.5, 0.0, 2.0, 0.125]
+Y = [1.5, 0.25, -3.0, 4.75, 1e-3, 6.5]
+
+
+def pair(table, inputs=(), output=None):
+    x, y = table.choose_both(inputs, output)
+    return table.signal(x), table.signal([y])
+
+
+def assert_clean(table, *choices):
+    x, y = pair(table, *choices)
+    np.testing.assert_array_equal(x[:, 0], np.float32(X))
+    np.testing.assert_array_equal(y[:, 0], np.float32(Y))
