@@ -4,6 +4,7 @@ XLA fuses cheap operations into each of their users, so that a long recursion is
 times over. And JAX transposes a broadcast into a reduction, which XLA does not fuse at all.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-_LONGEST_WRITTEN_OUT = 8
+LONGEST_WRITTEN_OUT = 8  # The terms of a sum. More would cost more in compilation than they save.
 
 
 def materialize(tree: PyTree) -> PyTree:
@@ -68,18 +69,18 @@ def _broadcast_product(left: Array, right: Array) -> Array:
     return left * right
 
 
-def _row_by_row(tangent: Array, factor: Array) -> Array:
-    """`tangent * factor` as a concatenation, whose transpose is a written-out sum."""
+def row_by_row(product: Callable[[Array, Array], Array], tangent: Array, factor: Array) -> Array:
+    """`product(tangent, factor)` as a concatenation, whose transpose is a written-out sum."""
     for axis, size in enumerate(factor.shape[:-1]):
-        if tangent.shape[axis] == 1 < size <= _LONGEST_WRITTEN_OUT:
+        if tangent.shape[axis] == 1 < size <= LONGEST_WRITTEN_OUT:
             tangent, rows = materialize(tangent), jnp.split(factor, size, axis)
-            return jnp.concatenate([_row_by_row(tangent, row) for row in rows], axis)
-    return tangent * factor
+            return jnp.concatenate([row_by_row(product, tangent, row) for row in rows], axis)
+    return product(tangent, factor)
 
 
 _broadcast_product.defjvps(
-    lambda tangent, _, left, right: _row_by_row(tangent, right),
-    lambda tangent, _, left, right: _row_by_row(tangent, left),
+    lambda tangent, _, left, right: row_by_row(jnp.multiply, tangent, right),
+    lambda tangent, _, left, right: row_by_row(jnp.multiply, tangent, left),
 )
 
 keep, keep_gradient, times = materialize, materialize_gradient, multiply

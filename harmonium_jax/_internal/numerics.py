@@ -147,17 +147,24 @@ def select(condition: Bool[Array, "..."], chosen: PyTree, otherwise: PyTree) -> 
     )
 
 
-@jax.custom_jvp
 def sum_first(value: Inexact[Array, "terms *shape"]) -> Inexact[Array, "*shape"]:
-    """The sum over the first axis. A short one is written out, so that it fuses."""
-    if not 0 < len(value) <= 16:
-        return jnp.sum(value, axis=0)
-    return functools.reduce(jnp.add, (value[index] for index in range(len(value))))
+    """The sum over the first axis."""
+    return sum_over(value, 0)
 
 
-sum_first.defjvps(
-    lambda tangent, *_: tangent.sum(axis=0)
-)  # Transposes to a broadcast, not to pads.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def sum_over(value: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
+    """The sum along an axis. A short one is written out, so that it fuses."""
+    if not 0 < value.shape[axis] <= 16:
+        return jnp.sum(value, axis)
+    terms = (jax.lax.index_in_dim(value, i, axis, False) for i in range(value.shape[axis]))
+    return functools.reduce(jnp.add, terms)
+
+
+@sum_over.defjvp
+def _sum_tangent(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """A plain sum, since its transpose is a broadcast where that of slices is a row of pads."""
+    return sum_over(*primals, axis), tangents[0].sum(axis)
 
 
 def sum_last(value: Float[Array, "*shape bands"]) -> Float[Array, "*shape"]:

@@ -1,10 +1,11 @@
 """A small covariance matrix in factored form, which rounding cannot make indefinite.
 
-P = U D Uᴴ, with U unit upper triangular and D diagonal, and Bierman's rank-one update. Every
-function here serves one stage, for all bands at once; `quadratic_form` also takes all stages.
+P = U D Uᴴ, with U unit upper triangular and D diagonal. Bierman's rank-one update is written with
+running sums in place of his loop, so the program does not grow with the sources. Every function
+serves all stages and bands at once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,76 +13,88 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.fusion import materialize, materialize_gradient
-from harmonium_jax._internal.numerics import Split
+from harmonium_jax._internal.numerics import sum_before, sum_over, sum_through
+from harmonium_jax._internal.stacked import Stacked, dot
+
+_MOST_WRITTEN_OUT = 4  # A longer running sum is quicker as a product with a triangle.
 
 
 class Covariance(NamedTuple):
-    """`columns` are those of U from the second on, without the diagonal. `variances` is D."""
+    """`variances` is D. `upper` is U − I, less its first column and its last row, which are zero.
 
-    columns: tuple[Split, ...]
-    variances: tuple[Float[Array, "*stages bands"], ...]
+    It is (stages, rows, columns, bands), or None for one source.
+    """
+
+    upper: Stacked | None
+    variances: Float[Array, "stages sources bands"]
 
     @classmethod
     def diagonal(cls, variance: float, stages: int, sources: int, bands: int) -> "Covariance":
-        return cls(
-            tuple(Split.zeros((stages, sources, bands)) for _ in range(1, sources)),
-            tuple(jnp.full((stages, bands), variance, float) for _ in range(sources)),
-        )
+        upper = Stacked.zeros((stages, sources - 1, sources - 1, bands)) if sources > 1 else None
+        return cls(upper, jnp.full((stages, sources, bands), variance, float))
 
 
-@jax.custom_jvp
-def inner(left: Split, right: Split) -> Split:
-    """leftᴴ right, over the first axis. A short sum is written out, so that it fuses."""
-    if len(left.real) > 16:
-        return (left.conj() * right).map(lambda part: part.sum(axis=0))
-    terms = [left[index].conj() * right[index] for index in range(len(left.real))]
-    return sum(terms[1:], terms[0])
+class Projection(NamedTuple):
+    """A vector v as the covariance sees it: p = Uᴴ v, and the running sum of D |p|²."""
+
+    vector: Stacked
+    sums: Float[Array, "stages sources bands"]
+
+    @property
+    def variance(self) -> Float[Array, "stages bands"]:
+        """vᴴ P v."""
+        return self.sums[:, -1]
 
 
-@inner.defjvp
-def _inner_tangent(primals: tuple[Split, Split], tangents: Any) -> tuple[Split, Split]:
-    """A plain sum, since its transpose is a broadcast where that of slices is a row of pads."""
-    terms = jax.jvp(lambda left, right: left.conj() * right, primals, tangents)[1]
-    return inner(*primals), terms.map(lambda part: part.sum(axis=0))
-
-
-def project(covariance: Covariance, vector: Split) -> tuple[Split, ...]:
-    """Uᴴ v, entry by entry."""
-    vector = materialize_gradient(vector)
-    later = tuple(
-        vector[index] + inner(column[:index], vector[:index])
-        for index, column in enumerate(covariance.columns, start=1)
-    )
-    return (materialize_gradient(vector[0]), *materialize(later))
-
-
-def quadratic_form(
-    covariance: Covariance, projected: tuple[Split, ...]
-) -> Float[Array, "*stages bands"]:
-    """vᴴ P v, given Uᴴ v."""
-    terms = [d * entry.power() for d, entry in zip(covariance.variances, projected, strict=True)]
-    return sum(terms[1:], terms[0])
+def project(covariance: Covariance, vector: Stacked) -> Projection:
+    projected = materialize_gradient(vector)
+    if covariance.upper is not None:
+        above = dot(projected[:, :-1, None], covariance.upper.conj(), 1)
+        projected = materialize(projected + Stacked(_pad(above.parts, 1, 0)))
+    return Projection(projected, _running_sum(covariance.variances * projected.power()))
 
 
 def observe(
-    covariance: Covariance, projected: tuple[Split, ...], noise: Float[Array, " bands"]
-) -> tuple[Covariance, Split]:
-    """Given Uᴴ v, returns P − g vᴴ P and the gain g = P v / (noise + vᴴ P v)."""
-    unit = np.eye(len(projected), dtype=noise.dtype)[:, :, None]
-    columns, variances = [], []
-    innovation, inverse = noise, 1 / noise
-    for index, (entry, variance) in enumerate(zip(projected, covariance.variances, strict=True)):
-        weighted = (entry * variance)[None]
-        if index == 0:
-            gain = weighted * unit[0]
-        else:
-            column = covariance.columns[index - 1]
-            columns.append(column - gain * (entry.conj() * inverse)[None])
-            gain = gain + column * weighted + weighted * unit[index]
-            gain = (
-                materialize(gain) if 1 < index < len(projected) - 1 else materialize_gradient(gain)
-            )
-        before, innovation = innovation, materialize_gradient(innovation + variance * entry.power())
-        inverse = 1 / innovation
-        variances.append(variance * (before * inverse))
-    return Covariance(tuple(columns), tuple(variances)), gain * inverse[None]
+    covariance: Covariance, projection: Projection, noise: Float[Array, "stages bands"]
+) -> tuple[Covariance, Stacked]:
+    """Returns P − g vᴴ P, and the gain g = P v / (noise + vᴴ P v).
+
+    With α[j] = noise + Σ_{i≤j} D[i] |p[i]|², and U[j] a column:
+
+        D[j] ← D[j] α[j−1] / α[j],        U[j] ← U[j] − (Σ_{i<j} U[i] D[i] p[i]) p[j]* / α[j−1].
+    """
+    (upper, variances), (projected, sums) = covariance, projection
+    inverse = materialize(1 / (noise[:, None] + sums))
+    spread = materialize(projected * variances)
+    variances = variances * ((noise[:, None] + _pad(sums, 1, -1)) * inverse)
+    if upper is not None:
+        spread_before, spread = _sum_columns(upper, spread)
+        upper -= spread_before * materialize(projected[:, 1:].conj() * inverse[:, :-1])[:, None]
+    return Covariance(upper, variances), materialize(spread * inverse[:, -1:])
+
+
+def _sum_columns(upper: Stacked, weights: Stacked) -> tuple[Stacked, Stacked]:
+    """Σ U[i] weights[i]: over the columns before each of those in `upper`, and over all."""
+    size = upper.shape[1]
+    is_before = np.tri(size, dtype=upper.parts.dtype).T
+    terms = materialize(upper * weights[:, None, 1:])
+    before = weights[:, :-1, None] * is_before[None, :, :, None]
+    if size > _MOST_WRITTEN_OUT:
+        before += Stacked(jnp.moveaxis(sum_before(jnp.moveaxis(terms.parts, 2, 0)), 0, 2))
+    else:
+        for column in range(size - 1):
+            before += terms[:, :, column, None] * is_before[None, None, column + 1, :, None]
+    return materialize_gradient(before), weights + Stacked(_pad(sum_over(terms.parts, 2), 0, 1))
+
+
+def _running_sum(terms: Float[Array, "stages sources bands"]) -> Array:
+    size = terms.shape[1]
+    if size > _MOST_WRITTEN_OUT:
+        return sum_through(terms.swapaxes(0, 1)).swapaxes(0, 1)
+    return materialize(sum((_pad(terms, shift, -shift) for shift in range(1, size)), terms))
+
+
+def _pad(value: Array, before: int, after: int) -> Array:
+    """Adds zeros along the sources. A negative number drops entries."""
+    widths = [(0, 0, 0), (before, after, 0)] + [(0, 0, 0)] * (value.ndim - 2)
+    return jax.lax.pad(value, np.zeros((), value.dtype), widths)

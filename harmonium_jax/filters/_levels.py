@@ -1,4 +1,4 @@
-"""The running levels from which a Kalman filter takes its prior and its measurement noise."""
+"""The running levels from which a filter takes its prior and its measurement noise."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,9 @@ from jaxtyping import Array, Float
 
 from harmonium_jax._internal.numerics import SILENCE, safe_divide
 
-_PEAK_DECAY = 0.999
-_NOISE_SMOOTHING = 0.7
+LEAST_FREEDOM = 1e-12  # Keeps the noise power finite before the first frame.
+_PEAK_DECAY = 0.999  # So slow that a pause in speech does not change the prior.
+_NOISE_SMOOTHING = 0.7  # So fast that a burst of noise is seen within a frame or two.
 
 
 class Levels(NamedTuple):
@@ -43,3 +44,24 @@ def track(
     granted = jnp.maximum(levels.granted, prior)
     noise = _NOISE_SMOOTHING * levels.noise + (1 - _NOISE_SMOOTHING) * error_power
     return Levels(source, target, granted, noise), granted - levels.granted + process_noise * prior
+
+
+class Energies(NamedTuple):
+    """Sums over a lattice's memory. `residual` is that of least squares, with its `freedom`."""
+
+    source: Float[Array, "sources bands"]
+    target: Float[Array, " bands"]
+    residual: Float[Array, " bands"]
+    freedom: Float[Array, " bands"]
+
+    @classmethod
+    def zeros(cls, sources: int, bands: int) -> "Energies":
+        return cls(jnp.zeros((sources, bands)), *(jnp.zeros(bands) for _ in range(3)))
+
+    @property
+    def noise(self) -> Float[Array, " bands"]:
+        """The power in a frame that no taps explain."""
+        return self.residual / (self.freedom + LEAST_FREEDOM)
+
+    def add(self, frame: "Energies", forgetting: Float[Array, ""]) -> "Energies":
+        return Energies(*(forgetting * old + new for old, new in zip(self, frame, strict=True)))

@@ -7,7 +7,7 @@ import chex
 import equinox as eqx
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._internal.numerics import Split, select
+from harmonium_jax._internal.numerics import select
 
 
 class FilterOutput(NamedTuple):
@@ -52,6 +52,13 @@ class AbstractFilter(eqx.Module):
     ) -> Complex[Array, "stages sources bands"]:
         """The transversal filter that makes the next estimate. `gates` weigh the stages' shares."""
 
+    def frozen_taps(self, state: Any) -> Complex[Array, "stages sources bands"]:
+        """The taps to use on another input: small in directions that this one did not excite.
+
+        By default they are `taps`, which suits a filter that learns under a prior.
+        """
+        return self.taps(state)
+
     def realign(
         self, state: Any, shift: Int[Array, ""], history: Complex[Array, "stages sources bands"]
     ) -> Any:
@@ -68,12 +75,11 @@ class AbstractFilter(eqx.Module):
         return select(shift != 0, self.init(*history.shape), state)
 
 
-def split_frame(weights: Split, sources: Array, target: Array) -> tuple[Split, Split]:
-    """One frame for a filter with these weights. A wrong shape might broadcast, so is refused."""
+def check_frame(shape: tuple[int, ...], sources: Array, target: Array) -> None:
+    """Refuses a frame that does not suit weights of this shape, since it might broadcast."""
     chex.assert_shape(
         [sources, target],
-        [weights.real.shape[1:], weights.real.shape[2:]],
+        [shape[1:], shape[2:]],
         custom_message="Pass sources as (sources, bands) and target as (bands,), as given to init.",
         exception_type=ValueError,
     )
-    return Split.of(sources), Split.of(target)

@@ -10,33 +10,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from harmonium_jax._internal.checks import check_range
-from harmonium_jax._internal.fusion import materialize
+from harmonium_jax._internal.fusion import LONGEST_WRITTEN_OUT, materialize
 from harmonium_jax._internal.numerics import (
     HIGHEST,
-    SILENCE,
     Split,
     push,
     safe_divide,
     sum_before,
     sum_first,
 )
-from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
+from harmonium_jax.filters import _statistics
+from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 
-_DIVERGED = 4.0  # An estimate with this many times the target's power is scaled back.
-_LARGEST_COUPLING = 1e22  # Keeps products with a power inside float32.
-
-
-class Statistics(NamedTuple):
-    """Running powers. The first three tell how strongly each source can drive the target."""
-
-    source: Float[Array, "sources bands"]  # over the filter's span
-    active_source: Float[Array, "sources bands"]  # these two move only while the source is active
-    active_target: Float[Array, "sources bands"]
-    target: Float[Array, " bands"]
-    estimate: Float[Array, " bands"]
-    noise: Float[Array, " bands"]
-    correlation: Split  # of the error with the estimate, over the innovation variance
-    explained: Float[Array, " bands"]  # the estimate's power, over the same
+_NOISE_MEMORY = 0.6  # So short that the first frames of double talk already slow the learning.
+_REOPEN_ON_DIVERGENCE = 0.7  # A band that loses all its taps gets most of its prior back.
+_REOPEN_ON_MISFIT = 0.003  # Slowly, for taps near zero, which process noise does not reach.
+_LONGEST_TRUSTED_SHIFT = 3  # In frames. After a longer move the system has most likely changed.
+_REOPEN_ON_SHIFT = 0.2  # The least share of its prior that a tap has after any move.
 
 
 class DiagonalKalmanState(NamedTuple):
@@ -45,18 +35,20 @@ class DiagonalKalmanState(NamedTuple):
     history: Split
     weights: Split
     variance: Float[Array, "stages sources bands"]
-    statistics: Statistics
+    statistics: _statistics.Statistics
 
 
 class DiagonalKalman(AbstractFilter):
     """The cheapest filter, and the one for noisy targets: it ignores how taps covary.
 
-        η = measured noise + Σ P |x|²,        H ← a H + r P x* error / η,
-        P ← P (1 − P |x|² / η) + (q + t m) |H|² + (1 − a²) (prior − P).
+        η = Σ c P |x|² + r × measured noise,        H ← a s H + r c P x* error / η,
+        P ← P (1 − c P |x|² / η) + v (q + t m) |H|² / c,        P ← min(P + ρ (prior − P), 1).
 
-    The misfit m is the squared regression of the error on the estimate. It is near 0 when the
-    error is noise, however loud, and near 1 when the system has changed. A band whose estimate
-    grows far above its target is scaled back, and its variances return to the prior.
+    P is a share of c, the target's power over the source's, and v is the source's activity, from
+    0 to 1. The misfit m is the squared regression of the error on the estimate. It is near 0 when
+    the error is noise, however loud, and near 1 when the system has changed. s is 1 unless a
+    band's estimate has grown far above its target: then it scales that back, also in the error.
+    The variances return to the prior at the rate ρ = min(1 − a² + 0.7 (1 − s) + 0.003 v m², 1).
     After Enzner and Vary, "Frequency-domain adaptive Kalman filter for acoustic echo control
     in hands-free telephones", 2006.
 
@@ -99,8 +91,7 @@ class DiagonalKalman(AbstractFilter):
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> DiagonalKalmanState:
         shape = num_stages, num_sources, num_bands
-        each, band = jnp.zeros(shape[1:]), jnp.zeros(num_bands)
-        statistics = Statistics(each, each, each, band, band, band, Split(band, band), band)
+        statistics = _statistics.Statistics.zeros(num_sources, num_bands)
         variance = jnp.broadcast_to(self._prior(shape), shape)
         return DiagonalKalmanState(Split.zeros(shape), Split.zeros(shape), variance, statistics)
 
@@ -110,37 +101,38 @@ class DiagonalKalman(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[DiagonalKalmanState, FilterOutput]:
-        newest, y = split_frame(state.weights, sources, target)
+        check_frame(state.weights.shape, sources, target)
+        newest, y = Split.of(sources), Split.of(target)
         x = jax.tree.map(push, newest, state.history)
-        statistics, activity, coupling = _track_coupling(state.statistics, newest, y)
+        weights, variance = state.weights, state.variance
+        statistics, activity, coupling = _statistics.track_coupling(state.statistics, newest, y)
 
-        estimate = _sum_taps(operator.mul, state.weights, x)
-        shares = (state.weights * x).map(lambda part: sum_first(part.swapaxes(0, 1)))
-        partial_estimates = shares.map(sum_before) + shares
-        uncertainty = _sum_taps(lambda p, x: p * x.power() * coupling[None], state.variance, x)
+        estimate = _sum_taps(operator.mul, weights, x)
+        partial_estimates = _sum_stages(weights * x)
+        uncertainty = _sum_taps(lambda p, x: p * x.power() * coupling[None], variance, x)
 
-        statistics, kept = _check_divergence(statistics, estimate, y)
-        error = y - estimate * kept
-        noise = 0.6 * statistics.noise + 0.4 * error.power()
+        statistics, scale = _statistics.check_divergence(statistics, estimate, y)
+        error = y - estimate * scale
+        noise = _NOISE_MEMORY * statistics.noise + (1 - _NOISE_MEMORY) * error.power()
         precision = safe_divide(1.0, uncertainty + self.relaxation * noise)
-        statistics, misfit = _track_misfit(statistics, estimate * kept, error, precision)
-
-        learned = materialize(coupling * precision[None])
-        step = materialize(error[None] * (self.relaxation * learned))[None]
-        shrunk = state.weights * materialize(self.transition * kept)[None, None]
-        weights = materialize(shrunk + x.conj() * step * state.variance)
-
-        drive = activity * (self.process_noise + self.tracking * misfit)[None]
-        drive = materialize(safe_divide(drive, coupling))
-        reopen = 1 - self.transition**2 + 0.7 * (1 - kept)
-        reopen = materialize(jnp.minimum(reopen[None] + 0.003 * activity * misfit[None] ** 2, 1))
-        variance = state.variance * (1 - state.variance * x.power() * learned[None])
-        variance += drive[None] * weights.power()
-        variance += reopen[None] * (self._prior(variance.shape) - variance)
-
-        state = DiagonalKalmanState(
-            x, weights, jnp.minimum(variance, 1), statistics._replace(noise=noise)
+        statistics, misfit = _statistics.track_misfit(
+            statistics, estimate * scale, error, precision
         )
+
+        rate = _for_each_stage(coupling * precision[None])
+        correction = _for_each_stage(error[None] * (self.relaxation * rate[0]))
+        weights = weights * _for_each_stage(self.transition * scale)[None]
+        weights = materialize(weights + x.conj() * correction * variance)
+
+        drift = safe_divide(
+            activity * (self.process_noise + self.tracking * misfit)[None], coupling
+        )
+        variance *= 1 - variance * x.power() * rate
+        variance += _for_each_stage(drift) * weights.power()
+        reopening = _for_each_stage(self._reopening(scale, activity, misfit))
+        variance = jnp.minimum(variance + reopening * (self._prior(x.shape) - variance), 1)
+
+        state = DiagonalKalmanState(x, weights, variance, statistics._replace(noise=noise))
         return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)
 
     def taps(
@@ -157,7 +149,7 @@ class DiagonalKalman(AbstractFilter):
         shift: Int[Array, ""],
         history: Complex[Array, "stages sources bands"],
     ) -> DiagonalKalmanState:
-        """Follows sources that now come `shift` frames later, and doubts the taps again."""
+        """Follows sources that now come `shift` frames later, and is less sure of the taps."""
         size = len(state.variance)
         stages = jnp.arange(size)[:, None, None] + shift
 
@@ -165,17 +157,39 @@ class DiagonalKalman(AbstractFilter):
             padded = jnp.pad(taps, [(size, size), (0, 0), (0, 0)])
             return jax.lax.dynamic_slice_in_dim(padded, size + jnp.clip(shift, -size, size), size)
 
-        # After a long move the echo path itself has most likely changed.
-        trusted = (stages >= 0) & (stages < size) & (jnp.abs(shift) <= 3)
+        trusted = (stages >= 0) & (stages < size) & (jnp.abs(shift) <= _LONGEST_TRUSTED_SHIFT)
         prior = self._prior(state.variance.shape)
-        variance = jnp.where(trusted, jnp.maximum(moved(state.variance), 0.2 * prior), prior)
+        variance = jnp.where(
+            trusted, jnp.maximum(moved(state.variance), _REOPEN_ON_SHIFT * prior), prior
+        )
         return state._replace(
             history=Split.of(history), weights=state.weights.map(moved), variance=variance
         )
 
+    def _reopening(
+        self,
+        scale: Float[Array, " bands"],
+        activity: Float[Array, "sources bands"],
+        misfit: Float[Array, " bands"],
+    ) -> Float[Array, "sources bands"]:
+        """ρ."""
+        rate = 1 - self.transition**2 + _REOPEN_ON_DIVERGENCE * (1 - scale)
+        return jnp.minimum(rate[None] + _REOPEN_ON_MISFIT * activity * misfit[None] ** 2, 1)
+
     def _prior(self, shape: tuple[int, ...]) -> Float[Array, "stages 1 1"]:
         profile = self.decay ** jnp.arange(shape[0], dtype=float)
         return materialize(profile / (profile.sum() * shape[1]))[:, None, None]
+
+
+def _for_each_stage(value: Any) -> Any:
+    """Adds the axis of the stages to a value that is computed once, and not by each of them."""
+    return materialize(value)[None]
+
+
+def _sum_stages(terms: Split) -> Split:
+    """Row m is the sum over all sources, and over the stages up to m."""
+    shares = terms.map(lambda part: sum_first(part.swapaxes(0, 1)))
+    return shares.map(sum_before) + shares
 
 
 def _sum_taps(term: Callable[..., Any], *arrays: Any) -> Any:
@@ -187,36 +201,9 @@ def _sum_taps(term: Callable[..., Any], *arrays: Any) -> Any:
 
     def finish(x: Array) -> Array:
         return sum_first(
-            sum_first(x) if run <= 8 else jnp.tensordot(jnp.ones(run), x, 1, precision=HIGHEST)
+            sum_first(x)
+            if run <= LONGEST_WRITTEN_OUT
+            else jnp.tensordot(jnp.ones(run), x, 1, precision=HIGHEST)
         )
 
     return materialize(jax.tree.map(finish, materialize(partial)))
-
-
-def _track_coupling(old: Statistics, x: Split, y: Split) -> tuple[Statistics, Array, Array]:
-    """Returns each source's activity, from 0 to 1, and the target's power over the source's."""
-    source = 0.9 * old.source + 0.1 * x.power()
-    activity = source / (source + old.active_source + SILENCE)
-    active_source = old.active_source + 0.01 * activity * (source - old.active_source)
-    active_target = old.active_target + 0.01 * activity * (y.power()[None] - old.active_target)
-    coupling = safe_divide(active_target, active_source + active_target / _LARGEST_COUPLING)
-    new = old._replace(source=source, active_source=active_source, active_target=active_target)
-    return new, activity, materialize(coupling)
-
-
-def _check_divergence(old: Statistics, estimate: Split, y: Split) -> tuple[Statistics, Array]:
-    """Returns the share of each band's taps to keep."""
-    target = 0.75 * old.target + 0.25 * y.power()
-    power = 0.75 * old.estimate + 0.25 * estimate.power()
-    allowed = jnp.minimum(power, _DIVERGED * target)
-    kept = jnp.sqrt(jnp.maximum((allowed + SILENCE) / (power + SILENCE), SILENCE))
-    return old._replace(target=target, estimate=allowed), materialize(kept)
-
-
-def _track_misfit(
-    old: Statistics, estimate: Split, error: Split, precision: Float[Array, " bands"]
-) -> tuple[Statistics, Float[Array, " bands"]]:
-    correlation = old.correlation * 0.95 + error * estimate.conj() * (0.05 * precision)
-    explained = 0.95 * old.explained + 0.05 * precision * estimate.power()
-    misfit = jnp.minimum((correlation * (1 / (explained + 0.08))).power(), 1)
-    return old._replace(correlation=correlation, explained=explained), misfit

@@ -10,7 +10,7 @@ from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, push, sum_through
 from harmonium_jax.filters import _levels
-from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
+from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 
 # Two guards keep the covariance definite in float32. No update may shrink a variance by more than
 # the first, and the diagonal grows by the second, which outweighs an update's rounding.
@@ -81,7 +81,8 @@ class Kalman(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[KalmanState, FilterOutput]:
-        newest, y = split_frame(state.weights, sources, target)
+        check_frame(state.weights.shape, sources, target)
+        newest, y = Split.of(sources), Split.of(target)
         memory = jax.tree.map(push, newest, state.memory)
         shape = memory.real.shape
 

@@ -1,37 +1,56 @@
 """The paper's Algorithm 2: multichannel lattices, whose cost is linear in the stages."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import SILENCE, Split, sum_through
-from harmonium_jax.filters import _levels, _prediction
-from harmonium_jax.filters._covariance import Covariance, inner, observe, project, quadratic_form
-from harmonium_jax.filters.base import AbstractFilter, FilterOutput, split_frame
+from harmonium_jax._internal.numerics import safe_divide, sum_through
+from harmonium_jax._internal.stacked import Stacked, dot
+from harmonium_jax.filters import _prediction, _transversal
+from harmonium_jax.filters._levels import LEAST_FREEDOM, Energies
+from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 
-_NOISE_MEMORY = 0.9
+_NOISE_MEMORY = 0.9  # The recent noise is that of about ten frames.
+# A frame counts for less once the recent noise exceeds the usual noise by this factor.
+_NOISE_MARGIN = 3.0
+_LARGEST_SPREAD = 1e4  # By then each frame's error is removed in full. It bounds the wind-up.
+
+
+class _AbstractLattice(AbstractFilter):
+    """A filter whose state has a `predictor`, `weights` on its backward errors, and `energies`."""
+
+    def taps(
+        self, state: Any, gates: Float[Array, "stages bands"] | None = None
+    ) -> Complex[Array, "stages sources bands"]:
+        weights = state.weights if gates is None else state.weights * gates[:, None]
+        return _transversal.to_taps(state.predictor, weights)
+
+    def frozen_taps(self, state: Any) -> Complex[Array, "stages sources bands"]:
+        return _transversal.with_prior(state.predictor, state.energies, self.taps(state))
 
 
 class LeastSquaresLatticeState(NamedTuple):
-    """The noise power is `residual / freedom`: recent least-squares error per degree of freedom."""
+    """The recent noise is `residual / freedom`: least-squares error per degree of freedom."""
 
     predictor: _prediction.Predictor
-    weights: Split
+    weights: Stacked
     residual: Float[Array, " bands"]
     freedom: Float[Array, " bands"]
+    energies: Energies
 
 
-class LeastSquaresLattice(AbstractFilter):
+class LeastSquaresLattice(_AbstractLattice):
     """Recursive least squares in lattice form: the most accurate filter on a clean system.
 
     It minimises Σ λ^age |error|² exactly. With b the backward prediction errors and g their gains,
 
         e[m+1] = target − Σ_{j≤m} H[j]ᴴ b[j],        H[m] += g[m] e[m+1]*.
 
+    Least squares has no prior, so `frozen_taps` adds one, if stages × sources is at most 192.
     Helwani et al., "Neural Harmonium", Algorithm 2, with the least-squares conversion factor.
 
     Args:
@@ -55,7 +74,11 @@ class LeastSquaresLattice(AbstractFilter):
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> LeastSquaresLatticeState:
         shape = num_stages, num_sources, num_bands
         return LeastSquaresLatticeState(
-            _prediction.init(*shape), Split.zeros(shape), jnp.zeros(num_bands), jnp.zeros(num_bands)
+            _prediction.init(*shape),
+            Stacked.zeros(shape),
+            jnp.zeros(num_bands),
+            jnp.zeros(num_bands),
+            Energies.zeros(num_sources, num_bands),
         )
 
     def step(
@@ -64,48 +87,51 @@ class LeastSquaresLattice(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[LeastSquaresLatticeState, FilterOutput]:
-        x, y = materialize(split_frame(state.weights, sources, target))
+        x, y = _frame(state.weights, sources, target)
         predictor, novelty = _prediction.step(state.predictor, x, self.forgetting)
 
-        shares = materialize(jax.vmap(inner)(state.weights, predictor.backward_error))
-        estimates = shares.map(sum_through)
+        estimates = _partial_estimates(state.weights, predictor)
         errors = y[None] - estimates
-        weights = state.weights + predictor.backward_gain * errors.conj()[:, None]
+        weights = state.weights + predictor.backward_gain * errors[:, None].conj()
 
-        estimate = estimates[-1]
-        uncertainty = state.residual / (state.freedom + 1e-12) * novelty
-        residual = _NOISE_MEMORY * state.residual + (y - estimate).power() / (1 + novelty)
-        freedom = _NOISE_MEMORY * state.freedom + 1 / (1 + novelty)
-        output = FilterOutput(estimate.join(), estimates.join(), uncertainty)
-        return LeastSquaresLatticeState(predictor, weights, residual, freedom), output
-
-    def taps(
-        self, state: LeastSquaresLatticeState, gates: Float[Array, "stages bands"] | None = None
-    ) -> Complex[Array, "stages sources bands"]:
-        return _taps(state.predictor, state.weights, gates)
+        frame = _energies(x, y, errors[-1], novelty)
+        residual = _NOISE_MEMORY * state.residual + frame.residual
+        freedom = _NOISE_MEMORY * state.freedom + frame.freedom
+        energies = state.energies.add(frame, self.forgetting)
+        uncertainty = state.residual / (state.freedom + LEAST_FREEDOM) * novelty
+        output = FilterOutput(estimates[-1].join(), estimates.join(), uncertainty)
+        return LeastSquaresLatticeState(predictor, weights, residual, freedom, energies), output
 
 
 class KalmanLatticeState(NamedTuple):
+    """`spread` is s, and `noise` is the recent noise power. The usual one is in `energies`."""
+
     predictor: _prediction.Predictor
-    weights: Split
-    covariance: Covariance
-    levels: _levels.Levels
+    weights: Stacked
+    spread: Float[Array, " bands"]
+    noise: Float[Array, " bands"]
+    energies: Energies
 
 
-class KalmanLattice(AbstractFilter):
+class KalmanLattice(_AbstractLattice):
     """A lattice whose weights follow a Kalman filter, so that it learns less from noisy frames.
 
-    The predictors are those of `LeastSquaresLattice`. Each stage's weights have a covariance P:
+    The predictors are those of `LeastSquaresLattice`, with gains g. The weights' covariance is s
+    times that of least squares. With ν the frame's novelty xᴴ R⁻¹ x, r the recent noise over the
+    usual noise, and ŷ[m] the estimate of the stages up to m:
 
-        η = measured noise + Σ b[m]ᴴ P[m] b[m],        H[m] ← a (H[m] + P[m] b[m] error* / η).
+        μ = s (1 + ν) / (r + s ν),        H[m] ← a (H[m] + g[m] (μ error + ŷ − ŷ[m])*),
+        s ← a² s ((1 + ν) / (1 + s ν / r))^(1 / taps) + Γ × the target's energy / usual noise.
 
-    Helwani et al., "Neural Harmonium", Algorithm 2.
+    ŷ − ŷ[m] keeps the filter the same while the predictors change under its weights, as they do
+    all the time on speech. Under steady noise, and with no Γ, this is least squares.
+    After Helwani et al., "Neural Harmonium", Algorithm 2.
 
     Args:
-        forgetting: The predictors' λ.
+        forgetting: λ.
         transition: a, by which the weights shrink each frame.
-        process_noise: The variance that each weight gains each frame, as a share of its prior
-            variance, which is the target's level over the source's.
+        process_noise: Γ, the variance that each weight gains each frame, as a share of the
+            target's level over the source's.
 
     Example:
         >>> model = hj.Harmonium(32, 16, 15, filter=hj.filters.KalmanLattice(process_noise=1e-6))
@@ -129,9 +155,10 @@ class KalmanLattice(AbstractFilter):
         shape = num_stages, num_sources, num_bands
         return KalmanLatticeState(
             _prediction.init(*shape),
-            Split.zeros(shape),
-            Covariance.diagonal(0, *shape),
-            _levels.Levels.zeros(num_sources, num_bands),
+            Stacked.zeros(shape),
+            jnp.ones(num_bands),
+            jnp.zeros(num_bands),
+            Energies.zeros(num_sources, num_bands),
         )
 
     def step(
@@ -140,43 +167,42 @@ class KalmanLattice(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[KalmanLatticeState, FilterOutput]:
-        x, y = materialize(split_frame(state.weights, sources, target))
-        predictor, _ = _prediction.step(state.predictor, x, self.forgetting)
-
-        shares = materialize(jax.vmap(inner)(state.weights, predictor.backward_error))
-        estimates = shares.map(sum_through)
-        estimate = estimates[-1]
+        x, y = _frame(state.weights, sources, target)
+        predictor, novelty = _prediction.step(state.predictor, x, self.forgetting)
+        estimates = _partial_estimates(state.weights, predictor)
+        estimate, variance = estimates[-1], state.spread * novelty
         error = y - estimate
-        levels, added = _levels.track(
-            state.levels, x.power(), y.power(), error.power(), self.process_noise
-        )
 
-        projected = jax.vmap(project)(state.covariance, predictor.backward_error)
-        uncertainty = quadratic_form(state.covariance, projected).sum(axis=0)
-        covariance = state.covariance._replace(
-            variances=tuple(
-                self.transition**2 * variance + added[index, None]
-                for index, variance in enumerate(state.covariance.variances)
-            )
-        )
-        own = materialize(quadratic_form(covariance, projected))
-        # To one stage, the doubt of all the others is more noise.
-        others = jnp.maximum(own.sum(axis=0, keepdims=True) - own, 1e-6 * own)
-        covariance, gain = jax.vmap(observe)(
-            covariance, projected, materialize(others + levels.noise[None] + SILENCE)
-        )
-        weights = (state.weights + materialize(gain) * error.conj()[None, None]) * self.transition
+        frame = _energies(x, y, error, variance)
+        energies = state.energies.add(frame, self.forgetting)
+        noise = _NOISE_MEMORY * state.noise + (1 - _NOISE_MEMORY) * frame.residual
+        excess = jnp.maximum(safe_divide(noise, _NOISE_MARGIN * energies.noise), 1)
 
-        output = FilterOutput(estimate.join(), estimates.join(), uncertainty)
-        return KalmanLatticeState(predictor, weights, covariance, levels), output
+        rate = state.spread * ((1 + novelty) / (excess + variance))
+        errors = materialize(error * rate + estimate)[None] - estimates
+        weights = state.weights + predictor.backward_gain * errors[:, None].conj()
 
-    def taps(
-        self, state: KalmanLatticeState, gates: Float[Array, "stages bands"] | None = None
-    ) -> Complex[Array, "stages sources bands"]:
-        return _taps(state.predictor, state.weights, gates)
+        num_taps = math.prod(weights.shape[:2])
+        spread = state.spread * ((1 + novelty) / (1 + variance / excess)) ** (1 / num_taps)
+        drift = self.process_noise * safe_divide(energies.target, energies.noise)
+        spread = jnp.minimum(self.transition**2 * spread + drift, _LARGEST_SPREAD)
+
+        output = FilterOutput(estimate.join(), estimates.join(), state.energies.noise * variance)
+        weights = weights * self.transition
+        return KalmanLatticeState(predictor, weights, spread, noise, energies), output
 
 
-def _taps(
-    predictor: _prediction.Predictor, weights: Split, gates: Float[Array, "stages bands"] | None
-) -> Complex[Array, "stages sources bands"]:
-    return _prediction.to_taps(predictor, weights if gates is None else weights * gates[:, None])
+def _frame(weights: Stacked, sources: Array, target: Array) -> tuple[Stacked, Stacked]:
+    check_frame(weights.shape, sources, target)
+    return materialize((Stacked.of(sources), Stacked.of(target)))
+
+
+def _partial_estimates(weights: Stacked, predictor: _prediction.Predictor) -> Stacked:
+    """Σ_{j≤m} H[j]ᴴ b[j], for each m."""
+    return materialize(dot(predictor.backward_error, weights.conj(), 1)).map(sum_through)
+
+
+def _energies(x: Stacked, y: Stacked, error: Stacked, novelty: Array) -> Energies:
+    """One frame's. The more novel it is, the less its error says of the noise."""
+    freedom = 1 / (1 + novelty)
+    return Energies(x.power(), y.power(), error.power() * freedom, freedom)

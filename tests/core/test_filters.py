@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.signal
 
 import harmonium_jax as hj
 
@@ -14,6 +15,10 @@ FILTERS = {
     "diagonal": hj.filters.DiagonalKalman(),
 }
 every_filter = pytest.mark.parametrize("filter", FILTERS.values(), ids=FILTERS)
+every_lattice = pytest.mark.parametrize(
+    "filter", [FILTERS["least_squares"], FILTERS["kalman_lattice"]], ids=list(FILTERS)[:2]
+)
+frozen_taps = jax.jit(lambda filter, state: filter.frozen_taps(state))
 
 
 @jax.jit
@@ -28,6 +33,10 @@ def learn(filter, x, y, stages=STAGES):
 
 def complex_noise(generator, *shape):
     return generator.standard_normal(shape) + 1j * generator.standard_normal(shape)
+
+
+def decibels(error, signal):
+    return 20 * np.log10(np.linalg.norm(error) / np.linalg.norm(signal))
 
 
 def delay_lines(x, stages=STAGES):
@@ -60,7 +69,7 @@ def textbook_kalman(lines, y, transition, process_noise, noise, prior):
     return np.array(estimates), weights.conj()
 
 
-@pytest.mark.parametrize(("stages", "sources"), [(5, 2), (1, 1), (37, 1), (20, 4)])
+@pytest.mark.parametrize(("stages", "sources"), [(5, 2), (1, 1), (37, 1), (20, 4), (2, 10)])
 def test_the_lattice_is_recursive_least_squares(stages, sources):
     x, y, _ = system(0.5, stages=stages, sources=sources)
     lattice = hj.filters.LeastSquaresLattice(0.99)
@@ -80,6 +89,87 @@ def test_the_lattice_is_least_squares_across_a_loud_onset():
     expected = np.linalg.lstsq(delay_lines(x)[..., 0].reshape(FRAMES, -1), y[:, 0])[0]
     found = lattice.taps(learn(lattice, x, y)[0])[..., 0].ravel()
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_the_lattice_stays_exact_on_nearly_dependent_sources():
+    x, _, taps = system(0)
+    x[:, 1] = x[:, 0] + 0.01 * x[:, 1]
+    y = np.einsum("lmsb,msb->lb", delay_lines(x), taps)
+    _, output = learn(FILTERS["least_squares"], x, y)
+    assert decibels((y - output.estimate)[-300:], y[-300:]) < -80
+
+
+@every_lattice
+def test_identical_sources_give_the_taps_of_one_after_a_faint_start(filter):
+    x, _, taps = system(0)
+    x[:, 1] = x[:, 0]
+    x[:100] *= 1e-5
+    y = np.einsum("lmsb,msb->lb", delay_lines(x), taps)
+    y += 0.01 * complex_noise(np.random.default_rng(1), *y.shape)
+    state, _ = learn(filter, x, y)
+    np.testing.assert_allclose(filter.taps(state).sum(axis=1), taps.sum(axis=1), atol=0.02)
+    assert np.abs(frozen_taps(filter, state)).max() < 2 * np.abs(taps).max()
+
+
+def test_frozen_taps_are_ridge_regression():
+    x, _, taps = system(0)
+    x = scipy.signal.lfilter(*scipy.signal.butter(3, 0.05), x, axis=0) * [[1], [30]]
+    lines = delay_lines(x)
+    y = np.einsum("lmsb,msb->lb", lines, taps / [[1], [30]])
+    y += 0.1 * complex_noise(np.random.default_rng(1), *y.shape)
+    lattice = hj.filters.LeastSquaresLattice(1.0)
+    state, _ = learn(lattice, x, y)
+
+    lines, y = lines[..., 0].reshape(FRAMES, -1), y[:, 0]
+    prior = np.sum(np.abs(y) ** 2) / np.sum(np.abs(lines) ** 2, axis=0) / lines.shape[1]
+    correlation = lines.conj().T @ lines + np.diag(0.02 / prior)
+    expected = np.linalg.solve(correlation, lines.conj().T @ y)
+    assert decibels(frozen_taps(lattice, state)[..., 0].ravel() - expected, expected) < -30
+    assert decibels(lattice.taps(state)[..., 0].ravel() - expected, expected) > 0
+
+
+def test_under_steady_noise_the_kalman_lattice_is_least_squares():
+    x, y, _ = system(0.5)
+    kalman = hj.filters.KalmanLattice(0.99, process_noise=0)
+    found, expected = (learn(f, x, y)[1].estimate for f in (kalman, FILTERS["least_squares"]))
+    np.testing.assert_allclose(found[500:], expected[500:], atol=2e-3)
+
+
+def test_the_kalman_lattice_learns_less_from_a_burst_of_noise():
+    x, y, taps = system(0.1)
+    y[-40:] += 10 * complex_noise(np.random.default_rng(1), 40, BANDS)
+    kalman, least_squares = (
+        decibels(filter.taps(learn(filter, x, y)[0]) - taps, taps)
+        for filter in (hj.filters.KalmanLattice(process_noise=0), hj.filters.LeastSquaresLattice())
+    )
+    assert kalman < least_squares - 10
+
+
+@pytest.mark.parametrize("process_noise", [1e-6, 1.0])
+def test_the_kalman_lattice_keeps_up_on_a_source_that_keeps_changing(process_noise):
+    x, _, taps = system(0)
+    notes = np.random.default_rng(1).uniform(-3, 3, (FRAMES // 30, SOURCES, BANDS)).repeat(30, 0)
+    x = (np.exp(1j * notes.cumsum(axis=0)) + 0.01 * x) * 10 ** (notes / 3)
+    y = np.einsum("lmsb,msb->lb", delay_lines(x), taps)
+    y += 0.1 * complex_noise(np.random.default_rng(2), *y.shape)
+    kalman, least_squares = (
+        decibels((y - learn(filter, x, y)[1].estimate)[500:], y[500:])
+        for filter in (hj.filters.KalmanLattice(0.99, 1, process_noise), FILTERS["least_squares"])
+    )
+    assert kalman < (least_squares + 1 if process_noise < 1 else -10)
+
+
+@every_filter
+def test_after_a_moved_delay_it_moves_its_taps_or_starts_again(filter):
+    x, y, taps = system(0.01)
+    state, _ = learn(filter, x, y)
+    history = delay_lines(x)[-3].astype(np.complex64)
+    same, moved = (filter.taps(filter.realign(state, shift, history)) for shift in np.int32([0, 2]))
+    np.testing.assert_allclose(same, taps, atol=0.05)
+    can_move = isinstance(filter, hj.filters.DiagonalKalman)
+    np.testing.assert_allclose(
+        moved, can_move * np.pad(taps[2:], [(0, 2), (0, 0), (0, 0)]), atol=0.05
+    )
 
 
 def test_algorithm_1_is_the_textbook_kalman_filter():
