@@ -80,15 +80,6 @@ def step(
     return blend, materialize(estimate * gain).join()
 
 
-def stage_weights(
-    blend: Blend, num_stages: int
-) -> tuple[Float[Array, "stages lanes"], Complex[Array, " lanes"]]:
-    """The share of each stage in the next estimate, and the gain."""
-    reached = np.append(0, _depths(num_stages))[:, None] > np.arange(num_stages)[None]
-    weights = jnp.where(reached[..., None], _weights(blend)[:, None], 0).sum(axis=0)
-    return weights, _gain(blend, (1 - _GAIN_MEMORY) * blend.energy).join()
-
-
 def _depths(num_stages: int) -> Int[np.ndarray, " counts"]:
     count = min(num_stages, _MAX_DEPTHS)
     return -(-np.arange(1, count + 1) * num_stages // count)
