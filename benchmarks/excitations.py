@@ -92,7 +92,9 @@ def draw_case(seed, excitation, model, channels=1):
     y = y + NOISE * y.std() * generator.standard_normal(length)
 
     gains = 10 ** generator.uniform(-2, 2, 2)
-    offsets = generator.integers(2) * generator.choice([-1, 1], 2) * 10 ** generator.uniform(-1, 2, 2)
+    offsets = (
+        generator.integers(2) * generator.choice([-1, 1], 2) * 10 ** generator.uniform(-1, 2, 2)
+    )
     offsets *= [x.std(), y.std()]
     copies = np.append(1, generator.choice([1, -0.5], channels - 1))
     x, x_new = (gains[0] * np.outer(each + offsets[0], copies) for each in (x, x_new))

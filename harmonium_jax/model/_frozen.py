@@ -27,7 +27,9 @@ _SYSTEM_MARGIN = 0.9
 _CLEAR_MARGIN = 0.1
 _BAND_MARGIN = 0.5  # In a time-invariant system, one band's filter needs this.
 _OVERRULED = 2.0  # In any system, a band's filter is set aside at this many times the error.
-_EXACT = 1e-5  # A response that leaves this share of the target is as good as float32 allows.
+# A response is excused this many times the error that its own noise explains, within these shares
+# of the target. The lower is as good as float32 allows.
+_EXCUSED, _EXACT, _MOST_EXCUSED = 2.0, 1e-5, 1e-2
 _LATE_BLOCKS = 4  # A record that missed the start of the run is used once it has this many.
 
 
@@ -51,7 +53,7 @@ def freeze(model: Settings, state: State) -> Frozen:
     prescribed = isinstance(model.detector, Fixed) and model.detector.map is not None
     if prescribed:
         silent = jnp.zeros_like(record.sums.correlations[0])
-        response = Response(silent, silent[0, 0], jnp.ones((), bool))
+        response = Response(silent, silent[0, 0], jnp.ones((), bool), silent[0, 0])
     else:
         response = _response.solve(record, has_offset)
 
@@ -77,7 +79,10 @@ def freeze(model: Settings, state: State) -> Frozen:
     energies = [over_frames(power(error)) for error in errors] + [over_frames(blocks.errors)]
     energy, simple, frozen, online = jax.lax.stop_gradient(energies)
 
-    exact, worse = _EXACT * energy.sum() + SILENCE, jnp.maximum(frozen, online)
+    allowed = jnp.clip(
+        _EXCUSED * jax.lax.stop_gradient(response.uncertainty), _EXACT, _MOST_EXCUSED
+    )
+    exact, worse = allowed * energy.sum() + SILENCE, jnp.maximum(frozen, online)
     enough = frames > 2 * np.prod(taps.shape[:2]).item() - _record.hops_before(record.current)
     varying = jnp.minimum(worse, simple).sum() + exact < _SYSTEM_MARGIN * simple.sum()
     varying |= enough & (jnp.minimum(frozen, simple).sum() + exact < _CLEAR_MARGIN * simple.sum())

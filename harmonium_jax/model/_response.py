@@ -4,7 +4,8 @@
 
 Band filters have several times as many taps, and each band finds its own, so a periodic, swept or
 narrow input leaves them many ways to fit. This filter has one, and its ridge keeps it near zero
-at the frequencies that the input did not excite.
+at the frequencies that the input did not excite. The ridge is weakest at the lags where the
+response turns out to lie, which bridges narrow gaps in the input's spectrum.
 
 The normal equations are a block-Toeplitz matrix, less the rows at the record's two ends. Conjugate
 gradients solve them with transforms alone.
@@ -23,10 +24,12 @@ from harmonium_jax._internal.transforms import fast_length
 from harmonium_jax.model import _record
 from harmonium_jax.model._record import Record
 
-_ROUNDS = 4  # Each measures the noise again, and refines the last one's solution.
-_STEPS = 25
+_ROUNDS = 6  # Each measures the noise and the prior again, and refines the last one's solution.
+_STEPS = 20
 _FIRST_NOISE = 1e-2
-_PRECISION = 1e-4  # Of a round, as a share of its first error or of the noise.
+_PRECISION = 1e-6  # Of a round, as a share of its first error or of the noise.
+_SEGMENTS = 20  # Of the response, each with its own prior variance.
+_LEAST_PRIOR = 1e-3
 _ROUNDING = 3e-7  # The least ridge, as a share of the spectrum's peak: what float32 can resolve.
 _FLAT = 1e-12  # A signal whose variance is this share of its squared mean is constant.
 _HEAD_MISFIT = 4.0  # The head shows a start from rest if its error is within this of the noise.
@@ -35,11 +38,15 @@ _OFFSET_SCORE = 5.0  # Standard errors, below which the offset is taken to be ze
 
 
 class Response(NamedTuple):
-    """`from_rest` says that the record's input was zero before it began."""
+    """`from_rest` says that the record's input was zero before it began.
+
+    `uncertainty` is the share of the target that the noise is expected to cost on new input.
+    """
 
     taps: Float[Array, "channels taps"]
     offset: Float[Array, ""]
     from_rest: Bool[Array, ""]
+    uncertainty: Float[Array, ""]
 
 
 class _Equations(NamedTuple):
@@ -97,7 +104,10 @@ def solve(record: Record, has_offset: Bool[Array, ""]) -> Response:
     offset = sums.origin[-1] + fit.offset / scale[-1] - (taps.sum(axis=1) * sums.origin[:-1]).sum()
     score = jnp.abs(offset) * scale[-1] * jnp.sqrt(sums.products[1, 1] ** 2 + 1)
     real = has_offset | (score**2 > _OFFSET_SCORE**2 * fit.noise)
-    return Response(taps, jnp.where(real, offset, 0), needed | (misfits[-1] < _HEAD_MISFIT))
+    uncertainty = fit.noise * taps.size / jnp.maximum(sums.products[1, 1], 1)
+    return Response(
+        taps, jnp.where(real, offset, 0), needed | (misfits[-1] < _HEAD_MISFIT), uncertainty
+    )
 
 
 def _scales(sums: _record.Sums) -> tuple[Float[Array, " signals"], Bool[Array, " channels"]]:
@@ -148,6 +158,16 @@ def _equations(sums: _record.Sums, block: _record.Block, scale: Array) -> _Equat
     )
 
 
+def _profile(taps: Float[Array, "channels taps"]) -> Float[Array, "channels taps"]:
+    """The prior variance of each tap, about one on average: large where the last fit had energy."""
+    channels, length = taps.shape
+    width = -(-length // _SEGMENTS)
+    energy = jnp.pad(taps**2, [(0, 0), (width, (_SEGMENTS + 1) * width - length)])
+    energy = energy.reshape(channels, -1, width).mean(axis=-1)
+    energy = energy[:, :-2] + 2 * energy[:, 1:-1] + energy[:, 2:] + SILENCE
+    return jnp.repeat(energy / energy.mean() + _LEAST_PRIOR, width, axis=1)[:, :length]
+
+
 def _round(equations: _Equations, fit: _Fit) -> tuple[_Fit, Float[Array, ""]]:
     """Improves a fit. Also returns the first rows' error over the others'."""
     (channels, taps), size = fit.taps.shape, equations.edge_weights.shape[1]
@@ -167,11 +187,13 @@ def _round(equations: _Equations, fit: _Fit) -> tuple[_Fit, Float[Array, ""]]:
     correlation = correlations[0] - count * means * target_mean
     energy = products[0, 0] - count * target_mean**2
 
-    # The prior spreads the target's energy evenly over the taps.
+    # Under the prior, the taps have as much energy as the target.
     taps_per_sample = channels * taps / count
     peak = jnp.diagonal(equations.toeplitz.real).max()
-    ridge = fit.noise * taps_per_sample + _ROUNDING * jnp.maximum(peak, 1)
-    loading = (jax.lax.stop_gradient(ridge) * jnp.eye(channels)).astype(equations.smoothed.dtype)
+    ridge = fit.noise * taps_per_sample / _profile(fit.taps) + _ROUNDING * jnp.maximum(peak, 1)
+    loading = jnp.diag(jax.lax.stop_gradient(jnp.exp(jnp.log(ridge).mean(axis=1)))).astype(
+        equations.smoothed.dtype
+    )
     inverse = jnp.moveaxis(invert(equations.smoothed + loading[None]), 0, -1)
 
     def multiply(vector: Array) -> Array:
