@@ -10,6 +10,14 @@ import harmonium_jax as hj
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# What these test depends on the code that XLA makes, and not only on the program that it is given.
+_DEFAULT_FLAGS = {"test_filters", "test_fusion", "test_gradients", "test_health"}
+
+
+def pytest_itemcollected(item):
+    if item.path.stem in _DEFAULT_FLAGS:
+        item.add_marker(pytest.mark.default_flags)
+
 
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):

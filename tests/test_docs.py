@@ -1,3 +1,6 @@
+"""The pages as the repository shows them. `make docs` runs their code, and the notebooks."""
+
+import json
 import re
 from pathlib import Path
 
@@ -7,11 +10,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_the_readme_example_runs_and_prints_what_it_says(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (example,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), flags=re.S)
-    exec(example, {})
-    assert float(capsys.readouterr().out) < -60
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_without_its_output(path):
+    assert not any(cell.get("outputs") for cell in json.loads(path.read_text("utf-8"))["cells"])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,0 +1,64 @@
+"""One small use of each main path. CI runs these on the oldest versions, as on the newest."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import harmonium_jax as hj
+from tests.files import version_1
+
+X = np.random.default_rng(0).standard_normal(4000, np.float32)
+
+
+def test_a_model_identifies_is_saved_and_simulates(tmp_path):
+    model, y = hj.Harmonium(16, 8, 3), hj.systems.modulate(X)
+    result = hj.identify(model, X, y)
+    hj.save(tmp_path / "run.hj", (model, result.state))
+    simulated = hj.simulate(*hj.load(tmp_path / "run.hj"), X[::-1])
+    assert hj.metrics.modeling_error(y, simulated - hj.systems.modulate(X[::-1])) < -25
+    assert hj.plot.dependency_map(result.dependency_map).has_data()
+
+
+def test_a_gradient_agrees_with_a_finite_difference():
+    y = 0.5 * X[:400] + 0.1 * X[400:800]
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(forgetting):
+        lattice = hj.filters.LeastSquaresLattice(forgetting)
+        model = hj.Harmonium(8, 4, 2, max_sources=1, filter=lattice, detector=hj.detectors.Fixed())
+        return jnp.mean(hj.identify(model, X[:400], y).error[200:] ** 2)
+
+    (below, _), (_, gradient), (above, _) = np.array([loss(each) for each in (0.89, 0.9, 0.91)])
+    assert gradient == pytest.approx((above - below) / 0.02, rel=0.05)
+    assert gradient < 0  # The system does not change, so remembering more helps.
+
+
+def test_echo_is_cancelled():
+    reference = 0.1 * np.random.default_rng(1).standard_normal(24_000)
+    microphone = 0.5 * np.roll(reference, 400)
+    output = hj.cancel_echo(reference, microphone, sample_rate=8000)
+    assert hj.metrics.erle(microphone[16_000:], output[16_000:]) > 20
+
+
+def test_the_networks_load_from_the_package_and_from_a_released_file():
+    stored = hj.load(version_1.PATH)["modules"]["networks"]
+    for found, shipped in zip(
+        stored, (hj.detectors.Network(), hj.detectors.PaperNetwork()), strict=True
+    ):
+        assert jax.tree.map(jnp.shape, found) == jax.tree.map(jnp.shape, shipped)
+
+
+def test_the_simulated_signals_are_made():
+    response = np.abs(hj.systems.room_response(jax.random.key(0), rt60=0.05))
+    speech = hj.systems.speech_like(jax.random.key(0), 800)
+    assert response[-50:].max() < 0.1 * response.max() and np.std(speech) > 0
+
+
+def test_the_command_starts():
+    code = "from harmonium_jax.cli import main; main(['identify', '--help'])"
+    assert b"window-size" in subprocess.check_output([sys.executable, "-c", code])
