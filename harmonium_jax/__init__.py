@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from harmonium_jax import detectors, features, filters, metrics, plot, systems
+    from harmonium_jax.discovery.driver import discover
+    from harmonium_jax.discovery.response import frequency_response
+    from harmonium_jax.discovery.result import Discovery
     from harmonium_jax.echo import EchoCanceller, EchoResult, EchoStream, cancel_echo
     from harmonium_jax.files.saved.archive import load, save
     from harmonium_jax.filterbank import Filterbank
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Discovery",
     "EchoCanceller",
     "EchoResult",
     "EchoStream",
@@ -30,9 +34,11 @@ __all__ = [
     "State",
     "cancel_echo",
     "detectors",
+    "discover",
     "features",
     "filters",
     "fit",
+    "frequency_response",
     "identify",
     "load",
     "metrics",
@@ -45,6 +51,7 @@ __all__ = [
 
 # The names above that are not here are submodules.
 _HOMES = {
+    "Discovery": "discovery.result",
     "EchoCanceller": "echo",
     "EchoResult": "echo",
     "EchoStream": "echo",
@@ -54,7 +61,9 @@ _HOMES = {
     "Result": "model._identify",
     "State": "model._hop",
     "cancel_echo": "echo",
+    "discover": "discovery.driver",
     "fit": "fitting.driver",
+    "frequency_response": "discovery.response",
     "identify": "model._identify",
     "load": "files.saved.archive",
     "save": "files.saved.archive",

@@ -1,0 +1,51 @@
+"""After the search: telling a finding from chance, and refitting on all the data."""
+
+import numpy as np
+
+from harmonium_jax.discovery.blocks.filter import Filter
+from harmonium_jax.discovery.cascade import Cascade, Trial
+from harmonium_jax.discovery.context import Context
+from harmonium_jax.discovery.linear import find_linear
+from harmonium_jax.discovery.records import with_all_for_training, with_signals
+from harmonium_jax.discovery.training import restart, train
+
+_LEAST_GAIN = 0.05  # In dB, over a constant.
+_BEYOND_DOUBT = -25.0  # In dB.
+_PIECE, _LONG_PIECE = 8_192, 65_536
+
+
+def constant(context: Context) -> Trial:
+    """The model that ignores the input."""
+    inputs, outputs = len(context.windows[0].x), len(context.windows[0].y)
+    block = Filter.identity(inputs).replace(weights=np.zeros((outputs, inputs + 1)))
+    return Trial.of(Cascade((block,)), context.windows, context.budget)
+
+
+def is_chance(chosen: Trial, responds: bool, context: Context) -> bool:
+    """An output that drifts can be followed a little from any input. So unless a response stood
+    out, the model must also beat one that is given the input backwards."""
+    level = constant(context).error
+    if chosen.error > min(level, 0) - _LEAST_GAIN:
+        return True
+    if responds or chosen.error < _BEYOND_DOUBT:
+        return False
+    backwards = with_signals(context.windows, [x[:, ::-1] for x in context.inputs])
+    rival = find_linear(backwards, context.limits, context.budget).best
+    return chosen.error > 2 * min(rival.error, 0) - 1
+
+
+def refit(trial: Trial, context: Context) -> Trial:
+    """Trains on everything. The result is kept if it is no worse where the trial was validated."""
+    cascade, budget = trial.cascade, context.budget
+    if not budget.left:
+        return trial
+    is_slow = any(isinstance(block, Filter) and block.integrators for block in cascade.blocks)
+    longest = (
+        _LONG_PIECE if is_slow else max(_PIECE, 10 * cascade.settling, *map(len, trial.windows))
+    )
+    windows = with_all_for_training(context.records.pieces(longest))
+    if is_new := {w.key for w in windows} != {w.key for w in trial.windows}:
+        cascade = restart(cascade, windows, budget).cascade
+    final = train(cascade, windows, budget, 40 if is_new else 12, tolerance=0.01, damping=1e-5)
+    check = restart(final.cascade, trial.windows, budget)
+    return final if check.error < trial.error + 1 else trial
