@@ -65,8 +65,8 @@ def test_a_wav_recorded_through_a_pipe_is_whole(tmp_path):
     assert open_audio(path).num_samples == 40_000
 
 
-def encoded(container, signal, **settings):
-    soundfile.write(file := io.BytesIO(), signal, 16_000, format=container, **settings)
+def encoded(container, signal, rate=16_000, **settings):
+    soundfile.write(file := io.BytesIO(), signal, rate, format=container, **settings)
     return file.getvalue()
 
 
@@ -92,13 +92,23 @@ def test_a_tag_after_the_audio_changes_nothing(tmp_path, container, ending):
     assert open_audio(path).notices == []
 
 
-@pytest.mark.parametrize("container", [*CONTAINERS, "W64"])
+@pytest.mark.parametrize("container", [*CONTAINERS, "W64", "CAF"])
 @pytest.mark.parametrize("between", [b"", ENDINGS["ID3v1"] + ENDINGS["ID3v2"]], ids=["", "tags"])
 def test_joined_recordings_are_never_cut_short_in_silence(tmp_path, container, between):
     path, parts = tmp_path / "take", (tones(16_000, 1), tones(16_000, 0.1))
     path.write_bytes(between.join(encoded(container, part) for part in parts))
     with pytest.raises(ValueError, match="several recordings joined"):
         open_audio(path)
+
+
+def test_mp3s_of_two_rates_joined_with_no_length_header_are_refused(tmp_path):
+    parts = (
+        encoded("MP3", tones(rate, 2), rate, bitrate_mode="CONSTANT", compression_level=0.5)
+        for rate in (16_000, 44_100)
+    )
+    (tmp_path / "take").write_bytes(b"".join(data[data.index(data[:2], 100) :] for data in parts))
+    with pytest.raises(ValueError, match="several recordings joined"):
+        open_audio(tmp_path / "take")
 
 
 @pytest.mark.parametrize("claimed", [0, 6000])

@@ -14,7 +14,7 @@ _STRAY_BYTES = 16  # Fewer than this after the audio are padding, or a line's en
 _MAX_PADDING = 2**12  # Some programs fill a file with zeros to the end of a disk block.
 _WAVE_MARKS = (b"RIFF", b"RIFX", b"RF64")
 _METADATA = rb"LIST|[iI][dD]3 |cue |bext|iXML|JUNK|smpl|PEAK"
-_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
+_UNSIZED_START = re.compile(rb"fLaC[\0\x80]\0\0\x22|caff\0\x01\0\0desc")  # FLAC and CAF.
 
 
 class Repair(NamedTuple):
@@ -89,21 +89,8 @@ def _check_wave_size(
 
 def check_complete(sound: soundfile.SoundFile, file: BinaryIO, count: int, path: PathLike) -> None:
     """Refuses a file whose audio does not end where the decoder did, after `count` samples."""
-    if sound.format == "MP3":
-        stated_end = _mp3_stated_end(file)
-        decoded = os.lseek(file.fileno(), 0, os.SEEK_CUR)  # The decoder shares this position.
-        rest = _read(file, _after_tags(file, max(stated_end or 0, decoded)), _MAX_PADDING)
-        if re.match(rb"\xff[\xe0-\xff]", rest) and (
-            len(rest) == _MAX_PADDING or re.search(rb"Xing|Info", rest)
-        ):
-            if stated_end:
-                raise _joined(path)
-            raise ValueError(
-                f"{path} is an MP3 of varying rate with no length header, so only its start can "
-                "be read: convert it to WAV or FLAC."
-            )
-        if not stated_end:
-            return  # Its length was a guess from the first frame's bit rate.
+    if sound.format == "MP3" and not _check_mp3_end(file, path):
+        return  # Its length was a guess from the first frame's bit rate.
     sizes = re.findall(r"(?:SSND|riff|Data Size) *: (\d+) \(should be (\d+)\)", sound.extra_info)
     if (
         (sound.format == "OGG" and not _ogg_has_end(file, path))
@@ -123,12 +110,12 @@ def _joined(path: PathLike) -> ValueError:
 
 
 def _has_more(file: BinaryIO) -> bool:
-    """Whether a FLAC, AIFF, AU or Wave64 file holds more than the recording that it starts with."""
+    """Whether a FLAC, CAF, AIFF, AU or Wave64 file holds more than its first recording."""
     start, size = _after_tags(file, 0), _size(file)
     header = _read(file, start, 24).ljust(24, b"\0")
-    if _FLAC_START.match(header):
+    if _UNSIZED_START.match(header):
         starts = range(start + 1, size, 2**20)
-        return any(_FLAC_START.search(_read(file, each, 2**20 + 8)) for each in starts)
+        return any(_UNSIZED_START.search(_read(file, each, 2**20 + 12)) for each in starts)
     if header.startswith(b"FORM"):
         end = start + 8 + struct.unpack_from(">I", header, 4)[0]
     elif header.startswith(b".snd"):
@@ -156,14 +143,25 @@ def _ogg_has_end(file: BinaryIO, path: PathLike) -> bool:
     return ended
 
 
-def _mp3_stated_end(file: BinaryIO) -> int | None:
-    """Where a Xing or Info header says that the audio ends, at the earliest."""
+def _check_mp3_end(file: BinaryIO, path: PathLike) -> bool:
+    """Refuses frames that the decoder did not reach. Returns whether a header gave the length."""
+    end = os.lseek(file.fileno(), 0, os.SEEK_CUR)  # The decoder shares this position.
     start = _after_tags(file, 0)
     header = re.search(rb"(?s)(?:Xing|Info)(.{12})", _read(file, start, 64))
-    if header is None:
-        return None
-    flags, _, size = struct.unpack(">III", header[1])
-    return start + size if flags & 3 == 3 else start + 1
+    if header and header[1][3] & 3 == 3:  # It has the number of frames, then that of bytes.
+        end = max(end, start + int.from_bytes(header[1][8:]))
+    # At a change of sample rate, the decoder stops after the next frame's header.
+    for position, is_joined in ((_after_tags(file, end), header), (max(end - 4, 0), True)):
+        rest = _read(file, position, _MAX_PADDING)
+        more = len(rest) == _MAX_PADDING or re.search(rb"Xing|Info", rest)
+        if more and re.match(rb"\xff[\xe2-\xfe][\x10-\xef]", rest):
+            if is_joined:
+                raise _joined(path)
+            raise ValueError(
+                f"{path} is a variable-rate MP3 with no length header, so only its start can be "
+                "read: convert it to WAV or FLAC."
+            )
+    return header is not None
 
 
 def _after_tags(file: BinaryIO, position: int) -> int:

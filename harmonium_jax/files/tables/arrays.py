@@ -10,7 +10,8 @@ from typing import IO
 import numpy as np
 
 from harmonium_jax._internal.paths import PathLike
-from harmonium_jax.files.tables.columns import Column, Table
+from harmonium_jax.files.tables.columns import Table
+from harmonium_jax.files.tables.contents import Column
 from harmonium_jax.files.tables.matlab import OBJECTS, convert_to_npz
 from harmonium_jax.files.tables.octave import read_octave
 

@@ -11,7 +11,7 @@ import numpy as np
 from harmonium_jax._internal.paths import PathLike
 from harmonium_jax.files.tables import layout, numbers, text
 from harmonium_jax.files.tables.cells import SEPARATOR, Block, ColumnParser, parse_block
-from harmonium_jax.files.tables.columns import Contents
+from harmonium_jax.files.tables.contents import Contents
 
 _SUMMARY = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|mean|average)\b.*")
 
@@ -53,7 +53,7 @@ class Body:
         places = np.concatenate([np.zeros(0, int), *empty_places])  # The rows before each.
         double_spaced = len(places) == count - 1 and np.array_equal(places, np.arange(1, count))
         if len(places) and not double_spaced:
-            if self.width == 1:  # In a single column, that is how a missing value is written.
+            if self.usual_width == 1:  # In one column, that is how a missing value is written.
                 for parser in parsers:
                     parser.insert_gaps(places, first_empty)
             else:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmonium_jax.files.tables import numbers
-from harmonium_jax.files.tables.columns import Contents
+from harmonium_jax.files.tables.contents import Contents
 
 SEPARATOR = "\1"  # No table holds it, so it can stand in where a delimiter also occurs in cells.
 

@@ -1,62 +1,16 @@
 """Tables of named columns, and choosing a system's input and output from them."""
 
 import dataclasses
-import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from harmonium_jax._internal.paths import PathLike
-from harmonium_jax.files.tables import names
+from harmonium_jax.files.tables import names, timing
+from harmonium_jax.files.tables.contents import Column, problem_of
 from harmonium_jax.files.tables.names import Role, fold, split_unit
-from harmonium_jax.files.tables.timing import timing_of
-
-Values = Float[np.ndarray, " samples"]
-
-
-class Contents(NamedTuple):
-    """A column less its trailing empty cells. A `problem` or `gap` matters only if it is chosen."""
-
-    values: Values
-    problem: str | None = None
-    gap: str | None = None
-
-
-@dataclasses.dataclass(frozen=True)
-class Column:
-    """A column that is read when it is needed.
-
-    Attributes:
-        name: As it is shown, such as `data.u`.
-        path: The names of the structures that hold it, then its own.
-        preview: Its first values.
-        read: Gives all of it.
-    """
-
-    name: str
-    path: list[str]
-    preview: Values
-    read: Callable[[], Contents]
-
-    @classmethod
-    def of(cls, name: str, values: Values, problem: str | None = None) -> "Column":
-        return cls(name, name.split("."), values, lambda: Contents(values, problem))
-
-    @property
-    def values(self) -> Values:
-        return self.read().values
-
-    @property
-    def problem(self) -> str | None:
-        return self.read().problem or self.read().gap
-
-    @functools.cached_property
-    def quantity(self) -> tuple[str, str]:
-        """Its own name, folded, and its unit."""
-        return split_unit(self.path[-1])
 
 
 @dataclasses.dataclass
@@ -106,7 +60,7 @@ class Table:
         self._want(indices)
         columns = [self.columns[index].read() for index in indices]
         for index, (values, problem, gap) in zip(indices, columns, strict=True):
-            problem = problem or (None if gaps else gap) or _problem_of(values, gaps)
+            problem = problem or (None if gaps else gap) or problem_of(values, gaps)
             if not problem and len(values) != len(columns[0].values):
                 problem = f"is not as long as {self.label(indices[0])!r}: choose equal columns"
             if problem:
@@ -165,65 +119,27 @@ class Table:
         """The rate that a column such as `fs`, `Ts` or `time` gives. Any doubt gets a notice."""
         stated = measured = None
         for column in self.columns:
-            if _is_setting(column):
-                stated = self._stated_rate(column) or stated
-            elif column.quantity[0] in names.TIMES or _is_axis(column):
-                measured = self._measured_rate(column) or measured
+            if column.is_setting:
+                rate, doubts = timing.stated_rate(column)
+                stated = rate or stated
+            else:
+                rate, doubts = timing.measured_rate(column)
+                measured = rate or measured
+            self.notices += [f"{self.path}: {column.name!r} {doubt}." for doubt in doubts]
         return stated or measured
-
-    def _stated_rate(self, column: Column) -> float | None:
-        (name, unit), values = column.quantity, column.values
-        values = values[np.isfinite(values)]
-        scale = (names.HERTZ if name in names.RATES else names.SECONDS).get(unit)
-        if not (scale and len(values) and 1e-30 < values.min() == values.max() < 1e30):
-            self.notices.append(f"{self.path}: {column.name!r} gives no single sample rate.")
-            return None
-        return float(values[0] * scale if name in names.RATES else 1 / (values[0] * scale))
-
-    def _measured_rate(self, column: Column) -> float | None:
-        (name, unit), place = column.quantity, f"{self.path}: {column.name!r}"
-        scale = names.SECONDS.get(unit) if name in names.TIMES else None
-        rate = None
-        if _is_axis(column):
-            rate, jump = timing_of(column.values, scale or 1.0)
-            if jump:
-                self.notices.append(
-                    f"{place} jumps after sample {jump}, so samples may be missing. "
-                    "The rows are taken as evenly spaced."
-                )
-            if rate and scale and (flaw := column.problem or _problem_of(column.values)):
-                self.notices.append(
-                    f"{place} {flaw.rpartition(':')[0]}. The rate comes from its other values."
-                )
-        # T may well be a temperature.
-        if name in names.TIMES and not (rate and scale) and (name != "t" or _is_axis(column)):
-            self.notices.append(f"{place} is not a rising time in seconds, so it gives no rate.")
-        return rate if scale else None
 
     def _want(self, indices: Iterable[int]) -> list[int]:
         chosen = list(indices)
-        timing = names.AXES | names.RATES | names.PERIODS
-        self.wanted.update(
-            chosen, (i for i, c in enumerate(self.columns) if c.quantity[0] in timing)
-        )
+        timed = (index for index, c in enumerate(self.columns) if c.quantity[0] in names.TIMING)
+        self.wanted.update(chosen, timed)
         return chosen
 
     def _signals(self) -> list[int]:
         """The columns that are neither settings, labels, nor a time or row-number axis."""
-        signals = []
         self._want(index for index, column in enumerate(self.columns) if len(column.preview) < 2)
-        for index, column in enumerate(self.columns):
-            if _is_setting(column) or _is_axis(column):
-                continue
-            values = column.preview if len(column.preview) > 1 else column.values
-            counts = index == 0 and len(self.columns) > 2 and _is_ramp(values)
-            if (
-                len(values) > 1
-                and np.isfinite(values).any()
-                and not (counts and _is_ramp(column.values))
-            ):
-                signals.append(index)
-        return signals
+        signals = [index for index, column in enumerate(self.columns) if column.is_signal]
+        counts_rows = len(self.columns) > 2 and signals[:1] == [0] and self.columns[0].is_ramp
+        return signals[1:] if counts_rows else signals
 
     def _named(self, role: Role, indices: Sequence[int]) -> dict[int, str]:
         """The columns whose names announce `role`, each with the rest of its name."""
@@ -249,44 +165,3 @@ class Table:
             f"{i} {c.name[:40]!r}" if c.name else str(i) for i, c in enumerate(self.columns, 1)
         ]
         return f"its columns are {', '.join(listed[:20])}{', ..' * bool(listed[20:])}.{self.hint}"
-
-
-def _steps(values: Values) -> Values:
-    return np.diff(values[np.abs(values) < 1e30])
-
-
-def _is_setting(column: Column) -> bool:
-    named = column.quantity[0] in names.RATES | names.PERIODS
-    return named and not (_steps(column.preview).any() or _steps(column.values).any())
-
-
-def _is_axis(column: Column) -> bool:
-    """Whether it is named as a time or a count, and rises but for the odd bad cell."""
-    name = column.quantity[0]
-    # One letter may as well stand for a speed or a temperature, so all its values must rise.
-    return (
-        name in names.AXES and _rises(column.preview) and (len(name) > 1 or _rises(column.values))
-    )
-
-
-def _rises(values: Values) -> bool:
-    steps = _steps(values)
-    falls, rises = np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)
-    return len(steps) > 0 and bool(falls <= min(rises / 3, 2 + rises / 100))
-
-
-def _is_ramp(values: Values) -> bool:
-    steps = _steps(values)
-    return len(steps) > 0 and steps.min() > 0.9 * steps.max() > 0
-
-
-def _problem_of(values: Values, gaps: bool = False) -> str | None:
-    if len(values) < 2:
-        return f"holds {'one value' if len(values) else 'no values'}, not a signal"
-    unusable = np.abs(values) > np.finfo(np.float32).max
-    if not gaps:
-        unusable |= np.isnan(values)
-    if unusable.any():
-        first = unusable.argmax()
-        return f"holds {values[first]} at sample {first + 1}: repair it or cut that part out"
-    return None

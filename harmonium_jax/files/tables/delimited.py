@@ -14,7 +14,8 @@ import numpy as np
 from harmonium_jax._internal.paths import PathLike
 from harmonium_jax.files.tables import layout, numbers, text
 from harmonium_jax.files.tables.body import Body
-from harmonium_jax.files.tables.columns import Column, Contents, Table
+from harmonium_jax.files.tables.columns import Table
+from harmonium_jax.files.tables.contents import Column, Contents
 
 _FEW_COLUMNS = 8  # So many are parsed at once, which is quicker than going through the file again.
 _MARKED_CELLS = 20_000  # If so many numbers leave the decimal mark open, the rest will too.

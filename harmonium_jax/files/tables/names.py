@@ -10,6 +10,7 @@ TIMES = {"t", "time", "tout", "seconds"}
 AXES = TIMES | {"timestamp", "date", "index", "sample", "n", "k", "#"}
 RATES = {"fs", "sr", "rate", "samplerate", "samplingrate", "samplingfrequency"}
 PERIODS = {"ts", "dt", "sampletime", "samplingtime", "samplingperiod"}
+TIMING = AXES | RATES | PERIODS
 SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
 SECONDS |= {"ns": 1e-9, "min": 60.0, "h": 3600.0}
 HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3}

@@ -1,9 +1,12 @@
-"""The sample rate from time stamps that may be rounded, jittery, or have rows missing."""
+"""The sample rate from a setting, or from stamps that may be rounded, jittery or incomplete."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+from harmonium_jax.files.tables import names
+from harmonium_jax.files.tables.contents import Column, problem_of
 
 _MOST_DIGITS = 6
 _ODD_STEP = 0.55  # Off by half, a step is jitter or rounding. Off by a whole, a sample is lost.
@@ -18,6 +21,35 @@ class Timing(NamedTuple):
 
     rate: float | None
     jump: int | None
+
+
+def stated_rate(column: Column) -> tuple[float | None, list[str]]:
+    """The rate that a setting gives, and what is to be said of the column."""
+    (name, unit), values = column.quantity, column.values[np.isfinite(column.values)]
+    scale = (names.HERTZ if name in names.RATES else names.SECONDS).get(unit)
+    if not (scale and len(values) and 1e-30 < values[0] < 1e30):
+        return None, ["gives no sample rate"]
+    return float(values[0] * scale if name in names.RATES else 1 / (values[0] * scale)), []
+
+
+def measured_rate(column: Column) -> tuple[float | None, list[str]]:
+    """The rate that a column gives if it is a time, and what is to be said of the column."""
+    (name, unit), is_axis = column.quantity, column.is_axis
+    scale = names.SECONDS.get(unit) if name in names.TIMES else None
+    rate, jump = timing_of(column.values, scale or 1.0) if is_axis else (None, None)
+    doubts = []
+    if jump:
+        doubts.append(
+            f"jumps after sample {jump}, so samples may be missing. "
+            "The rows are taken as evenly spaced"
+        )
+    if rate and scale:
+        if flaw := column.problem or problem_of(column.values):
+            doubts.append(f"{flaw.rpartition(':')[0]}. The rate comes from its other values")
+        return rate, doubts
+    if name in names.TIMES and (is_axis or name != "t"):  # T may well be a temperature.
+        doubts.append("is not a rising time in seconds, so it gives no rate")
+    return None, doubts
 
 
 def timing_of(stamps: Stamps, unit: float) -> Timing:
