@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 
@@ -30,7 +30,8 @@ def sharded_vmap(
         function: Takes one element of the batch, and returns a pytree of arrays.
         in_axes: For each argument, 0 if its arrays have a leading batch axis, or None if it is
             shared. A single 0 batches them all.
-        devices: The default is `jax.devices()`.
+        devices: The default is `jax.devices()`. Under `jax.set_mesh`, or for arrays with explicit
+            mesh axes, as from `jax.make_mesh`, the batch is divided over all of that mesh.
 
     Example:
         >>> scale = hj.sharded_vmap(lambda gain, x: gain * x.sum(), in_axes=(None, 0))
@@ -52,17 +53,33 @@ def sharded_vmap(
             raise ValueError(
                 f"in_axes has {len(each)} entries for {len(arguments)} arguments: give one each."
             )
-        mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("batch",))
-        return _run(function, each, mesh, arguments)
+        return _run(function, each, _choose_mesh(arguments, devices), arguments)
 
     return mapped
+
+
+def _choose_mesh(arguments: PyTree, devices: Sequence[Any] | None) -> Mesh | AbstractMesh:
+    """JAX allows no other mesh beside that of the context, or of explicitly sharded arrays."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        mesh = next((each for each in meshes if each.explicit_axes), mesh)
+    if mesh.empty:
+        return Mesh(np.array(jax.devices() if devices is None else devices), ("batch",))
+    if devices is not None and len(devices) != mesh.size:
+        raise ValueError(
+            f"devices has {len(devices)} entries, but the arrays or jax.set_mesh give a mesh of "
+            f"{mesh.size}: leave devices out, or make the mesh from them."
+        )
+    return mesh
 
 
 @eqx.filter_jit
 def _run(
     function: Callable[..., PyTree],
     axes: tuple[int | None, ...],
-    mesh: Mesh,
+    mesh: Mesh | AbstractMesh,
     arguments: tuple[PyTree, ...],
 ) -> PyTree:
     arrays, static = eqx.partition(arguments, eqx.is_array)
@@ -81,15 +98,24 @@ def _run(
     def element(*leaves: PyTree) -> PyTree:
         return function(*eqx.combine(leaves, static))
 
-    padded = [
-        tree if axis is None else jax.tree.map(pad, tree)
-        for tree, axis in zip(arrays, axes, strict=True)
-    ]
-    results = jax.shard_map(
-        jax.vmap(element, in_axes=axes),
-        mesh=mesh,
-        in_specs=tuple(PartitionSpec() if a is None else PartitionSpec("batch") for a in axes),
-        out_specs=PartitionSpec("batch"),
-        check_vma=False,  # The check refuses any scan whose carry starts as a constant.
-    )(*padded)
-    return jax.tree.map(lambda leaf: leaf[:size], results)
+    def divide(*trees: PyTree) -> PyTree:
+        padded = [
+            tree if axis is None else jax.tree.map(pad, tree)
+            for tree, axis in zip(trees, axes, strict=True)
+        ]
+        results = jax.shard_map(
+            jax.vmap(element, in_axes=axes),
+            mesh=mesh if isinstance(mesh, Mesh) else jax.sharding.get_abstract_mesh(),
+            in_specs=tuple(shared if axis is None else divided for axis in axes),
+            out_specs=divided,
+            check_vma=False,  # The check refuses any scan whose carry starts as a constant.
+        )(*padded)
+        return jax.tree.map(lambda leaf: leaf[:size], results)
+
+    shared, divided = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    if isinstance(mesh, Mesh) or not mesh.explicit_axes:
+        return divide(*arrays)
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = jax.sharding.auto_axes(divide, axes=mesh.explicit_axes)
+        result = shared if size % mesh.size else PartitionSpec(mesh.explicit_axes)
+        return automatic(*arrays, out_sharding=result)

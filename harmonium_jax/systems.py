@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from harmonium_jax._internal.checks import as_signal, check_integer, check_range
-from harmonium_jax.features import BoucWen
+from harmonium_jax._internal.hysteresis import bouc_wen_states
+from harmonium_jax._internal.mesh import on_any_mesh
+from harmonium_jax._internal.numerics import LARGEST_SAMPLE
 
 __all__ = ["bouc_wen", "convolve", "modulate", "room_response", "speech_like"]
 
@@ -28,11 +30,16 @@ def bouc_wen(
         [0.0, 0.125]
     """
     signal = jnp.asarray(as_signal(x, "x", channels=False))
-    hysteresis = BoucWen(alpha, beta, zeta, mu)
-    return hysteresis.mu * signal - hysteresis.step(hysteresis.init(1), signal[:, None])[1][:, 0]
+    return _bouc_wen(
+        signal,
+        check_range(alpha, "alpha", -LARGEST_SAMPLE),
+        check_range(beta, "beta", 0),
+        check_range(zeta, "zeta", -LARGEST_SAMPLE),
+        check_range(mu, "mu", -LARGEST_SAMPLE),
+    )
 
 
-def modulate(x: ArrayLike, frequency: float = 0.25) -> Float[Array, " samples"]:
+def modulate(x: ArrayLike, frequency: ArrayLike = 0.25) -> Float[Array, " samples"]:
     """x[n] sin(2π frequency n), with `frequency` in cycles per sample. The default is the paper's.
 
     Example:
@@ -40,9 +47,12 @@ def modulate(x: ArrayLike, frequency: float = 0.25) -> Float[Array, " samples"]:
         2.0
     """
     signal = jnp.asarray(as_signal(x, "x", channels=False))
-    check_range(frequency, "frequency (in cycles per sample)", 0, 0.5)
+    checked = check_range(frequency, "frequency (in cycles per sample)", 0, 0.5)
+    if isinstance(frequency, jax.core.Tracer):
+        return signal * jnp.sin(2 * np.pi * _phase(checked, len(signal)))
     # The phase is in float64, since float32 would lose it within seconds.
-    return signal * np.sin(2 * np.pi * frequency * np.arange(len(signal)))
+    carrier = np.sin(2 * np.pi * np.asarray(frequency, np.float64) * np.arange(len(signal)))
+    return signal * carrier.astype(signal.dtype)
 
 
 def room_response(
@@ -56,7 +66,9 @@ def room_response(
     """
     check_range(rt60, "rt60 (in seconds)", 0, 60, open_below=True)
     length = math.ceil(rt60 * check_integer(sample_rate, "sample_rate", 1, 10**9))
-    response = jax.random.normal(key, (length,)) * 1e-3 ** (jnp.arange(length) / length)
+    response = jax.random.normal(key, (length,)) * 1e-3 ** (
+        jnp.arange(length, dtype=float) / length
+    )
     return response / jnp.linalg.norm(response)
 
 
@@ -86,6 +98,21 @@ def speech_like(
     return _speech_like(key, num_samples, check_integer(sample_rate, "sample_rate", 1000, 10**6))
 
 
+@jax.jit
+@on_any_mesh
+def _bouc_wen(x: Array, alpha: Array, beta: Array, zeta: Array, mu: Array) -> Array:
+    changes = x - jnp.pad(x[:-1], (1, 0))
+    return mu * x - bouc_wen_states(alpha, beta, zeta, jnp.zeros((), x.dtype), changes)[1]
+
+
+def _phase(frequency: Float[Array, ""], length: int) -> Float[Array, " length"]:
+    """In cycles. Whole ones overflow an integer, so that float32 never has to hold them."""
+    cycle, samples = 2.0**32, jnp.arange(length, dtype=jnp.uint32)
+    step = jnp.floor(jax.lax.stop_gradient(frequency) * cycle)
+    coarse = (step.astype(jnp.uint32) * samples).astype(frequency.dtype) / cycle
+    return coarse + (frequency - step / cycle) * samples.astype(frequency.dtype)
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _speech_like(key: PRNGKeyArray, num_samples: int, sample_rate: int) -> Float[Array, " samples"]:
     length = sample_rate // 4  # Syllables overlap by half.
@@ -93,7 +120,7 @@ def _speech_like(key: PRNGKeyArray, num_samples: int, sample_rate: int) -> Float
     count = num_samples // half + 2
     speaker_key, key = jax.random.split(key)
     speaker_pitch = jax.random.uniform(speaker_key, minval=95, maxval=220)
-    time = jnp.arange(length) / length
+    time = jnp.arange(length, dtype=float) / length
     frequency = jnp.fft.rfftfreq(length, 1 / sample_rate)
 
     def syllable(key: PRNGKeyArray, may_pause: Array) -> Float[Array, " length"]:
@@ -105,11 +132,13 @@ def _speech_like(key: PRNGKeyArray, num_samples: int, sample_rate: int) -> Float
         voiced = voicing > 0.2
         source = jnp.where(voiced, pulses + 0.01 * noise, 0.02 * noise)
 
-        centres = jnp.array([300, 900, 2300]) + jnp.array([500, 1400, 1000]) * jnp.stack(formants)
-        centres *= jnp.where(voiced, 1, 1.8)
-        resonances = 1 / (1 + 1j * (frequency[None] - centres[:, None]) / 70)
-        shape = (resonances * jnp.array([[1], [0.4], [0.2]])).sum(axis=0)
-        shape *= frequency / (frequency + 80)
+        centres = jnp.array([300.0, 900, 2300]) + jnp.array([500.0, 1400, 1000]) * jnp.stack(
+            formants
+        )
+        centres *= jnp.where(voiced, 1.0, 1.8)
+        resonances = 1 / (1 + 1j * (frequency[None] - centres[:, None]).astype(complex) / 70)
+        shape = (resonances * jnp.array([[1], [0.4], [0.2]], complex)).sum(axis=0)
+        shape *= (frequency / (frequency + 80)).astype(complex)
         sound = jnp.fft.irfft(jnp.fft.rfft(source) * shape, length) * jnp.sin(jnp.pi * time) ** 2
         return sound * (0.3 + loudness) * jnp.where(may_pause & (pause < 0.25), 0.01, 1)
 

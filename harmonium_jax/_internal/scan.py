@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+# A gradient may store this many bytes of states. It is modest since `vmap` multiplies it.
+STATE_BUDGET = 64 * 2**20
+
 
 def scan_hops(
     step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
@@ -17,20 +20,15 @@ def scan_hops(
 ) -> tuple[PyTree, PyTree]:
     """`lax.scan` over the first `count` hops. The others are skipped, and give zeros.
 
-    The scan has two levels, both checkpointed, so a gradient through n hops stores 2√n states.
+    A gradient stores each hop's state, and runs the hop again. If those states exceed the budget,
+    it stores only 2√n of the n, and runs each hop a third time.
     """
     length = len(jax.tree.leaves(hops)[0])
-    inner = math.isqrt(length - 1) + 1
-    outer = -(-length // inner)
-    count = length if count is None else count
+    count = jnp.asarray(length if count is None else count, jnp.int32)
     checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)
 
-    def fold(leaf: Array) -> Array:
-        padding = [(0, outer * inner - length)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding).reshape(outer, inner, *leaf.shape[1:])
-
     step = jax.jit(step)  # Traced once, for its shapes and for the scan.
-    shapes = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], hops))[1]
+    state_shapes, shapes = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], hops))
 
     def skip(state: PyTree, hop: PyTree) -> tuple[PyTree, PyTree]:
         return state, jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
@@ -43,7 +41,21 @@ def scan_hops(
     def several(state: PyTree, indexed: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
         return jax.lax.scan(checkpoint(one), state, indexed)
 
-    indexed = jnp.arange(outer * inner).reshape(outer, inner), jax.tree.map(fold, hops)
+    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes))
+    if length * state_bytes <= STATE_BUDGET:
+        return several(state, (jnp.arange(length, dtype=jnp.int32), hops))
+
+    inner = math.isqrt(length - 1) + 1
+    outer = -(-length // inner)
+
+    def fold(leaf: Array) -> Array:
+        padding = [(0, outer * inner - length)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding).reshape(outer, inner, *leaf.shape[1:])
+
+    indexed = (
+        jnp.arange(outer * inner, dtype=jnp.int32).reshape(outer, inner),
+        jax.tree.map(fold, hops),
+    )
     state, outputs = jax.lax.scan(checkpoint(several), state, indexed)
     return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
 

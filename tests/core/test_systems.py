@@ -41,3 +41,13 @@ def test_speech_like_has_pauses_and_little_treble():
 def test_the_measures_are_finite_on_silence():
     assert hj.metrics.modeling_error([0.0], [0.0]) == 0
     assert 100 < hj.metrics.erle([1.0], [0.0]) < np.inf
+
+
+def test_a_sweep_over_the_carrier_keeps_its_phase_too():
+    x, frequencies = np.ones(10**6, np.float32), np.float32([1e-5, 0.123, 0.5])
+    with jax.numpy_dtype_promotion("strict"):
+        swept = jax.vmap(hj.systems.modulate, (None, 0))(x, frequencies)
+    expected = np.sin(2 * np.pi * np.outer(frequencies.astype(float), np.arange(len(x))))
+    np.testing.assert_allclose(swept, expected, atol=1e-5)
+    slope = jax.grad(lambda frequency: hj.systems.modulate(x[:4], frequency)[3])(0.1)
+    assert slope == pytest.approx(6 * np.pi * np.cos(0.6 * np.pi), rel=1e-4)
