@@ -90,7 +90,9 @@ def _signal(source: AudioFile | Table, indices: list[int], sample_rate: float | 
     if isinstance(source, Table):
         names, found = [source.label(index) for index in indices], source.sample_rate()
         name = f"{source.path} [{', '.join(names)}]"
-        return Signal.of(name, names, sample_rate or found, source.signal(indices))
+        values = source.signal(indices, gaps=True).astype(np.float32)
+        source.notices += source.gap_notices(indices)
+        return Signal.of(name, names, sample_rate or found, values)
     names = [f"channel {index + 1}" for index in indices]
     whole = len(indices) == source.num_channels
     return Signal(
@@ -110,6 +112,11 @@ def _match(x: Signal, y: Signal, report: Report) -> tuple[Signal, Signal]:
             raise ValueError(
                 f"{x.name} is at {old_rate:g} Hz and {y.name} at {rate:g} Hz, which is too far "
                 "apart to resample: check both, or give --sample-rate."
+            )
+        if any(np.isnan(block).any() for block in x.blocks()):
+            raise ValueError(
+                f"{x.name} has gaps, so it cannot be resampled from {old_rate:g} Hz to "
+                f"{rate:g} Hz: fill them."
             )
         report.notice(f"Resampling {x.name} from {old_rate:g} Hz to {rate:g} Hz.")
         x = dataclasses.replace(

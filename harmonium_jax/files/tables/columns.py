@@ -70,6 +70,19 @@ class Table:
                 )
         return np.stack([c.values for c in columns], axis=1, dtype=float if gaps else np.float32)
 
+    def gap_notices(self, indices: Sequence[int]) -> list[str]:
+        """For each of these columns that has gaps: how many, and where the first is."""
+        notices = []
+        for index in indices:
+            values, _, gap = self.columns[index].read()
+            if count := np.count_nonzero(np.isnan(values)):
+                first = (gap or problem_of(values) or "").rpartition(":")[0]
+                notices.append(
+                    f"{self.path}: {self.label(index)!r} {first}. In all, {count} of its "
+                    f"{len(values)} samples are taken as missing."
+                )
+        return notices
+
     def choose_one(self, role: Role, choices: Sequence[str]) -> list[int]:
         """The columns for `role`, in a file that holds that side of the system alone."""
         if choices:

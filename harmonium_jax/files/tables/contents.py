@@ -83,7 +83,7 @@ def problem_of(values: Values, gaps: bool = False) -> str | None:
     if len(values) < 2:
         return f"holds {'one value' if len(values) else 'no values'}, not a signal"
     unusable = np.abs(values) > np.finfo(np.float32).max
-    if not gaps:
+    if not gaps or np.isnan(values).all():
         unusable |= np.isnan(values)
     if unusable.any():
         first = unusable.argmax()
