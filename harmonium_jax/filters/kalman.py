@@ -1,9 +1,11 @@
 """The paper's Algorithm 1: a Kalman filter with the full covariance of each band's taps."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal.checks import check_range
@@ -70,8 +72,7 @@ class Kalman(AbstractFilter):
         shape, num_taps = (num_stages, num_sources, num_bands), num_stages * num_sources
         covariance = Split.zeros((num_taps, num_taps, num_bands))
         if self.prior_variance is not None:
-            diagonal = self.prior_variance * jnp.eye(num_taps)[:, :, None]
-            covariance = Split(covariance.real + diagonal, covariance.imag)
+            covariance = _add_diagonal(covariance, jnp.full((num_taps, 1), self.prior_variance))
         levels = _levels.Levels.zeros(num_sources, num_bands)
         return KalmanState(Split.zeros(shape), Split.zeros(shape), covariance, levels)
 
@@ -98,7 +99,7 @@ class Kalman(AbstractFilter):
         noise = levels.noise if self.measurement_noise is None else self.measurement_noise
 
         x = memory.map(lambda part: part.reshape(-1, shape[-1]))
-        spread = materialize((state.covariance.conj() * x[:, None]).map(_sum))  # P x
+        spread = _apply(state.covariance, x)
         uncertainty = jnp.maximum(_sum((x.conj() * spread).real), 0)
         variances = jnp.diagonal(state.covariance.real).T
         floor = _LARGEST_CONTRACTION * _sum(variances * x.power()) + SILENCE
@@ -106,15 +107,9 @@ class Kalman(AbstractFilter):
 
         correction = spread * (error.conj() * (1 / innovation_variance))[None]
         weights = state.weights + correction.map(lambda part: part.reshape(shape))
-        root = materialize(spread * jax.lax.rsqrt(innovation_variance)[None])
-        covariance = state.covariance - root[:, None] * root.conj()[None]
-        covariance = covariance * self.transition**2
-        growth = materialize(
-            jnp.broadcast_to(added, shape).reshape(variances.shape) + _LOADING * variances
-        )
-        covariance = Split(
-            covariance.real + jnp.eye(len(growth))[:, :, None] * growth[None], covariance.imag
-        )
+        known = _outer_square(spread * jax.lax.rsqrt(innovation_variance)[None])
+        growth = jnp.broadcast_to(added, shape).reshape(variances.shape) + _LOADING * variances
+        covariance = _add_diagonal((state.covariance - known) * self.transition**2, growth)
 
         output = FilterOutput(estimate.join(), estimates.join(), uncertainty)
         return KalmanState(weights * self.transition, memory, covariance, levels), output
@@ -124,6 +119,32 @@ class Kalman(AbstractFilter):
     ) -> Complex[Array, "stages sources bands"]:
         weights = state.weights if gates is None else state.weights * gates[:, None]
         return weights.conj().join()
+
+
+def _apply(covariance: Split, vector: Split) -> Split:
+    """P v."""
+    return materialize((covariance.conj() * vector[:, None]).map(_sum))
+
+
+def _outer_square(vector: Split) -> Split:
+    """v vᴴ, Hermitian to the last bit: no later update would shrink an error in its symmetry.
+
+    A fused multiply-add rounds one of two products, so both triangles must round the same one.
+    """
+    vector = materialize(vector)
+    row, column = vector[:, None], vector[None]
+    order = np.arange(len(vector.real))
+    sign = np.sign(order[None] - order[:, None]).astype(vector.real.dtype)[..., None]
+    first, second = jax.tree.map(
+        functools.partial(jnp.where, sign > 0), (row, column), (column, row)
+    )
+    product = first * second.conj()
+    return Split((row * column.conj()).real, product.imag * sign)
+
+
+def _add_diagonal(matrix: Split, diagonal: Float[Array, "taps #bands"]) -> Split:
+    identity = jnp.eye(len(diagonal))[:, :, None]
+    return Split(matrix.real + identity * materialize(diagonal)[None], matrix.imag)
 
 
 def _sum(value: Float[Array, "terms *shape"]) -> Float[Array, "*shape"]:

@@ -111,6 +111,18 @@ def test_identical_sources_give_the_taps_of_one_after_a_faint_start(filter):
     assert np.abs(frozen_taps(filter, state)).max() < 2 * np.abs(taps).max()
 
 
+@every_filter
+@pytest.mark.parametrize("faint", [1e-4, 1e-7])
+def test_it_recovers_from_a_jump_of_100_or_160_decibels(filter, faint):
+    x, _, taps = system(0)
+    x[:15] *= faint
+    x[15:] *= 10
+    y = np.einsum("lmsb,msb->lb", delay_lines(x), taps)
+    y += 0.1 * complex_noise(np.random.default_rng(1), *y.shape)
+    state, _ = learn(filter, x, y)
+    np.testing.assert_allclose(filter.taps(state), taps, atol=0.05 if faint > 1e-7 else 0.5)
+
+
 def test_frozen_taps_are_ridge_regression():
     x, _, taps = system(0)
     x = scipy.signal.lfilter(*scipy.signal.butter(3, 0.05), x, axis=0) * [[1], [30]]

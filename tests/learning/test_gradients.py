@@ -74,6 +74,18 @@ def test_the_whole_model_agrees_with_finite_differences():
         check_against_finite_differences(lambda p: score(*p), point, name_of, ("alpha", "mu"))
 
 
+def test_the_frozen_taps_agree_with_finite_differences():
+    def size(point):
+        filter, x, y = point
+        frames = (x[::2] + 1j * x[1::2]).reshape(-1, 3, 1), (y[::6] + 1j * y[1::6])[:, None]
+        state = jax.lax.scan(lambda old, new: filter.step(old, *new), filter.init(2, 3, 1), frames)
+        return jnp.sum(jnp.sin(filter.frozen_taps(state[0]).real))
+
+    point = hj.filters.LeastSquaresLattice(0.98), *signals()
+    with jax.enable_x64():
+        check_against_finite_differences(size, point)
+
+
 FILTERS = {
     "kalman_lattice": lambda: hj.filters.KalmanLattice(0.98, 0.99, 1e-3),
     "kalman": lambda: hj.filters.Kalman(0.99, 1e-3, measurement_noise=0.1, prior_variance=1.0),
