@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Shaped
+from jaxtyping import Array, ArrayLike, Complex, Float, Shaped
 
 from harmonium_jax._internal.checks import MAX_WINDOW_SIZE, as_signal, check_integer
 
@@ -143,13 +144,15 @@ class Filterbank(eqx.Module):
         overlap = self.window_size // self.hop_size
         return jnp.concatenate([hops[i : i + num_frames] for i in range(overlap)], axis=-1)
 
-    def transform(self, frames: Inexact[Array, "*batch window"]) -> Complex[Array, "*batch bands"]:
-        shifted = _weigh(frames.astype(complex), self._half_bin_shift())
+    def transform(self, frames: Float[Array, "*batch window"]) -> Complex[Array, "*batch bands"]:
+        shift = self._half_bin_shift()
+        shifted = jax.lax.complex(_weigh(frames, shift.real), _weigh(frames, shift.imag))
         return jnp.fft.fft(shifted, n=2 * self.num_bands)[..., : self.num_bands]
 
     def invert(self, spectra: Complex[Array, "*batch bands"]) -> Float[Array, "*batch window"]:
         frames = jnp.fft.ifft(spectra, n=2 * self.num_bands)[..., : self.window_size]
-        return _weigh(frames, 2 * self._half_bin_shift().conj()).real
+        shift = 2 * self._half_bin_shift()
+        return _weigh(frames.real, shift.real) + _weigh(frames.imag, shift.imag)
 
     def analysis_window(self) -> Float[np.ndarray, " window"]:
         name = self.window if self.latency else "rectangular"
@@ -159,5 +162,5 @@ class Filterbank(eqx.Module):
         return np.exp(-0.5j * np.pi * np.arange(self.window_size) / self.num_bands)
 
 
-def _weigh(frames: Inexact[Array, "*batch window"], weights: np.ndarray) -> Array:
+def _weigh(frames: Float[Array, "*batch window"], weights: np.ndarray) -> Array:
     return frames * jnp.broadcast_to(jnp.asarray(weights, frames.dtype), frames.shape)

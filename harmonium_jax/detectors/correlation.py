@@ -6,34 +6,52 @@ that every lag is measured over all of the target's frames.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from harmonium_jax._internal.numerics import HIGHEST, Split, power, safe_divide
+from harmonium_jax._internal.numerics import HIGHEST, SILENCE, Split, sum_last
 
+_LEAST_SHARE = 1e-4  # Of a source's energy. A lag that overlaps less of it says nothing.
 _SCREENING_CELLS = 2**20  # Correlations held at one time.
 
 
 def normalize(frames: Complex[Array, "*batch frames"]) -> Complex[Array, "*batch frames"]:
     """Scales to unit energy along the last axis. Silence stays zero."""
-    energy = power(frames).sum(axis=-1, keepdims=True)
-    audible = safe_divide(1.0, energy) > 0
-    return frames * jnp.where(audible, jax.lax.rsqrt(jnp.where(audible, energy, 1)), 0)
+    return _to_unit_energy(Split.of(frames))[0].join()
+
+
+def side_by_side(
+    sources: Complex[Array, "bands candidates history"], target: Complex[Array, "bands frames"]
+) -> tuple[Split, Float[Array, "bands signals"]]:
+    """The sources and then the target at unit energy, (bands, signals, history), and the energies.
+
+    One operation then serves them all, and XLA has less to compile.
+    """
+    target = jnp.pad(target, [(0, 0), (sources.shape[-1] - target.shape[-1], 0)])
+    return _to_unit_energy(Split.of(jnp.concatenate([sources, target[:, None]], axis=1)))
 
 
 def correlate(
     sources: Complex[Array, "bands candidates history"], target: Complex[Array, "bands frames"]
 ) -> Complex[Array, "bands candidates stages"]:
     """The correlation coefficient of the target with each source, `stage` frames earlier."""
-    sources, target = normalize(sources), normalize(target)
+    signals, _ = side_by_side(sources, target)
     history, frames = sources.shape[-1], target.shape[-1]
     stages = history - frames + 1
-    size = -(-history // 32) * 32
-    spectrum = jnp.fft.fft(sources, size) * jnp.fft.fft(target, size).conj()[:, None]
-    products = jnp.fft.ifft(spectrum)[..., :stages][..., ::-1].conj()
+    spectra = jnp.fft.fft(signals.join(), -(-history // 32) * 32)
+    products = Split.of(jnp.fft.ifft(spectra[:, -1:] * spectra[:, :-1].conj())[..., :stages])
 
-    offset = jnp.arange(history)[:, None] + jnp.arange(stages)[None] - (stages - 1)
+    offset = np.arange(history)[:, None] + np.arange(stages)[None] - (stages - 1)
     overlaps = ((offset >= 0) & (offset < frames)).astype(products.real.dtype)
-    return products * jax.lax.rsqrt(jnp.dot(power(sources), overlaps, precision=HIGHEST) + 1e-4)
+    energy = jnp.dot(signals[:, :-1].power(), overlaps, precision=HIGHEST)
+    return (products * jax.lax.rsqrt(energy + _LEAST_SHARE)).join()
+
+
+def _to_unit_energy(frames: Split) -> tuple[Split, Float[Array, "*batch"]]:
+    energy = sum_last(frames.power())
+    audible = energy > SILENCE
+    scale = jnp.where(audible, jax.lax.rsqrt(jnp.where(audible, energy, 1)), 0)
+    return frames.map(lambda part: part * scale[..., None]), energy
 
 
 def screen(
@@ -44,7 +62,7 @@ def screen(
     frames = targets.shape[-1]
     stages = history - frames + 1
     sources = Split.of(normalize(spectra.reshape(history, -1).T))
-    columns = jnp.concatenate([*sources]).T
+    columns = jnp.concatenate([sources.real, sources.imag]).T
 
     def one(target: Complex[Array, " frames"]) -> Float[Array, " source_bins"]:
         padded = jnp.pad(jnp.stack([target.real, target.imag]), [(0, 0), (stages - 1, stages - 1)])

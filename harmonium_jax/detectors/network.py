@@ -1,17 +1,27 @@
 """The default dependency network, whose weights serve any window, stages and channels."""
 
+import functools
 import os
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Complex, Float
 
 from harmonium_jax._internal.linear_algebra import invert
-from harmonium_jax._internal.numerics import HIGHEST, largest, magnitude, power
+from harmonium_jax._internal.numerics import (
+    HIGHEST,
+    Split,
+    largest,
+    magnitude,
+    power,
+    safe_sqrt,
+    sum_last,
+)
 from harmonium_jax._internal.weights import read_weights, shipped
 from harmonium_jax.detectors.base import AbstractDetector
-from harmonium_jax.detectors.correlation import correlate, normalize
+from harmonium_jax.detectors.correlation import correlate, side_by_side
 
 _NUM_CUES = 12
 _WIDTH = 16
@@ -27,40 +37,42 @@ def cues(
     Partial correlations, and the most that could leak in from a rival, tell them apart.
     """
     correlation = correlate(sources, target)
-    sources, target = normalize(sources), normalize(target)[:, None]
+    signals, _ = side_by_side(sources, target)
     plain = magnitude(correlation)
 
-    coherence = jnp.einsum("bit,bjt->bij", sources.conj(), sources, precision=HIGHEST)
-    identity = jnp.eye(coherence.shape[-1])[None]
-    inverse = invert(coherence + _RIDGE * identity)
-    scale = jax.lax.rsqrt(jnp.diagonal(inverse, axis1=1, axis2=2).real)[..., None]
-    partial = jnp.einsum("bij,bjm->bim", inverse, correlation, precision=HIGHEST) * scale
+    coherence = _coherence(signals[:, :-1])
+    identity = np.eye(coherence.shape[-1], dtype=plain.dtype)[None]
+    inverse = invert(coherence + (_RIDGE * identity).astype(coherence.dtype))
+    scale = jax.lax.rsqrt((inverse.real * identity).sum(axis=-1, keepdims=True))
+    partial = Split.of(jnp.einsum("bij,bjm->bim", inverse, correlation, precision=HIGHEST)) * scale
     rivals = (magnitude(coherence) * (1 - identity))[..., None] * plain[:, None]
 
-    memory = _memory(sources)
-    earlier, _, later = jnp.split(_with_neighbours(partial[..., None]), 3, axis=-1)
-    leak = (memory * earlier[..., 0] + memory.conj() * later[..., 0]) / (1 + power(memory))
+    # Each signal's correlation with its last frame, and how bursty it is. Bursts make chance
+    # correlations larger than the number of frames suggests.
+    lagged = signals * signals.map(lambda part: _shifted(part, 1)).conj()
+    moments = sum_last(jnp.stack([lagged.real, lagged.imag, signals.power() ** 2]))[..., None]
+    memory, chance = Split(moments[0], moments[1]), jnp.sqrt(moments[2] + 1e-6)
+    earlier, later = (partial.map(functools.partial(_shifted, by=by)) for by in (1, -1))
+    own = memory[:, :-1]
+    leak = (own * earlier + own.conj() * later) * (1 / (1 + own.power()))
 
-    # Bursts make chance correlations larger than the number of frames suggests.
-    source_chance, target_chance = (
-        jnp.sqrt((power(signal) ** 2).sum(axis=-1, keepdims=True) + 1e-6)
-        for signal in (sources, target)
-    )
     columns = (
         plain,
-        magnitude(partial),
-        magnitude(partial - leak),
+        safe_sqrt(partial.power()),
+        safe_sqrt((partial - leak).power()),
         largest(rivals, 2),
-        jnp.log1p(power(correlation) / (source_chance * target_chance)) / 8,
-        largest(largest(plain, 2), 1)[:, None, None],
+        jnp.log1p(power(correlation) / (chance[:, :-1] * chance[:, -1:])) / 8,
+        largest(plain.reshape(len(plain), -1), 1)[:, None, None],
         plain.mean(axis=(1, 2), keepdims=True),
         1 - scale,
-        magnitude(memory),
-        magnitude(_memory(target)),
-        source_chance,
-        target_chance,
+        safe_sqrt(memory.power())[:, :-1],
+        safe_sqrt(memory.power())[:, -1:],
+        chance[:, :-1],
+        chance[:, -1:],
     )
-    return 4 * jnp.stack(jnp.broadcast_arrays(*columns), axis=-1) - 1
+    # A sum and not a stack, for which XLA would compile and store each column apart.
+    places = np.eye(_NUM_CUES, dtype=plain.dtype)[:, None, None, None]
+    return 4 * sum(c[..., None] * place for c, place in zip(columns, places, strict=True)) - 1
 
 
 class Layers(nnx.Module):
@@ -120,6 +132,16 @@ def _with_neighbours(value: Array) -> Array:
     return jnp.concatenate([padded[:, :, :-2], value, padded[:, :, 2:]], axis=-1)
 
 
-def _memory(frames: Complex[Array, "*batch frames"]) -> Complex[Array, "*batch 1"]:
-    """The correlation of unit-energy frames with their predecessors."""
-    return (frames[..., 1:] * frames[..., :-1].conj()).sum(axis=-1, keepdims=True)
+def _shifted(value: Float[Array, "bands signals time"], by: int) -> Array:
+    """Later by `by` along the last axis, with zeros moving in."""
+    return jax.lax.pad(value, np.zeros((), value.dtype), [(0, 0, 0), (0, 0, 0), (by, -by, 0)])
+
+
+def _coherence(sources: Split) -> Complex[Array, "bands candidates candidates"]:
+    """The inner products, by one real product, which is several times faster than a complex one."""
+    rows = jnp.concatenate([sources.real, sources.imag], axis=1)
+    products = jnp.einsum("bit,bjt->bij", rows, rows, precision=HIGHEST)
+    (real_real, real_imag), (imag_real, imag_imag) = (
+        jnp.split(half, 2, axis=2) for half in jnp.split(products, 2, axis=1)
+    )
+    return jax.lax.complex(real_real + imag_imag, real_imag - imag_real)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from harmonium_jax._internal.numerics import power, safe_sqrt
+from harmonium_jax._internal.numerics import Split, power, safe_divide, safe_sqrt, sum_last
 from harmonium_jax.detectors.base import AbstractDetector
-from harmonium_jax.detectors.correlation import correlate, normalize, screen
+from harmonium_jax.detectors.correlation import correlate, screen, side_by_side
 
 
 def starting_sources(
@@ -57,24 +57,24 @@ def assess(
 ) -> Assessment:
     frames = jnp.moveaxis(gather(spectra, sources), 0, -1)
     scores = detector(frames, target)
-    energy = power(target).sum(axis=-1, keepdims=True)
+    signals, energies = side_by_side(frames, target)
     shares = scores * power(correlate(frames, target))
-    explained = shares.sum(axis=-1) * energy
+    explained = shares.sum(axis=-1) * energies[:, -1:]
     # Stretches in which either signal is faint say little about the system.
-    evidence = safe_sqrt(power(frames).sum(axis=-1)) * safe_sqrt(energy)
-    return Assessment(scores, explained, evidence, *jax.vmap(_deflate)(frames, target, shares))
+    evidence = safe_sqrt(energies[:, :-1]) * safe_sqrt(energies[:, -1:])
+    return Assessment(scores, explained, evidence, *jax.vmap(_deflate)(signals, target, shares))
 
 
 def _deflate(
-    sources: Complex[Array, "candidates history"],
-    target: Complex[Array, " frames"],
-    shares: Float[Array, "candidates stages"],
+    sources: Split, target: Complex[Array, " frames"], shares: Float[Array, "candidates stages"]
 ) -> tuple[Int[Array, ""], Complex[Array, " frames"]]:
-    stages = shares.shape[1]
+    stages, y = shares.shape[1], Split.of(target)
     leader, lag = jnp.divmod(shares.argmax(), stages)
-    (source,) = jax.lax.dynamic_slice(sources, (leader, stages - 1 - lag), (1, len(target)))
-    source = normalize(source)
-    return leader, target - source * (source.conj() * target).sum()
+    start, size = (leader, stages - 1 - lag), (1, len(target))
+    x = sources.map(lambda part: jax.lax.dynamic_slice(part, start, size)[0])
+    terms = x.conj() * y
+    real, imag, energy = sum_last(jnp.stack([terms.real, terms.imag, x.power()]))
+    return leader, target - (x * Split(real, imag) * safe_divide(1.0, energy)).join()
 
 
 def shortlist(

@@ -79,7 +79,8 @@ def _across_bands(
             mode="fill", fill_value=0, wrap_negative_indices=False
         )
         rows = bank.transform((delayed * share[None]).swapaxes(1, 2)).swapaxes(1, 2)
-        direct, mirrored = bank.transform(rows.conj()).conj(), bank.transform(rows)[..., ::-1]
+        real, imag = bank.transform(jnp.stack([rows.real, rows.imag]))
+        direct, mirrored = real.conj() + 1j * imag.conj(), (real + 1j * imag)[..., ::-1]
         matrices = jnp.concatenate([direct, mirrored], axis=-1) / (2 * bank.num_bands)
         return matrices.swapaxes(0, 1).reshape(bank.num_bands, -1)
 

@@ -136,7 +136,9 @@ def _next_bands(search: Search, idle: Bool[Array, " trials"]) -> Int[Array, " tr
     num_bands = len(search.usual_error)
     bands = search.bands[num_bands:]
     on_trial = jnp.zeros(num_bands, bool).at[bands].max(~idle)
-    need = search.reviews_waited + jnp.log10(search.error_energy[:num_bands] + SILENCE)
+    need = search.reviews_waited.astype(float) + jnp.log10(
+        search.error_energy[:num_bands] + SILENCE
+    )
     queue = jnp.argsort(jnp.where(on_trial, jnp.inf, -jax.lax.stop_gradient(need)))
     return jnp.where(idle, queue[jnp.cumsum(idle) - 1], bands).astype(bands.dtype)
 
