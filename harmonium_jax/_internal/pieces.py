@@ -2,13 +2,27 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
+
+from harmonium_jax._internal.cache import stored
+
+Effort = Literal["full", "less", "least"]
+
+# XLA's options on a CPU. Each level adds to the one before.
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    # Spares some copies of the state in each step.
+    "full": {"xla_cpu_copy_insertion_use_region_analysis": True},
+    # Compiles in half the time. Loops over large arrays then take up to twice as long.
+    "less": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1},
+    # For a program that runs once for each signal.
+    "least": {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
+}
 
 
 def is_traced(*values: PyTree) -> bool:
@@ -18,17 +32,30 @@ def is_traced(*values: PyTree) -> bool:
 
 
 @functools.cache
-def compile_step(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit` for a scan that is called outside every transformation.
+def compile_step(function: Callable[..., Any], effort: Effort = "full") -> Callable[..., Any]:
+    """`eqx.filter_jit` for a function that is called outside every transformation.
 
-    Only there can XLA take options. This one spares some copies of the state in each step.
+    Only there can XLA take options, and can the program come from `enable_cache`'s folder.
     """
-    options: dict[str, str | bool] = {"xla_cpu_copy_insertion_use_region_analysis": True}
+    options = _options(effort)
+    traced = eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    return lambda *arguments: (stored(function, options, arguments) or traced)(*arguments)
+
+
+@functools.cache
+def _options(effort: Effort) -> dict[str, Any]:
+    """The options for this effort, or for the next above it that this XLA knows."""
+    efforts = list(_OPTIONS)
+    options = {
+        k: v for each in efforts[: efforts.index(effort) + 1] for k, v in _OPTIONS[each].items()
+    }
+    if jax.default_backend() != "cpu":
+        return {}
     try:
-        jax.jit(jnp.negative).lower(0.0).compile(options)
-    except jax.errors.JaxRuntimeError:  # This XLA does not have it.
-        options = {}
-    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {} if effort == "full" else _options(efforts[efforts.index(effort) - 1])
+    return options
 
 
 def pad_samples(signal: Float[Any, "samples ..."], length: int) -> Float[Any, "length ..."]:
