@@ -30,6 +30,7 @@ _OVERRULED = 2.0  # In any system, a band's filter is set aside at this many tim
 # A response is excused this many times the error that its own noise explains, within these shares
 # of the target. The lower is as good as float32 allows.
 _EXCUSED, _EXACT, _MOST_EXCUSED = 2.0, 1e-5, 1e-2
+_ROUNDING = 1e-10  # Of a block's whole energy, its offset included.
 _LATE_BLOCKS = 4  # A record that missed the start of the run is used once it has this many.
 
 
@@ -47,9 +48,10 @@ class Frozen(NamedTuple):
     explained: Float[Array, " bands"]
 
 
-def freeze(model: Settings, state: State) -> Frozen:
+def freeze(model: Settings, state: State, with_prior: bool = True) -> Frozen:
+    """Without the filter's prior it is quicker, and as good for input like the last."""
     record, lanes, has_offset = state.record, primary(state), state.monitor.has_offset
-    taps = _lanes.taps(model.filter, lanes)
+    taps = _lanes.taps(model.filter, lanes, with_prior)
     prescribed = isinstance(model.detector, Fixed) and model.detector.map is not None
     if prescribed:
         silent = jnp.zeros_like(record.sums.correlations[0])
@@ -82,7 +84,8 @@ def freeze(model: Settings, state: State) -> Frozen:
     allowed = jnp.clip(
         _EXCUSED * jax.lax.stop_gradient(response.uncertainty), _EXACT, _MOST_EXCUSED
     )
-    exact, worse = allowed * energy.sum() + SILENCE, jnp.maximum(frozen, online)
+    rounding = _ROUNDING * power(jax.lax.stop_gradient(target)).sum() + SILENCE
+    exact, worse = allowed * energy.sum() + rounding, jnp.maximum(frozen, online)
     enough = frames > 2 * np.prod(taps.shape[:2]).item() - _record.hops_before(record.current)
     varying = jnp.minimum(worse, simple).sum() + exact < _SYSTEM_MARGIN * simple.sum()
     varying |= enough & (jnp.minimum(frozen, simple).sum() + exact < _CLEAR_MARGIN * simple.sum())

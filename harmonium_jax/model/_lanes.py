@@ -44,7 +44,8 @@ def advance(
     target: Complex[Array, " lanes"],
 ) -> tuple[Lanes, Complex[Array, " lanes"], Complex[Array, " lanes"]]:
     """Returns each lane's blended and plain estimates, which depend on earlier targets alone."""
-    state, output = filter.step(lanes.filter, gather(spectra, lanes.sources) * lanes.live, target)
+    sources = jnp.where(lanes.live > 0, gather(spectra, lanes.sources), 0)
+    state, output = filter.step(lanes.filter, sources, target)
     blend, estimate = _blend.step(lanes.blend, output, target)
     return lanes._replace(filter=state, blend=blend), estimate, output.estimate
 
@@ -59,6 +60,9 @@ def step(
     return advance(filter, lanes, spectra, target)[:2]
 
 
-def taps(filter: AbstractFilter, lanes: Lanes) -> Complex[Array, "stages sources lanes"]:
-    """What the filter has learned."""
-    return filter.taps(lanes.filter) * lanes.live[None]
+def taps(
+    filter: AbstractFilter, lanes: Lanes, with_prior: bool
+) -> Complex[Array, "stages sources lanes"]:
+    """What the filter has learned. Its prior helps on input of another kind, and takes time."""
+    learned = filter.frozen_taps(lanes.filter) if with_prior else filter.taps(lanes.filter)
+    return jnp.where(lanes.live[None] > 0, learned, 0)
