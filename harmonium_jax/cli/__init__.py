@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import typer
 
-from harmonium_jax.cli import cancel, demo, identify, train
+from harmonium_jax.cli import cancel, demo, discover, identify, simulate, train
 from harmonium_jax.cli.report import printable
 
 _app = typer.Typer(
@@ -23,6 +23,8 @@ _app = typer.Typer(
 )
 _app.command()(demo.demo)
 _app.command()(identify.identify)
+_app.command()(discover.discover)
+_app.command()(simulate.simulate)
 _app.command()(cancel.cancel)
 _app.add_typer(train.app, name="train")
 

@@ -46,7 +46,7 @@ class Cascade:
     def nonlinearities(self) -> tuple[str, ...]:
         """The name of each block that is not a filter."""
         names = []
-        has_memory = [isinstance(block, Filter | Loop) for block in self.blocks]
+        has_memory = [block.has_memory for block in self.blocks]
         for index, block in enumerate(self.blocks):
             if isinstance(block, Curve | Gain):
                 before, after = any(has_memory[:index]), any(has_memory[index:])
@@ -160,9 +160,5 @@ def noise_level(residuals: list[Signal]) -> float:
 
 
 def _variance(windows: list[Window]) -> float:
-    """The energy of the validation samples about each output's mean."""
-    y = np.concatenate([window.y for window in windows], axis=1)
-    held = np.concatenate([window.validation for window in windows], axis=1)
-    return sum(
-        float(row[mask].var()) * mask.sum() for row, mask in zip(y, held, strict=True) if mask.any()
-    )
+    """The validation samples' energy about the mean of all the data, which scaling made zero."""
+    return sum(float((window.y[window.validation] ** 2).sum()) for window in windows)

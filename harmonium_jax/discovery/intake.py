@@ -21,7 +21,9 @@ class Layout(NamedTuple):
     is_complex: bool
 
 
-def as_records(x: Any, y: Any) -> tuple[list[Signal], list[Signal], Layout, Layout]:
+def as_records(
+    x: Any, y: Any, fewest: int = MIN_SAMPLES
+) -> tuple[list[Signal], list[Signal], Layout, Layout]:
     """The inputs, the outputs, and the layout of each."""
     xs, ys = _split(x), _split(y)
     if len(xs) != len(ys):
@@ -36,14 +38,14 @@ def as_records(x: Any, y: Any) -> tuple[list[Signal], list[Signal], Layout, Layo
                 f"{where}x has {first.shape[1]} samples and y has {second.shape[1]}: "
                 "trim them to the same length."
             )
-        if first.shape[1] < MIN_RECORD:
+        if first.shape[1] < min(MIN_RECORD, fewest):
             raise ValueError(
                 f"{where}x has {first.shape[1]} samples: pass at least {MIN_RECORD} in each "
                 f"record, and {MIN_SAMPLES} in all."
             )
     for name, records in (("x", inputs), ("y", outputs)):
         known = sum(np.isfinite(record).sum(axis=1) for record in records)
-        if np.min(known) < MIN_SAMPLES:
+        if np.min(known) < fewest:
             raise ValueError(
                 f"{name} has a channel with {np.min(known)} known samples, which is too few to "
                 f"validate a model on: pass at least {MIN_SAMPLES}."

@@ -18,7 +18,8 @@ from harmonium_jax.discovery.training import train
 _SECTIONS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 32)
 _SAMPLES_PER_WEIGHT = 8
 _NEAR = 16  # A response that begins within this many samples may also be read as undelayed.
-_INTEGRATOR_BONUS = 0.2  # In dB. A slow pole fits as well in a record, but not beyond its end.
+_SLOW = 30  # A pole whose time constant is above this part of a window may be an integrator.
+_INTEGRATOR_BONUS = 0.5  # In dB. A slow pole fits as well in a record, but not beyond its end.
 
 
 class Limits(NamedTuple):
@@ -63,23 +64,43 @@ def find_linear(windows: list[Window], limits: Limits, budget: Budget) -> Linear
     delay = max(first, 0) if peak >= 0 else first
     delay = 0 if 0 < delay < 4 else delay
     most = max(1, min(limits.sections, affordable // 2))
-    by_order = _climb(windows, delay, min(max(peak - delay, 0), 8) + 1, most, taps, budget)
+    sizes = {"delay": delay, "num_taps": min(max(peak - delay, 0), 8) + 1}
+    by_order = _with_integrators(windows, sizes, most, taps, budget)
     best = _vary_taps(best_of(*by_order), first, limits.earliest, affordable, budget)
-    best = _try_integrators(best, budget)
     if best.score < taps.score + 3:
         best = train(best.cascade, windows, budget, 10, damping=1e-5)
     return Linear(best_of(best, taps), by_order)
 
 
+def _with_integrators(
+    windows: list[Window], sizes: dict[str, int], most: int, rival: Trial, budget: Budget
+) -> list[Trial]:
+    """Takes one integrator, and then two, while a pole is too slow to tell from one."""
+    trials = _climb(windows, sizes, most, rival, budget)
+    for count in (1, 2):
+        poles = [
+            sections.to_poles(block_of(each).sections) for each in (best_of(*trials), *trials[:2])
+        ]
+        if np.abs(1 - np.concatenate(poles)).min() > _SLOW / max(map(len, windows)):
+            break
+        others = _climb(windows, sizes | {"integrators": count}, most, rival, budget)
+        best = best_of(*others)
+        if best.score > best_of(*trials).score + _INTEGRATOR_BONUS or not _integrates(best):
+            break
+        trials = others
+    return trials
+
+
 def _climb(
-    windows: list[Window], delay: int, num_taps: int, most: int, rival: Trial, budget: Budget
+    windows: list[Window], sizes: dict[str, int], most: int, rival: Trial, budget: Budget
 ) -> list[Trial]:
     """Raises the order until that fails twice, or three times while the taps do better."""
     trials: list[Trial] = []
-    poles, residuals, failures = np.zeros((0, 2)), [w.y * w.training for w in windows], 0
+    poles, residuals, failures = np.zeros((0, 2)), [window.y for window in windows], 0
+    residuals = [np.diff(each, sizes.get("integrators", 0)) for each in residuals]
     for count in (count for count in _SECTIONS if count <= most):
         start = np.vstack([poles, spread_sections(residuals, count - len(poles))])
-        trial = fit_poles(windows, start, budget, delay=delay, num_taps=num_taps)
+        trial = fit_poles(windows, start, budget, **sizes)
         if count <= 4:  # Coloured noise biases vector fitting, and most at low orders.
             trial = train(trial.cascade, windows, budget, 6, tolerance=0.1, damping=1e-5)
         if trials and trial.error > trials[-1].error - 0.05 and count <= 8:
@@ -108,33 +129,8 @@ def _vary_taps(best: Trial, first: int, earliest: int, affordable: int, budget: 
         {(max(delay, earliest), last) for delay, last in spans} - {block.lags}
     ):
         if 0 <= last - delay < affordable and budget.left:
-            sizes = {"delay": delay, "num_taps": last - delay + 1}
+            sizes = {"delay": delay, "num_taps": last - delay + 1, "integrators": block.integrators}
             best = best_of(best, fit_poles(best.windows, block.sections, budget, rounds=2, **sizes))
-    return best
-
-
-def _try_integrators(best: Trial, budget: Budget) -> Trial:
-    """Puts integrators in place of the slowest poles, if the output wanders."""
-    block, windows = block_of(best), best.windows
-    poles = sections.to_poles(block.sections).ravel()
-    poles = poles[np.argsort(np.abs(1 - poles))]
-    slow = np.abs(1 - poles) < 30 / max(len(window) for window in windows)
-    if not slow.any():
-        return best
-    best = train(best.cascade, windows, budget, 6, damping=1e-5)
-    for count in range(1, min(int(slow.sum()), 2) + 1):
-        others = poles[count:]
-        if count == 1 and poles[0].imag:
-            others = np.r_[others[0].real, others[1:]]
-        starts = [sections.from_poles(others), sections.from_poles(poles[~slow])]
-        for start in starts[: 1 + (len(starts[0]) != len(starts[1]))]:
-            sizes = {"delay": block.delay, "num_taps": block.num_taps + 1, "integrators": count}
-            trial = fit_poles(windows, start, budget, **sizes)
-            trial = train(trial.cascade, windows, budget, 6, damping=1e-5)
-            if not _integrates(trial):
-                continue
-            bonus = _INTEGRATOR_BONUS * (count > block_of(best).integrators)
-            best = trial if trial.score < best.score + bonus else best
     return best
 
 

@@ -39,7 +39,7 @@ def loops(linear: Linear, context: Context) -> Iterator[Cascade]:
 
 
 def as_loop(block: Filter, order: int, context: Context) -> Loop:
-    """The filter with its taps folded into its poles, and cut to `order` states if that is not 0."""
+    """The filter with its taps folded into poles, and cut to `order` states unless that is 0."""
     windows, outputs = context.windows, len(block.weights)
     if block.num_taps > 1:
         sizes = {"delay": block.delay, "integrators": block.integrators}

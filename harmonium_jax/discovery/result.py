@@ -163,7 +163,7 @@ class Discovery:
             return f"Nothing was found: the input does not explain the output ({error})."
         text = f"Found {', '.join(self.structure) or 'a linear system'}: {error}."
         if self.lead:
-            return f"{text} The model looks {self.lead} samples ahead."
+            return f"{text} The model looks {self.lead} sample{'s' * (self.lead > 1)} ahead."
         delays = ", ".join(map(str, self.delays))
         return f"{text} Its delay in samples is {delays}." if any(self.delays) else text
 

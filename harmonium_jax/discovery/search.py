@@ -6,23 +6,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.stats
 
-from harmonium_jax.discovery import curves
-from harmonium_jax.discovery.blocks.curve import Curve
-from harmonium_jax.discovery.blocks.drives import Carrier, Hysteresis
-from harmonium_jax.discovery.blocks.envelope import Gain
-from harmonium_jax.discovery.blocks.filter import Filter
+from harmonium_jax.discovery import curves, stages, variants
 from harmonium_jax.discovery.carriers import carriers
 from harmonium_jax.discovery.cascade import FLOOR, Cascade, Trial, best_of
 from harmonium_jax.discovery.context import Context
 from harmonium_jax.discovery.growth import grow, steps_for
 from harmonium_jax.discovery.linear import Linear
 from harmonium_jax.discovery.loops import loops
-from harmonium_jax.discovery.poles import spread_sections
 
 TOLERANCE = 1.0  # In dB. The simplest candidate that is this near the best is kept.
 _PROMISING = 0.2  # In dB below the linear model.
 _FAR_BEHIND = 8.0  # In dB. A candidate this far from the best is not grown further.
-_PLAYS = 8
+_ROUGH = -25.0  # In dB. One inner curve that does no better may stand for several.
 _COMPLEXITY = {
     "input curve": 1.0,
     "output curve": 1.1,
@@ -37,7 +32,10 @@ _Starts = Callable[[Linear, Context], Iterator[Cascade]]
 
 
 class Table(dict[tuple[str, ...], Trial]):
-    """The best trial for each series of nonlinearities."""
+    """The best trial for each series of nonlinearities. `grown` are those that grew no more."""
+
+    def __init__(self) -> None:
+        self.grown: set[Trial] = set()
 
     def add(self, trial: Trial) -> Trial:
         key = trial.cascade.nonlinearities
@@ -55,28 +53,41 @@ class Table(dict[tuple[str, ...], Trial]):
 
 
 def search(linear: Linear, context: Context) -> Table:
-    table, budget = Table(), context.budget
+    table = Table()
     table.add(linear.best)
+    with context.budget.share(0.9):
+        _explore(table, linear, context)
+    while _reduce(table, context):
+        pass
+    return table
+
+
+def _explore(table: Table, linear: Linear, context: Context) -> None:
+    """The cheap structures come first, and it ends once only noise is left."""
+    budget = context.budget
     simple = {
         "input curve": curves.input_curves,
         "output curve": curves.output_curves,
         "carrier": carriers,
         "hysteresis": _hystereses,
     }
-    for structures, share in (
-        (simple, 0.3),
-        ({"inner curve": curves.inner_curves}, 0.3),
-        ({"feedback": loops}, 0.45),
-    ):
-        with budget.share(share):
-            _try(structures, table, linear, context)
-        if is_noise(table.choose()):
-            return table
+    with budget.share(0.2):
+        _try(simple, table, linear, context)
+    if is_noise(table.choose()):
+        return
+    with budget.share(0.25):
+        _try({"inner curve": _inner_curves}, table, linear, context)
+    if table.ranked()[0].cascade.structure == ("inner curve",) and table.choose().error > _ROUGH:
+        with budget.share(0.5):
+            _try({"stages": stages.three_stages}, table, linear, context)
+    if is_noise(table.choose()):
+        return
+    with budget.share(0.45):
+        _try({"feedback": loops}, table, linear, context)
     with budget.share(0.5):
         _grow_leaders(table, context, list(table.values()), rounds=6)
-    while not is_noise(table.choose()) and _combine(table, context):
+    while not is_noise(table.choose()) and _extend(table, context):
         pass
-    return table
 
 
 def is_noise(trial: Trial) -> bool:
@@ -115,52 +126,53 @@ def _try(structures: dict[str, _Starts], table: Table, linear: Linear, context: 
 def _grow_leaders(table: Table, context: Context, trials: list[Trial], rounds: int) -> None:
     for trial in sorted(trials, key=lambda trial: trial.error):
         best = table.ranked()[0]
+        if trial in table.grown or (trial is not table.choose() and is_noise(table.choose())):
+            continue
         if trial.error < min(table[()].error - _PROMISING, best.error + _FAR_BEHIND):
             context.budget.note = ", ".join(trial.cascade.structure)
             with context.budget.share(0.7):
-                table.add(grow(trial, context, rounds if trial.error < best.error + 3 else 1))
+                grown = table.add(
+                    grow(trial, context, rounds if trial.error < best.error + 3 else 1)
+                )
+                if grown.score > trial.score - _PROMISING and context.budget.left:
+                    table.grown.add(grown)
+
+
+def _inner_curves(linear: Linear, context: Context) -> Iterator[Cascade]:
+    yield from curves.inner_curves(linear, context)
+    yield from stages.one_stage(linear, context)
 
 
 def _hystereses(linear: Linear, context: Context) -> Iterator[Cascade]:
-    yield linear.best.cascade.splice(0, 0, _no_hysteresis(context))
+    yield variants.with_hysteresis(linear.best.cascade, context)
 
 
-def _no_hysteresis(context: Context) -> Hysteresis:
-    return Hysteresis.over(context.inputs, _PLAYS, min(64, len(context.windows[0]) // 30))
-
-
-def _combine(table: Table, context: Context) -> bool:
+def _extend(table: Table, context: Context) -> bool:
     """Adds one thing to the best cascade. Returns whether that paid."""
-    base, trials = table.ranked()[0], []
-    for cascade in _extensions(base, context):
-        context.budget.note = ", ".join(cascade.structure)
-        with context.budget.share(0.2):
-            trials.append(table.add(context.train(cascade, 20, tolerance=0.05)))
+    base, budget, trials = table.ranked()[0], context.budget, []
+    if not base.cascade.structure or base.error > table[()].error - TOLERANCE / 2:
+        return False
+    for cascade in variants.extensions(base, context):
+        if not budget.left:
+            break
+        budget.note = ", ".join(cascade.structure)
+        with budget.share(0.2):
+            trials.append(table.add(context.train(cascade, 20, tolerance=0.05, patience=5)))
     if not trials or best_of(*trials).error > base.error - _PROMISING:
         return False
-    with context.budget.share(0.5):
-        grown = table.add(grow(best_of(*trials), context, 2))
+    with budget.share(0.6):
+        grown = table.add(grow(best_of(*trials), context, 3))
     return grown.error < base.error - TOLERANCE / 2
 
 
-def _extensions(base: Trial, context: Context) -> Iterator[Cascade]:
-    """The same function, with one more curve, filter, stage of both, or hysteresis."""
-    cascade, blocks = base.cascade, base.cascade.blocks
-    if not cascade.structure:
-        return
-    for index in (len(blocks), int(isinstance(blocks[0], Hysteresis))):
-        if not context.budget.left:
-            return
-        xs, is_end = cascade.signals(context.windows, index), index > 1 or index == len(blocks)
-        neighbour, curve = blocks[-1 if is_end else index], curves.straight(xs, context)
-        if not isinstance(neighbour, Curve | Gain):
-            yield cascade.splice(index, index, curve)
-        if not isinstance(neighbour, Carrier):
-            plain = Filter.identity(len(xs[0])).with_taps(min(context.records.margin, 2), 2)
-            plain = plain.with_section(spread_sections(base.residuals(), 1)[0])
-            if isinstance(neighbour, Filter):
-                yield cascade.splice(index, index, *((curve, plain) if is_end else (plain, curve)))
-            else:
-                yield cascade.splice(index, index, plain)
-    if "hysteresis" not in cascade.structure and context.budget.left:
-        yield cascade.splice(0, 0, _no_hysteresis(context))
+def _reduce(table: Table, context: Context) -> bool:
+    """A larger structure may only have been the way to a smaller one. Returns whether it was."""
+    base = table.choose()
+    for cascade in variants.reductions(base, context) if context.budget.left else ():
+        with context.budget.share(0.4):
+            trial = table.add(context.train(cascade, 12, tolerance=0.05, patience=4))
+            if base.error + TOLERANCE / 2 < trial.error < base.error + _FAR_BEHIND:
+                table.add(grow(trial, context, 1))
+        if table.choose().cascade.nonlinearities != base.cascade.nonlinearities:
+            return True
+    return False

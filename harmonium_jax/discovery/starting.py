@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.numerics import HIGHEST
 from harmonium_jax.features import Chain
 
@@ -16,6 +17,7 @@ _STEPS = 6
 
 
 @eqx.filter_jit
+@on_any_mesh
 def run(
     chain: Chain, state: PyTree | None, x: Float[Array, "samples inputs"]
 ) -> tuple[PyTree, Array]:
@@ -25,6 +27,7 @@ def run(
 
 
 @eqx.filter_jit
+@on_any_mesh
 def fit_state(
     chain: Chain,
     known: PyTree | None,

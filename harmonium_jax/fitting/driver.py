@@ -1,5 +1,6 @@
 """Training a front end, a filter's settings or a detector through the adaptive filter."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -14,14 +15,17 @@ from harmonium_jax._internal.checks import (
     MAX_WINDOW_SIZE,
     as_signal,
     check_integer,
+    check_range,
     check_same_length,
 )
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.features import BoucWen
 from harmonium_jax.features.base import measure_scale
-from harmonium_jax.fitting import losses, parameters
-from harmonium_jax.fitting.loop import DEFAULT_OPTIMIZER, minimize
+from harmonium_jax.fitting import losses, marquardt, parameters
+from harmonium_jax.fitting.loop import DEFAULT_OPTIMIZER, minimize, optax_iterates
 from harmonium_jax.model import Harmonium
+
+_MARQUARDT = "levenberg_marquardt"
 
 
 def fit(
@@ -30,13 +34,15 @@ def fit(
     y: ArrayLike,
     *,
     train: str | Sequence[str] = ("features", "filter"),
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | str | None = None,
     steps: int = 40,
     method: Literal["adaptive", "least_squares", "identify"] | None = None,
     max_bands: int = 32,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
-) -> tuple[Harmonium, Float[Array, " steps"]]:
+    validation: float = 0.0,
+    patience: int = 10,
+) -> tuple[Harmonium, Any]:
     """Trains the arrays of a model to lower `10 log10(Σ error² / Σ y²)`.
 
     The band filters are not among those arrays: run `identify` with the result to get them.
@@ -51,6 +57,8 @@ def fit(
         train: Any of "features", "filter" and "detector", or names inside them, such as
             "filter.forgetting".
         optimizer: Any Optax optimiser. The default is L-BFGS with a line search.
+            "levenberg_marquardt" needs far fewer steps, each of which costs about one pass for
+            each parameter. It trains only the front end, with the "least_squares" method.
         steps: The most updates to make. A line search stops sooner once it gains no more.
         method: How the error is measured.
             "adaptive", the default: the adaptive filter's error before each update, over the
@@ -62,9 +70,14 @@ def fit(
         max_bands: The size of the sample of bands. Loud bands are picked first.
         devices: Divides a batch among these devices, as `sharded_vmap` does.
         progress: Shows a bar on standard error.
+        validation: The fraction at the end of each signal to set aside, such as 0.2. Training does
+            not see it. With "least_squares", it is scored with the rest's filters, frozen.
+        patience: With `validation`, how many steps may fail to lower its loss before training ends.
 
     Returns:
         The model with the lowest loss that was met, and the loss before each step, in decibels.
+        With `validation`, the model with the lowest validation loss, and a dict of the "training"
+        and the "validation" losses, which `hj.plot.training_curves` draws.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=2000)
@@ -77,17 +90,25 @@ def fit(
     """
     if not isinstance(model, Harmonium):
         raise TypeError(f"model is a {type(model).__name__}: pass a Harmonium.")
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer={optimizer!r} is no optimiser: pass one, as optax.adam(0.01).")
+    optimizer = _check_optimizer(optimizer)
     if is_traced(model, x, y):
         raise TypeError(
             "fit cannot run under a JAX transformation: differentiate identify instead."
         )
     steps = check_integer(steps, "steps", 1, 10**9)
     max_bands = check_integer(max_bands, "max_bands", 1, MAX_WINDOW_SIZE)
+    patience = check_integer(patience, "patience", 1, 10**9)
+    check_range(validation, "validation", 0, 0.9)
+    if optimizer is None and (method not in (None, "least_squares") or devices is not None):
+        raise ValueError(
+            f"optimizer={_MARQUARDT!r} works on one device, with method='least_squares': "
+            "leave method and devices out."
+        )
+    method = "least_squares" if optimizer is None else method
     chosen, names = _choose_method(method, (train,) if isinstance(train, str) else tuple(train))
     inputs, targets = _as_batch(x, y)
-    _check_length(model, inputs, chosen)
+    held = _first_held(model, inputs.shape[1], validation)
+    _check_length(model, inputs[:, :held], chosen)
 
     if model.features is not None and any(name.startswith("features") for name in names):
         model = eqx.tree_at(lambda m: m.features, model, measure_scale(model.features, inputs))
@@ -95,13 +116,53 @@ def fit(
     data: Any = targets
     if chosen != "identify":
         pairs = zip(inputs, targets, strict=True)
-        bands = [losses.sample_bands(model, *pair, max_bands) for pair in pairs]
+        bands = [losses.sample_bands(model, *pair, max_bands, held) for pair in pairs]
         data = jax.tree.map(lambda *leaves: jnp.stack(leaves), *bands)
     loss = losses.Loss(inputs, data, chosen, None if devices is None else tuple(devices))
-    model, curve = minimize(loss, model, start, optimizer or DEFAULT_OPTIMIZER, steps, progress)
+    validate = None
+    if held is not None:
+        loss, later = loss.split(held, model.hop_size)
+        validate = functools.partial(_validate, later, model)
+    if optimizer is None:
+        iterates = marquardt.iterates(loss, model, start)
+    else:
+        iterates = optax_iterates(loss, model, start, optimizer)
+    best, curve, scores = minimize(iterates, steps, progress, validate, patience)
+    model = parameters.apply(best, model)
     if isinstance(model.features, BoucWen) and {"features", "features.alpha"} & set(names):
-        model = _match_alpha(model, model.features, inputs, targets)
-    return model, curve
+        model = _match_alpha(model, model.features, inputs[:, :held], targets[:, :held])
+    if held is None:
+        return model, jnp.array(curve)
+    return model, {"training": jnp.array(curve), "validation": jnp.array(scores)}
+
+
+def _validate(loss: losses.Loss, model: Harmonium, values: Any) -> float:
+    return float(marquardt.evaluate(loss, model, values))
+
+
+def _check_optimizer(optimizer: Any) -> optax.GradientTransformation | None:
+    """None stands for Levenberg-Marquardt."""
+    if isinstance(optimizer, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+    if optimizer is None or isinstance(optimizer, optax.GradientTransformation):
+        return optimizer or DEFAULT_OPTIMIZER
+    if optimizer != _MARQUARDT:
+        raise TypeError(
+            f"optimizer={optimizer!r} is no optimiser: pass one, as optax.adam(0.01) or "
+            f"{_MARQUARDT!r}."
+        )
+    return None
+
+
+def _first_held(model: Harmonium, length: int, validation: float) -> int | None:
+    if not validation:
+        return None
+    if length * validation < (needed := 2 * model.window_size + model.hop_size):
+        raise ValueError(
+            f"validation={validation:g} sets aside {int(length * validation)} samples, and this "
+            f"model needs {needed}: raise it, or pass a longer signal."
+        )
+    return int(length * (1 - validation)) // model.hop_size * model.hop_size
 
 
 def _choose_method(method: str | None, names: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:

@@ -1,4 +1,4 @@
-"""The Optax loop, for optimisers with a line search and without."""
+"""The training loop with early stopping, and Optax's steps, with a line search and without."""
 
 import functools
 import itertools
@@ -30,30 +30,46 @@ _Iterates = Iterator[tuple[PyTree, float]]
 
 
 def minimize(
+    iterates: _Iterates,
+    steps: int,
+    show_progress: bool,
+    validate: Callable[[PyTree], float] | None = None,
+    patience: int = 0,
+) -> tuple[PyTree, list[float], list[float]]:
+    """The best parameters that were met, and the training and validation loss before each step.
+
+    With `validate`, that chooses the best, and `patience` steps without a better one end the run.
+    """
+    losses: list[float] = []
+    scores: list[float] = []
+    best, best_step, lowest = None, 0, math.inf
+    with progress("Fitting", steps, show_progress) as advance:
+        for step, (parameters, value) in enumerate(itertools.islice(iterates, steps + 1)):
+            score = value if validate is None else validate(parameters)
+            if not math.isfinite(value + score):
+                _report_divergence(step)
+                break
+            if score < lowest:
+                best, best_step, lowest = parameters, step, score
+            advance(min(step, 1), f"{lowest:.2f} dB")
+            losses.append(value)
+            scores.append(score)
+            if validate is not None and step - best_step >= patience:
+                break
+        advance(steps + 1 - len(losses), f"{lowest:.2f} dB")
+    return best, losses[:steps], scores[:steps]
+
+
+def optax_iterates(
     loss: Callable[[Any], Float[Array, ""]],
     model: Any,
     parameters: PyTree,
     optimizer: optax.GradientTransformation,
-    steps: int,
-    show_progress: bool,
-) -> tuple[Any, Float[Array, " steps"]]:
-    """Returns the model with the lowest loss that was met, and the loss before each step."""
+) -> _Iterates:
+    """The start and each step, with its loss."""
     update = functools.partial(_update, loss, model, optimizer)
     state = jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), optimizer.init(parameters))
-    iterates = (_search if _searches(state) else _descend)(update, parameters, state)
-    losses: list[float] = []
-    best, lowest = parameters, math.inf
-    with progress("Fitting", steps, show_progress) as advance:
-        for parameters, value in itertools.islice(iterates, steps + 1):
-            if not math.isfinite(value):
-                _report_divergence(len(losses))
-                break
-            if value < lowest:
-                best, lowest = parameters, value
-            advance(min(len(losses), 1), f"{lowest:.2f} dB")
-            losses.append(value)
-        advance(steps + 1 - len(losses), f"{lowest:.2f} dB")
-    return apply(best, model), jnp.array(losses[:steps])
+    return (_search if _searches(state) else _descend)(update, parameters, state)
 
 
 def _descend(update: Callable, parameters: PyTree, state: optax.OptState) -> _Iterates:
@@ -104,9 +120,10 @@ def _update(
         value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
     else:
         value, gradient = jax.value_and_grad(objective)(parameters)
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, parameters, value=value, grad=gradient, value_fn=objective
-    )
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step counts with floats.
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            gradient, state, parameters, value=value, grad=gradient, value_fn=objective
+        )
     return optax.apply_updates(parameters, updates), state, value
 
 

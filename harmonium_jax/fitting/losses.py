@@ -1,5 +1,6 @@
 """What `fit` minimises: the modelling error in decibels, measured in one of three ways."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,15 +32,28 @@ class Bands(NamedTuple):
 
 
 class Loss(eqx.Module):
-    """The mean over a batch. `targets` holds signals for "identify", and otherwise `Bands`."""
+    """The mean over a batch. `targets` holds signals for "identify", and otherwise `Bands`.
+
+    With `held`, it is the validation loss: that of the samples from this one on.
+    """
 
     x: Float[Array, "batch samples channels"]
     targets: Any
     method: str = eqx.field(static=True)
     devices: tuple[Any, ...] | None = eqx.field(static=True)
+    held: int | None = eqx.field(static=True, default=None)
+
+    def split(self, held: int, hop_size: int) -> tuple["Loss", "Loss"]:
+        """The training loss, which sees nothing from sample `held` on, and the validation loss."""
+        if self.method == "identify":
+            early = self.targets[:, :held]
+        else:
+            early = self.targets._replace(target=self.targets.target[:, : held // hop_size])
+        training = Loss(self.x[:, :held], early, self.method, self.devices)
+        return training, Loss(self.x, self.targets, self.method, self.devices, held)
 
     def __call__(self, model: Harmonium) -> Float[Array, ""]:
-        loss = METHODS[self.method]
+        loss = functools.partial(METHODS[self.method], held=self.held)
         if self.devices is not None:
             batched = sharded_vmap(loss, (None, 0, 0), devices=self.devices)
         elif len(self.x) > 1:
@@ -50,14 +64,18 @@ class Loss(eqx.Module):
 
 
 def sample_bands(
-    model: Harmonium, x: Float[Array, "samples channels"], y: Float[Array, " samples"], count: int
+    model: Harmonium,
+    x: Float[Array, "samples channels"],
+    y: Float[Array, " samples"],
+    count: int,
+    held: int | None = None,
 ) -> Bands:
     """Picks bands in proportion to their amplitude, and asks the detector for their sources."""
     target = _analyze(model, y)
     energy = np.asarray(power(target).sum(axis=0), np.float64)
     bands, weights = _systematic_sample(np.sqrt(energy), count)
     fixed = isinstance(model.detector, Fixed)
-    lanes = (model.init(x.shape[1]) if fixed else identify(model, x, y).state).lanes
+    lanes = (model.init(x.shape[1]) if fixed else identify(model, x[:held], y[:held]).state).lanes
     sources, gates, live = (
         np.array(leaf)[..., bands] for leaf in (lanes.sources, lanes.gates, lanes.live)
     )
@@ -88,7 +106,14 @@ def first_full_frame(model: Harmonium) -> int:
     return model.num_stages - 1 + model.filterbank.latency // model.filterbank.hop_size
 
 
-def _adaptive(model: Harmonium, x: Array, bands: Bands) -> Float[Array, ""]:
+def band_sources(
+    model: Harmonium, x: Array, bands: Bands
+) -> Complex[Array, "frames sources bands"]:
+    sources = gather(_analyze(model, running.from_rest(model.features, x)), bands.sources)
+    return sources * bands.live[None].astype(sources.dtype)
+
+
+def _adaptive(model: Harmonium, x: Array, bands: Bands, held: int | None) -> Float[Array, ""]:
     def step(lanes: _lanes.Lanes, frame: tuple[Array, Array]) -> tuple[_lanes.Lanes, Array]:
         return _lanes.step(model.filter, lanes, *frame)
 
@@ -96,26 +121,22 @@ def _adaptive(model: Harmonium, x: Array, bands: Bands) -> Float[Array, ""]:
     _, estimate = scan_hops(
         step, lanes, (_analyze(model, running.from_rest(model.features, x)), bands.target)
     )
-    start = len(estimate) // 2
+    start = held // model.hop_size if held else len(estimate) // 2
     return _weighted_decibels(power(bands.target - estimate)[start:].sum(axis=0), bands, start)
 
 
-def _least_squares(model: Harmonium, x: Array, bands: Bands) -> Float[Array, ""]:
-    sources = (
-        gather(_analyze(model, running.from_rest(model.features, x)), bands.sources)
-        * bands.live[None]
+def _least_squares(model: Harmonium, x: Array, bands: Bands, held: int | None) -> Float[Array, ""]:
+    start, first_held = first_full_frame(model), held and held // model.hop_size
+    error = jax.vmap(lambda x, y: residual_energy(x, y, model.num_stages, start, first_held))(
+        band_sources(model, x, bands).T, bands.target.T
     )
-    start = first_full_frame(model)
-    error = jax.vmap(lambda x, y: residual_energy(x, y, model.num_stages, start))(
-        sources.T, bands.target.T
-    )
-    return _weighted_decibels(error, bands, start)
+    return _weighted_decibels(error, bands, first_held or start)
 
 
-def _identify(model: Harmonium, x: Array, y: Array) -> Float[Array, ""]:
+def _identify(model: Harmonium, x: Array, y: Array, held: int | None) -> Float[Array, ""]:
     # The last frames run past the end of the target.
     end = len(y) - model.latency - len(y) % model.filterbank.hop_size
-    counted = slice(end // 2, end)
+    counted = slice(held or end // 2, end)
     error = identify(model, x, y).error
     return _decibels(jnp.sum(error[counted] ** 2), jnp.sum(y[counted] ** 2))
 

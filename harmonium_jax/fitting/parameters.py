@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from flax import nnx
 from jaxtyping import Array, PyTree
 
 _PARTS = ("features", "filter", "detector")
@@ -32,6 +33,8 @@ def select(model: Any, train: Sequence[str]) -> PyTree:
         for path, leaf in jax.tree.leaves_with_path(model)
         if eqx.is_inexact_array(leaf)
     }
+    for statistic in _statistics(model):
+        names = {name: kind for name, kind in names.items() if not f"{name}.".startswith(statistic)}
     chosen: set[str] = set()
     for prefix in train:
         found = {name for name in names if f"{name}.".startswith(f"{prefix}.")}
@@ -72,6 +75,16 @@ def apply(parameters: PyTree, model: Any) -> Any:
         return jnp.maximum(leaf**factor, jnp.minimum(leaf, 0.5))
 
     return jax.tree.map_with_path(put, model)
+
+
+def _statistics(model: Any) -> list[str]:
+    """The names, each with a final dot, of the Flax variables that hold no parameters."""
+
+    def is_statistic(node: Any) -> bool:
+        return isinstance(node, nnx.BatchStat | nnx.Cache | nnx.Intermediate)
+
+    leaves = jax.tree.leaves_with_path(model, is_leaf=is_statistic)
+    return [f"{_name(path)}." for path, leaf in leaves if is_statistic(leaf)]
 
 
 def _name(path: tuple) -> str:

@@ -1,3 +1,9 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,7 +43,8 @@ def small(features=None, **options):
 def test_the_defaults_recover_a_hysteresis_through_the_adaptive_filter(capsys):
     y, y_new = (hj.systems.convolve(hj.systems.bouc_wen(x), [1.0, 0.5]) for x in X)
     start = small(hj.features.BoucWen(alpha=0.1, beta=0.4, zeta=0.1))
-    model, losses = hj.fit(start, X[0], y)
+    with jax.numpy_dtype_promotion("strict"):
+        model, losses = hj.fit(start, X[0], y)
     found = model.features
     np.testing.assert_allclose([found.alpha, found.beta, found.zeta], [0.3, 1, 0.5], rtol=0.1)
     assert losses[-1] < losses[0] - 10
@@ -54,8 +61,79 @@ def test_a_flax_front_end_learns_from_a_batch_with_any_optimizer():
     assert losses.shape == (60,)
     assert model.features.drive[...] == pytest.approx(6, rel=0.05)
     assert start.features.drive[...] == 2
-    _, sharded = hj.fit(start, X, Y, optimizer=ADAM, steps=3, devices=jax.devices(), **QUICK)
-    np.testing.assert_allclose(sharded, losses[:3], atol=0.01)
+
+
+SHARDED = """
+import json, jax, harmonium_jax as hj
+from harmonium_jax.fitting import losses
+from tests.learning.test_fit import ADAM, QUICK, X, Y, Saturation, small
+
+shares, plain = [], losses.METHODS["least_squares"]
+def spy(model, x, *rest, **options):
+    mesh = jax.sharding.get_abstract_mesh()
+    shares.append(mesh.size if mesh.manual_axes else 1)
+    return plain(model, x, *rest, **options)
+losses.METHODS["least_squares"] = spy
+options = {"optimizer": ADAM, "steps": 3, "devices": jax.devices()}
+_, curve = hj.fit(small(Saturation()), X, Y, **options, **QUICK)
+print(json.dumps([max(shares), curve.tolist()]))
+"""
+
+
+def test_a_batch_divided_among_devices_trains_as_on_one():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", SHARDED], cwd=Path(__file__).parents[2], env=environment
+    )
+    devices, sharded = json.loads(output)
+    assert devices == 2
+    _, losses = hj.fit(small(Saturation()), X, Y, optimizer=ADAM, steps=3, **QUICK)
+    np.testing.assert_allclose(sharded, losses, atol=0.01)
+
+
+class Normalized(Saturation):
+    def __init__(self):
+        super().__init__()
+        self.level = nnx.BatchStat(jnp.array(1.0))
+
+    def step(self, state, x):
+        return super().step(state, x / self.level[...])
+
+
+def test_accumulated_steps_train_parameters_and_no_statistic_under_strict_promotion():
+    optimizer = optax.MultiSteps(ADAM, every_k_schedule=2)
+    with jax.numpy_dtype_promotion("strict"):
+        model, losses = hj.fit(
+            small(Normalized()), X[0], Y[0], optimizer=optimizer, steps=6, **QUICK
+        )
+    assert losses[0] == losses[1] > losses[2] == losses[3] > losses[4]
+    assert model.features.drive[...] > 2.5
+    assert model.features.level[...] == 1
+
+
+def test_marquardt_needs_few_steps_and_validation_stops_it_before_it_learns_noise():
+    start = small(hj.features.Wiener(12, 33))
+    options = {
+        "optimizer": "levenberg_marquardt",
+        "validation": 0.6,
+        "patience": 3,
+        "progress": False,
+    }
+    x, y = X[0, :500], Y[0, :500]
+    _, clean = hj.fit(start, x, y, steps=8, **options)
+    assert clean["training"][-1] < clean["training"][0] - 20
+
+    noisy = y + 0.3 * np.random.default_rng(1).normal(size=500)
+    model, curves = hj.fit(start, x, noisy, **options)
+    best = int(curves["validation"].argmin())
+    assert len(curves["validation"]) == best + 4
+    assert curves["training"][-1] < curves["training"][best]
+    _, again = hj.fit(model, x, noisy, steps=1, **options)
+    assert again["validation"][0] == pytest.approx(curves["validation"][best], abs=0.01)
+
+    _, spoilt = hj.fit(start, x, np.r_[noisy[:200], -noisy[200:]], steps=2, **options)
+    np.testing.assert_allclose(spoilt["training"], curves["training"][:2], atol=0.01)
+    assert spoilt["validation"][0] > 3
 
 
 def test_divergence_is_reported():
@@ -136,6 +214,8 @@ def test_a_front_end_that_the_detector_dropped_gets_the_weakest_slot():
         ({"train": "detector", "method": "adaptive"}, "detector"),
         ({"train": "filter", "method": "least_squares"}, "filter"),
         ({"method": "newton"}, "method"),
+        ({"validation": 0.001}, "raise it"),
+        ({"optimizer": "levenberg_marquardt", "method": "adaptive"}, "least_squares"),
         ({"steps": 0}, "steps"),
         ({"optimizer": optax.adam}, "optimizer"),
     ],

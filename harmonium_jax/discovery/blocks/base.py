@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Where a block's unknowns are among the cascade's. No `parameters` means that they are held."""
+    """Where a block's unknowns are among the cascade's. Held parameters have no place."""
 
     parameters: Int[np.ndarray, " parameters"] | None
     start: Int[np.ndarray, " start"]
@@ -75,6 +75,11 @@ class Block(abc.ABC):
         return 0
 
     @property
+    def has_memory(self) -> bool:
+        """Whether it filters, so that a curve before it differs from one after it."""
+        return False
+
+    @property
     def lags(self) -> tuple[int, int]:
         """The first and last lag of the input that it reads directly. The first is its delay."""
         return 0, 0
@@ -91,7 +96,7 @@ class Block(abc.ABC):
 
     def damping(self, curvature: Vector) -> Vector:
         """How hard each parameter is held back, given the diagonal of `JᵀJ`."""
-        return np.maximum(curvature, 1e-6 * np.median(curvature))
+        return np.maximum(curvature, 1e-4 * np.median(curvature))
 
     def start(self, key: Key) -> Vector:
         return self.starts.get(key, np.zeros(self.start_size))

@@ -122,7 +122,7 @@ def _evaluate(knots: np.ndarray, points: np.ndarray, x: np.ndarray) -> tuple[np.
 
 
 def _bending(knots: np.ndarray) -> np.ndarray:
-    """The matrix of ∫ curve″², with each piece stretched to unit width so that a corner is cheap."""
+    """The matrix of ∫ curve″², with each piece stretched to unit width to make corners cheap."""
     matrix = np.zeros((2 * len(knots),) * 2)
     beam = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
     for index, width in enumerate(np.diff(knots)):

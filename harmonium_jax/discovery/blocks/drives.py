@@ -112,7 +112,12 @@ class Hysteresis(Block):
         return self.replace(shape=shape, weights=weights)
 
     def prior(self) -> np.ndarray:
-        return np.diag(flatten(np.full(self.shape.shape, 0.01), np.full(self.weights.shape, 0.3)))
+        return np.diag(flatten(0 * self.shape, np.full(self.weights.shape, 0.3)))
+
+    def damping(self, curvature: Vector) -> Vector:
+        """An operator with little weight has little curvature, and would be thrown about."""
+        shape, weights = split_like(curvature, self.shape, self.weights)
+        return flatten(np.maximum(shape, weights.mean()), weights)
 
     def run(self, x: Signal, key: Key) -> Signal:
         return x + np.einsum("nco,co->cn", self._operators(x)[0], self.weights)

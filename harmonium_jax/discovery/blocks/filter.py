@@ -73,6 +73,10 @@ class Filter(Block):
         return len(self.weights) * self.order
 
     @property
+    def has_memory(self) -> bool:
+        return self.num_taps + self.order > 1
+
+    @property
     def lags(self) -> tuple[int, int]:
         return self.delay, self.delay + self.num_taps - 1
 

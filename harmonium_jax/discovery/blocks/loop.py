@@ -73,6 +73,10 @@ class Loop(Block):
         return self.order
 
     @property
+    def has_memory(self) -> bool:
+        return True
+
+    @property
     def lags(self) -> tuple[int, int]:
         return self.delay, self.delay
 

@@ -1,0 +1,151 @@
+"""`harmonium discover`."""
+
+import dataclasses
+import math
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import harmonium_jax as hj
+from harmonium_jax._internal.paths import check_outputs, replacing
+from harmonium_jax.cli import options
+from harmonium_jax.cli.cache import enable_compilation_cache
+from harmonium_jax.cli.identify import FigurePath, check_figure
+from harmonium_jax.cli.records import Record, score
+from harmonium_jax.cli.report import AsJson, Report
+from harmonium_jax.cli.simulate import run_found
+
+
+def discover(
+    data: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="DATA...",
+            help="Audio or tables. Each is a record, or each input is followed by its output.",
+        ),
+    ],
+    test: Annotated[
+        list[Path] | None,
+        typer.Option(help="Score the model on this, given like DATA. Repeatable.", metavar="FILE"),
+    ] = None,
+    save: Annotated[
+        Path | None, typer.Option(help="Write the model, for harmonium simulate and hj.load.")
+    ] = None,
+    figure: FigurePath = Path("harmonium-discover.png"),
+    as_json: AsJson = False,
+    seed: Annotated[int, typer.Option(min=0, help="Draws the networks' starting weights.")] = 0,
+    time_budget: Annotated[
+        float | None, typer.Option(help="About the most seconds to search for.")
+    ] = None,
+    first_outputs: options.FirstOutputs = 0,
+    paired: Annotated[
+        bool | None,
+        options.reading(
+            "Whether inputs and outputs are in separate files. Told from the first.",
+            "--paired/--not-paired",
+        ),
+    ] = None,
+    input_column: options.InputColumns = None,
+    output_column: options.OutputColumns = None,
+    test_input_column: Annotated[
+        list[str] | None, options.reading("For --test, if they differ.")
+    ] = None,
+    test_output_column: Annotated[list[str] | None, options.reading("Likewise.")] = None,
+    sample_rate: options.SampleRate = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Find a validated model of a measured system, print the candidates and draw one page."""
+    report = Report(as_json)
+    check_figure(figure)
+    check_outputs([figure, save], [*data, *(test or [])])
+    if time_budget is not None and not 0 < time_budget < math.inf:
+        raise ValueError(f"--time-budget {time_budget:g} is impossible: give seconds above 0.")
+    columns = input_column, output_column
+    reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
+    records = reader.records(data, paired)
+    reader = dataclasses.replace(
+        reader,
+        input_columns=test_input_column or reader.input_columns,
+        output_columns=test_output_column or reader.output_columns,
+    )
+    tests = reader.records(test, paired) if test else []
+    _check_alike([*records, *tests])
+
+    enable_compilation_cache()
+    x, y = [record.x for record in records], [record.y for record in records]
+    found = hj.discover(x, y, seed=seed, time_budget=time_budget, progress=report.shows_progress)
+    if save:
+        hj.save(save, found)
+    if found.found_nothing:
+        report.notice(
+            "Nothing was found: check the columns, and that the input excites the system."
+        )
+    scores: Any = None, None
+    if tests:
+        simulated = [run_found(found, record, first_outputs) for record in tests]
+        scores = score([np.asarray(record.y) for record in tests], simulated)
+    _draw(figure, found, (tests or records)[0])
+
+    rate, length = records[0].sample_rate, sum(map(len, x))
+    results = {
+        "records": [record.name for record in records],
+        "num_samples": length,
+        "sample_rate": rate,
+        "structure": list(found.structure),
+        "validation_error_db": found.validation_error,
+        "found_nothing": found.found_nothing,
+        "delays": list(found.delays),
+        "candidates": [
+            {
+                "structure": list(each.structure),
+                "validation_error_db": each.validation_error,
+                "num_parameters": each.num_parameters,
+                "description": each.description,
+            }
+            for each in found.candidates
+        ],
+        "test": scores[0],
+        "figure": figure,
+        "saved": save,
+    }
+    lines = {
+        "Data": records[0].name + f" and {len(records) - 1} more" * (len(records) > 1),
+        "Length": f"{length} samples" + (f" at {rate:g} Hz" if rate else ""),
+        "Test": scores[1],
+        "Figure": figure,
+        "Saved": save,
+    }
+    if not as_json:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(f"{found}\n".encode(encoding, "replace").decode(encoding))
+    report.finish(results, lines)
+
+
+def _check_alike(records: list[Record]) -> None:
+    first = records[0]
+    for other in records[1:]:
+        if (other.x.shape[1], np.shape(other.y)[1]) != (first.x.shape[1], np.shape(first.y)[1]):
+            raise ValueError(
+                f"{other.name} has other channels than {first.name}: choose like ones with "
+                "--input-column and --output-column."
+            )
+        rates = first.sample_rate, other.sample_rate
+        if rates[0] and rates[1] and not math.isclose(rates[0], rates[1], rel_tol=1e-3):
+            raise ValueError(
+                f"{other.name} is at {rates[1]:g} Hz and {first.name} at {rates[0]:g} Hz: "
+                "resample them to one rate."
+            )
+
+
+def _draw(path: Path, found: "hj.Discovery", record: Record) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(15, 8.5), dpi=100, layout="constrained")
+    hj.plot.discovery(found, record.x, record.y, sample_rate=record.sample_rate, figure=figure)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())

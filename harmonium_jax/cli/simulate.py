@@ -1,0 +1,147 @@
+"""`harmonium simulate`."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import harmonium_jax as hj
+from harmonium_jax._internal.paths import check_outputs, replacing
+from harmonium_jax.cli import options
+from harmonium_jax.cli.cache import enable_compilation_cache
+from harmonium_jax.cli.records import Record, score
+from harmonium_jax.cli.report import AsJson, Report
+from harmonium_jax.files.audio.sound import writing_audio
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def simulate(
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL", help="A file made by --save or hj.save.")
+    ],
+    input: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="Audio, or a CSV, TSV, .npy, .npz or .mat file.")
+    ],
+    measured: Annotated[
+        Path | None,
+        typer.Argument(metavar="MEASURED", help="The measured output, if INPUT does not hold it."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Write the result: audio, .csv, .tsv or .npy."),
+    ] = None,
+    as_json: AsJson = False,
+    first_outputs: options.FirstOutputs = 0,
+    input_column: options.InputColumns = None,
+    output_column: options.OutputColumns = None,
+    sample_rate: options.SampleRate = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Apply a saved model, frozen, to an input, and score it if the measured output is there."""
+    report = Report(as_json)
+    check_outputs([output], [model, input, measured])
+    columns = input_column, output_column
+    reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
+    enable_compilation_cache()
+    run, inputs, outputs = _load(model, first_outputs)
+    if measured:
+        (record,) = reader.records([input, measured], paired=True)
+    else:
+        record = reader.for_model(input, inputs, outputs)
+    for role, signal, needed in (("input", record.x, inputs), ("output", record.y, outputs)):
+        if signal is not None and signal.shape[1] != needed:
+            raise ValueError(
+                f"{record.name} gives {signal.shape[1]} {role} channel(s), and {model} has "
+                f"{needed}: choose them with --{role}-column."
+            )
+    if record.y is None and (first_outputs or not output):
+        remedy = "leave out --first-outputs" if first_outputs else "name a file to write with -o"
+        raise ValueError(f"{input} holds no measured output: {remedy}.")
+
+    with _writing(output, record, outputs) as write:
+        simulated = run(record)
+        if not np.isfinite(simulated).all():
+            raise ValueError(f"{model} is unstable on this input: check its level and its units.")
+        if clipped := write(simulated):
+            report.notice(f"{clipped} samples were clipped: write a .wav file to keep them.")
+    scores, text = ({}, None) if record.y is None else score([record.y], [simulated])
+    rate, length = record.sample_rate, len(record.x)
+    results = {"input": record.name, "num_samples": length, "sample_rate": rate, "output": output}
+    size = f"{length} samples" + (f" at {rate:g} Hz" if rate else "")
+    report.finish(
+        results | scores, {"Data": record.name, "Length": size, "Error": text, "Written": output}
+    )
+
+
+def run_found(found: "hj.Discovery", record: Record, first_outputs: int) -> np.ndarray:
+    """The simulated channels. In files, a complex channel is two columns: real, then imaginary."""
+    x, y = record.x, np.asarray(record.y)[:first_outputs] if first_outputs else None
+    if found.layouts[0].is_complex:
+        x = x[:, ::2] + 1j * x[:, 1::2]
+    if found.layouts[1].is_complex and y is not None:
+        y = y[:, ::2] + 1j * y[:, 1::2]
+    output = np.array(found.simulate(x, first_outputs=y)).reshape(len(x), -1)
+    return output.view(output.real.dtype)
+
+
+def _load(path: Path, first_outputs: int) -> tuple[Callable[[Record], np.ndarray], int, int]:
+    """A function that runs the file's model, and its numbers of inputs and outputs."""
+    value = hj.load(path)
+    parts: Any = value.values() if isinstance(value, dict) else value
+    parts = parts if type(value) in (dict, list, tuple) else [value]
+    parts = [part.state if isinstance(part, hj.Result) else part for part in parts]
+    found, models, states = (
+        [part for part in parts if isinstance(part, kind)]
+        for kind in (hj.Discovery, hj.Harmonium, hj.State)
+    )
+    if len(found) == 1:
+        sizes = len(found[0].delays), len(found[0].noise)
+        return lambda record: run_found(found[0], record, first_outputs), *sizes
+    if len(models) != 1 or len(states) != 1:
+        raise ValueError(
+            f"{path} holds no model to simulate: save what discover returned, or a Harmonium with "
+            "its state."
+        )
+    if first_outputs:
+        raise ValueError(f"{path} is a Harmonium, which starts at rest: leave out --first-outputs.")
+
+    def run(record: Record) -> np.ndarray:
+        return np.asarray(hj.simulate(models[0], states[0], record.x))[:, None]
+
+    return run, states[0].pending.shape[1] - 1, 1
+
+
+@contextlib.contextmanager
+def _writing(
+    path: Path | None, record: Record, channels: int
+) -> Iterator[Callable[..., int | None]]:
+    """Yields a function that writes the result, and returns how many samples it had to clip."""
+    if path is None:
+        yield lambda values: None
+    elif (suffix := path.suffix.lower()) == ".npy":
+        with replacing(path) as file:
+            yield lambda values: np.save(file, values[:, 0] if channels == 1 else values)
+    elif delimiter := _DELIMITERS.get(suffix):
+        names = ["output"] if channels == 1 else [f"output{n + 1}" for n in range(channels)]
+        style: Any = {"delimiter": delimiter, "header": delimiter.join(names), "comments": ""}
+        with replacing(path) as file:
+            yield lambda values: np.savetxt(file, values, "%.9g", **style)
+    elif not record.sample_rate or record.sample_rate < 1:
+        raise ValueError(
+            f"{path} would be audio, which needs a rate: give --sample-rate, or write .csv or .npy."
+        )
+    else:
+        shape = len(record.x), channels
+        with writing_audio(path, round(record.sample_rate), shape, "FLOAT") as writer:
+
+            def write(values: np.ndarray) -> int:
+                writer.write(values)
+                return writer.clipped_samples
+
+            yield write

@@ -1,0 +1,93 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.signal
+import soundfile
+
+import harmonium_jax as hj
+from harmonium_jax import cli
+
+X, X_NEW, NOISE = 0.2 * np.random.default_rng(0).normal(size=(3, 1000))
+
+
+@pytest.fixture(autouse=True)
+def _no_cache(monkeypatch):
+    for module in (cli.discover, cli.simulate):
+        monkeypatch.setattr(module, "enable_compilation_cache", lambda: None)
+
+
+def system(x):
+    return scipy.signal.lfilter([0.1, 0.1], [1, -0.7], np.tanh(5 * x))
+
+
+def write(path, **columns):
+    np.savetxt(
+        path,
+        np.transpose([*columns.values()]),
+        delimiter=",",
+        header=",".join(columns),
+        comments="",
+    )
+
+
+def test_a_table_is_discovered_tested_saved_and_applied(run):
+    write("data.csv", u=X, y=np.where(np.arange(1000) == 400, np.nan, system(X) + 0.003 * NOISE))
+    write("test.csv", u=X_NEW, y=system(X_NEW))
+    found = run("discover", "data.csv", "--test", "test.csv", "--save", "m.hj", "--json").json
+    assert found["structure"] == ["input curve"]
+    assert found["test"]["error_db"] < -40
+    assert Path(found["figure"]).read_bytes().startswith(b"\x89PNG")
+
+    applied = run("simulate", "m.hj", "test.csv", "-o", "out.csv", "--json").json
+    written = np.loadtxt("out.csv", skiprows=1)
+    assert applied["rms_error"] == pytest.approx(
+        np.sqrt(np.mean((written - system(X_NEW)) ** 2)), rel=0.01
+    )
+    assert applied["error_db"] == found["test"]["error_db"]
+
+    soundfile.write("in.wav", np.c_[X_NEW, X_NEW], 8000, "FLOAT")
+    assert run("simulate", "m.hj", "in.wav", "-o", "out.wav").status == 0
+    np.testing.assert_allclose(soundfile.read("out.wav")[0], written, atol=1e-5)
+    assert "-o" in run("simulate", "m.hj", "in.wav").err
+    assert "never overwritten" in run("simulate", "m.hj", "in.wav", "-o", "in.wav").err
+
+
+def test_pairs_of_audio_files_are_records(run):
+    for name, x in (("a", X), ("b", X_NEW)):
+        soundfile.write(f"{name}_in.wav", np.c_[x, x], 8000, "FLOAT")
+        soundfile.write(f"{name}_out.wav", np.roll(x, 3) / 2, 8000, "FLOAT")
+    outcome = run("discover", "a_in.wav", "a_out.wav", "b_in.wav", "b_out.wav")
+    assert "Found a linear system" in outcome.out
+    assert "delay in samples is 3" in outcome.out
+    assert "2000 samples at 8000 Hz" in outcome.out
+
+
+def test_a_saved_harmonium_is_applied_too(run):
+    model = hj.Harmonium(16, 2, 12, window="blackman", detector=hj.detectors.Fixed(), max_sources=1)
+    hj.save("m.hj", {"model": model, "state": hj.identify(model, X, 2 * X).state})
+    np.save("x.npy", X_NEW)
+    np.save("y.npy", 2 * X_NEW)
+    assert run("simulate", "m.hj", "x.npy", "y.npy", "--json").json["error_db"] < -30
+    hj.save("bare.hj", model)
+    assert "its state" in run("simulate", "bare.hj", "x.npy", "y.npy").err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--time-budget", "0"], "above 0"),
+        (["--paired"], "has none"),
+        (
+            ["--test", "wide.csv", "--test-input-column", "a", "--test-input-column", "b"],
+            "other channels",
+        ),
+        (["--save", "data.csv"], "never overwritten"),
+    ],
+)
+def test_mistakes_are_refused_before_the_search(run, arguments, message):
+    write("data.csv", u=X, y=X)
+    write("wide.csv", a=X, b=X, y=X)
+    outcome = run("discover", "data.csv", *arguments)
+    assert outcome.status == 1
+    assert message in outcome.err

@@ -1,0 +1,156 @@
+"""Each block's derivatives against finite differences, and its front end against the block."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.signal
+
+import harmonium_jax as hj
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.curve import Curve
+from harmonium_jax.discovery.blocks.drives import Carrier, Hysteresis
+from harmonium_jax.discovery.blocks.envelope import Gain
+from harmonium_jax.discovery.blocks.filter import Filter
+from harmonium_jax.discovery.blocks.loop import Loop
+from harmonium_jax.discovery.budget import Budget
+from harmonium_jax.discovery.cascade import Cascade
+from harmonium_jax.discovery.loops import _states
+from harmonium_jax.discovery.records import Records, Window
+from harmonium_jax.discovery.taps import _moments
+
+RANDOM = np.random.default_rng(0)
+X = RANDOM.normal(size=(2, 300)) * (np.arange(300) > 9)
+ALL = np.ones((2, 300), bool)
+WINDOW = Window((0, 0), X, X, ALL, ALL)
+
+
+def shaken(block):
+    return block.with_parameters(
+        block.parameters + 0.03 * RANDOM.normal(size=len(block.parameters))
+    )
+
+
+def some_filter(integrators, delay=0):
+    return Filter(
+        weights=RANDOM.normal(size=(2, 15 + 3 * integrators)) * 0.2 ** (1 + 2 * integrators),
+        sections=np.array([[0.3, 0.4], [1.0, 1.5]]),
+        num_inputs=2,
+        num_taps=3,
+        delay=delay,
+        integrators=integrators,
+        starts={WINDOW.key: RANDOM.normal(size=2 * (4 + integrators))},
+    )
+
+
+LOOP = Loop(
+    linear=np.array([[-0.3, 0.2, 0.1, 0.3, 0], [0, -0.5, 0.3, 0.1, 0], *np.eye(2, 5)]),
+    hidden=np.zeros((0, 5)),
+    readout=np.zeros((4, 0)),
+    pace=np.ones(4),
+    order=2,
+    delay=1,
+)
+BLOCKS = {
+    "filter": some_filter(0, delay=-2),
+    "integrators": some_filter(2, delay=1),
+    "curve": shaken(Curve.through([X / 2], 5, np.tanh)),
+    "carrier": Carrier(frequencies=np.array([0.01, 0.3]), origin=140.0),
+    "hysteresis": shaken(Hysteresis.over([X], 3, 0)),
+    "gain": shaken(Gain.over([X / 2]).with_pairs([(1, -1)])),
+    "loop": shaken(LOOP.with_units(3, RANDOM)),
+}
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_derivatives_agree_with_finite_differences(name):
+    cascade = Cascade((BLOCKS[name],) if name == "hysteresis" else (some_filter(0), BLOCKS[name]))
+    rows = cascade.differentiate(WINDOW)[1]
+    size = 1e-3 if name in ("loop", "hysteresis") else 1e-7  # Those two run in float32.
+    for index, (block, places) in enumerate(
+        zip(cascade.blocks, cascade.places(False), strict=True)
+    ):
+        change = np.zeros(500)
+        own = np.r_[places.parameters, places.start]
+        change[own] = size * RANDOM.normal(size=len(own))
+        outputs = []
+        for step in (change, -change):
+            moved = block.with_parameters(block.parameters + step[places.parameters])
+            moved = moved.replace(starts={WINDOW.key: block.start(WINDOW.key) + step[places.start]})
+            outputs.append(cascade.splice(index, index + 1, moved).run(WINDOW))
+        expected = (outputs[0] - outputs[1]) / 2
+        found = np.array([change[indices] @ values for indices, values in rows])
+        if name == "filter":  # Looking ahead leaves a transient, which a window's start takes up.
+            found, expected = found[:, 80:], expected[:, 80:]
+        assert np.linalg.norm(found - expected) < 0.005 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_a_front_end_does_what_its_block_does_however_it_is_cut_and_saved(name, tmp_path):
+    block = BLOCKS[name]
+    hj.save(tmp_path / "part.hj", block.export(np.zeros(2), WINDOW.key, 0)[0])
+    part, pieces = hj.load(tmp_path / "part.hj"), []
+    state = part.init(2)
+    with jax.numpy_dtype_promotion("strict"):
+        for piece in np.split(X.T.astype(np.float32), 3):
+            state, output = jax.jit(type(part).step)(part, state, piece)
+            pieces.append(output)
+    time = np.arange(80, 290)  # The two may start differently.
+    expected = block.run(X, WINDOW.key)[:, time]
+    found = np.concatenate(pieces).T[:, time - block.lags[0]]
+    if name == "integrators":  # Its drift has run for one sample longer.
+        found, expected = np.diff(found, 2), np.diff(expected, 2)
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+
+
+def test_a_section_is_the_filter_with_its_poles():
+    poles = np.array([0.99 + 0.02j, 0.99 - 0.02j])
+    (section,) = sections.from_poles(poles)
+    expected = scipy.signal.lfilter([0, 0, np.poly(poles).sum()], np.poly(poles), X[0])
+    np.testing.assert_allclose(sections.respond(section, X[0])[0], expected, atol=1e-9)
+    assert np.abs(sections.to_poles(sections.from_poles(1 / poles))).max() < 1
+
+
+def test_the_states_that_start_a_loop_are_those_of_the_filter():
+    block = some_filter(2, delay=1)
+    dynamics, gains, _, drift, state = block.realize(WINDOW.key)
+    expected = []
+    for sample in np.roll(X, 1, axis=1).T * (np.arange(300) > 0)[:, None]:
+        expected.append(state.ravel())
+        state = state + state @ dynamics.T + gains @ sample + drift
+    np.testing.assert_allclose(_states(block, WINDOW).T, expected, atol=1e-8)
+
+
+def test_growing_changes_nothing_at_first():
+    for block, grown in (
+        (BLOCKS["filter"], BLOCKS["filter"].with_taps(2, 3).with_section(np.array([0.5, 0.5]))),
+        (BLOCKS["curve"], BLOCKS["curve"].refined([X / 2])),
+        (BLOCKS["loop"], BLOCKS["loop"].with_state(0.1, RANDOM).with_units(2, RANDOM)),
+    ):
+        assert len(grown.parameters) > len(block.parameters)
+        np.testing.assert_allclose(grown.run(X, WINDOW.key), block.run(X, WINDOW.key), atol=1e-5)
+
+
+def test_the_moments_of_taps_are_those_of_the_matrix_of_lags():
+    x, y, mask = RANDOM.normal(size=(2, 60)), RANDOM.normal(size=(1, 60)), RANDOM.random(60) > 0.3
+    lagged = np.concatenate([np.pad(x, [(0, 0), (k, 0)])[:, :60] for k in range(5)])[:, mask]
+    gram, products, _ = _moments([x], [y], [mask[None]], 5, Budget(60, None))
+    np.testing.assert_allclose(gram, lagged @ lagged.T, atol=1e-9)
+    np.testing.assert_allclose(products, lagged @ y[:, mask].T, atol=1e-9)
+
+
+def test_a_periodic_input_is_never_trained_on_where_it_is_validated():
+    x = np.tile(RANDOM.normal(size=700), 6)[None]
+    (window,) = Records([x], [x], np.zeros(1, int)).whole
+    trained, held = (set(window.x[mask]) for mask in (window.training, window.validation))
+    assert len(held) == pytest.approx(140, abs=3)
+    assert not trained & held
+
+
+def test_play_and_bouc_wen_are_those_of_the_features():
+    block = BLOCKS["hysteresis"]
+    *widths, beta, zeta = block.shape[0]
+    both = hj.features.Stack(hj.features.Play(widths), hj.features.BoucWen(1.0, beta, zeta))
+    channels = np.array(jax.jit(type(both).step)(both, both.init(1), X[:1].T)[1])
+    channels[:, :-1] = X[:1].T - channels[:, :-1]
+    expected = X[0] + channels @ block.weights[0]
+    np.testing.assert_allclose(block.run(X, WINDOW.key)[0], expected, atol=1e-4)
