@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from harmonium_jax import detectors, features, filters, metrics, plot, systems
+    from harmonium_jax._internal.cache import enable_cache
     from harmonium_jax.discovery.driver import discover
     from harmonium_jax.discovery.response import frequency_response
     from harmonium_jax.discovery.result import Discovery
@@ -35,6 +36,7 @@ __all__ = [
     "cancel_echo",
     "detectors",
     "discover",
+    "enable_cache",
     "features",
     "filters",
     "fit",
@@ -62,6 +64,7 @@ _HOMES = {
     "State": "model._hop",
     "cancel_echo": "echo",
     "discover": "discovery.driver",
+    "enable_cache": "_internal.cache",
     "fit": "fitting.driver",
     "frequency_response": "discovery.response",
     "identify": "model._identify",
