@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,54 +11,101 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 # A gradient may store this many bytes of states. It is modest since `vmap` multiplies it.
 STATE_BUDGET = 64 * 2**20
+# Blocks that are this many times shorter than √n are too many to store the states of them all.
+_MOST_IMBALANCE = 4
+
+_Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+_checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)
+
+
+class Periodic(NamedTuple):
+    """An update of the state that is due whenever its `countdown`, in hops, has come to zero.
+
+    The step counts down, and the update sets the countdown to `period`.
+    """
+
+    update: Callable[[PyTree], PyTree]
+    countdown: Callable[[PyTree], Int[Array, ""]]
+    period: int
 
 
 def scan_hops(
-    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    step: _Step,
     state: PyTree,
     hops: PyTree,
     count: Int[Array, ""] | int | None = None,
+    periodic: Periodic | None = None,
 ) -> tuple[PyTree, PyTree]:
     """`lax.scan` over the first `count` hops. The others are skipped, and give zeros.
 
     A gradient stores each hop's state, and runs the hop again. If those states exceed the budget,
-    it stores only 2√n of the n, and runs each hop a third time.
+    it stores only about 2√n of the n, and runs each hop a third time.
+
+    A `periodic` update runs between blocks of hops. As a branch in the step, it would make every
+    hop copy the state and its gradient.
     """
     length = len(jax.tree.leaves(hops)[0])
     count = jnp.asarray(length if count is None else count, jnp.int32)
-    checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)
-
     step = jax.jit(step)  # Traced once, for its shapes and for the scan.
     state_shapes, shapes = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], hops))
+    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes))
+    fits = length * state_bytes <= STATE_BUDGET
 
     def skip(state: PyTree, hop: PyTree) -> tuple[PyTree, PyTree]:
         return state, jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
-    def one(state: PyTree, indexed: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-        index, hop = indexed
+    @_checkpoint
+    def one(state: PyTree, marked: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+        real, hop = marked
         # Checkpointed inside the branch too, or every intermediate would be copied out of it.
-        return jax.lax.cond(index < count, checkpoint(step), skip, state, hop)
+        return jax.lax.cond(real, _checkpoint(step), skip, state, hop)
 
-    def several(state: PyTree, indexed: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-        return jax.lax.scan(checkpoint(one), state, indexed)
+    def block(state: PyTree, marked: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+        state, outputs = jax.lax.scan(one, state, marked)
+        if periodic is not None:
+            state = run_if(periodic.countdown(state) == 0, periodic.update, state)
+        return state, outputs
 
-    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes))
-    if length * state_bytes <= STATE_BUDGET:
-        return several(state, (jnp.arange(length, dtype=jnp.int32), hops))
+    marked = jnp.arange(length, dtype=jnp.int32) < count, hops
+    if length == 1 or (fits and periodic is None):
+        return block(state, marked)
+    root = math.isqrt(length - 1) + 1
+    if periodic is None:
+        return _scan_blocks(_checkpoint(block), state, marked, root)
 
-    inner = math.isqrt(length - 1) + 1
-    outer = -(-length // inner)
+    # Each update must fall at the end of a block, so the first block may start with skipped hops.
+    divisors = [size for size in range(1, periodic.period + 1) if periodic.period % size == 0]
+    size = min(divisors, key=lambda size: size + length / size)
+    skipped = -periodic.countdown(state) % size
+    if fits:
+        return _scan_blocks(block, state, marked, size, skipped)
+    scan = scan_hops if root > _MOST_IMBALANCE * size else jax.lax.scan
+    return _scan_blocks(_checkpoint(block), state, marked, size, skipped, scan)
+
+
+def _scan_blocks(
+    block: _Step,
+    state: PyTree,
+    hops: PyTree,
+    size: int,
+    delay: Int[Array, ""] | None = None,
+    scan: Callable[..., tuple[PyTree, PyTree]] = jax.lax.scan,
+) -> tuple[PyTree, PyTree]:
+    """Scans blocks of `size` hops, with zeros after the hops and fewer than `size` before them."""
+    length = len(jax.tree.leaves(hops)[0])
+    room, start = (0, 0) if delay is None else (size - 1, delay)
+    padded = length + room + -(length + room) % size
 
     def fold(leaf: Array) -> Array:
-        padding = [(0, outer * inner - length)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding).reshape(outer, inner, *leaf.shape[1:])
+        zeros = jnp.zeros_like(leaf, shape=(padded, *leaf.shape[1:]))
+        leaf = jax.lax.dynamic_update_slice_in_dim(zeros, leaf, start, axis=0)
+        return leaf.reshape(padded // size, size, *leaf.shape[1:])
 
-    indexed = (
-        jnp.arange(outer * inner, dtype=jnp.int32).reshape(outer, inner),
-        jax.tree.map(fold, hops),
-    )
-    state, outputs = jax.lax.scan(checkpoint(several), state, indexed)
-    return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
+    def unfold(leaf: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(leaf.reshape(padded, *leaf.shape[2:]), start, length)
+
+    state, outputs = scan(block, state, jax.tree.map(fold, hops))
+    return state, jax.tree.map(unfold, outputs)
 
 
 def run_if(condition: Bool[Array, ""], update: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:

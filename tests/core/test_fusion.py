@@ -106,3 +106,33 @@ def test_a_gradient_stores_all_states_only_within_the_budget(monkeypatch):
     assert not within[389:].any()
     assert all_states >= 400
     assert few_states < 80
+
+
+@pytest.mark.parametrize(("length", "budget"), [(1, 0), (3, 0), (50, 10**6), (50, 0), (700, 0)])
+def test_a_periodic_update_runs_as_if_each_step_checked_for_it(length, budget, monkeypatch):
+    monkeypatch.setattr(scan, "STATE_BUDGET", budget)
+    hops = np.linspace(0, 1, length, dtype=np.float32)
+
+    def step(state, hop):
+        return (jnp.sin(state[0] + hop), state[1] - 1), state[0]
+
+    def update(state):
+        return -state[0], jnp.int32(6)
+
+    def checking_step(state, hop):
+        state, output = step(state, hop)
+        return scan.run_if(state[1] == 0, update, state), output
+
+    def outcomes(step, *periodic):
+        def score(hops, countdown, count):
+            state, outputs = scan.scan_hops(step, (hops[0], countdown), hops, count, *periodic)
+            return outputs.sum() + state[0], (state, outputs)
+
+        each = jax.vmap(jax.grad(score, has_aux=True), (None, 0, 0))
+        return jax.tree.leaves(
+            jax.jit(each)(hops, np.int32([1, 4, 6]), length - np.int32([0, 1, 0]))
+        )
+
+    found = outcomes(step, scan.Periodic(update, lambda state: state[1], 6))
+    for ours, expected in zip(found, outcomes(checking_step), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-5)
