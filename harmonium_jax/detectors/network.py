@@ -70,9 +70,7 @@ def cues(
         chance[:, :-1],
         chance[:, -1:],
     )
-    # A sum and not a stack, for which XLA would compile and store each column apart.
-    places = np.eye(_NUM_CUES, dtype=plain.dtype)[:, None, None, None]
-    return 4 * sum(c[..., None] * place for c, place in zip(columns, places, strict=True)) - 1
+    return 4 * jnp.stack(jnp.broadcast_arrays(*columns), axis=-1) - 1
 
 
 class Layers(nnx.Module):
