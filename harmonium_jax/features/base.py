@@ -1,6 +1,6 @@
 """The contract of a front end, and what the built-in ones share."""
 
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from harmonium_jax._internal.checks import check_range
 
 Module = TypeVar("Module")
 
-# Field metadata that tells `fit` to keep an array's sign, or to leave the array alone.
+# Field metadata that tells `fit` and `adapt` to keep an array's sign, or to leave it alone.
 POSITIVE = {"fit": "positive"}
 HELD = {"fit": "held"}
 
@@ -41,6 +41,19 @@ class FrontEnd(Protocol):
     ) -> tuple[PyTree, Float[Array, "samples extra_channels"]]:
         """Takes any number of samples, and returns the new memory and the extra channels."""
         ...
+
+
+class Responses(NamedTuple):
+    """The filters that follow one input channel and its one extra channel, in that order.
+
+    `products` are their inner products, as the input sees them, and `chance` is the power that a
+    filter would explain of noise alone.
+    """
+
+    input: Float[Array, "*channels samples"]
+    taps: Float[Array, "*channels 2 taps"]
+    products: Float[Array, "*channels 2 2"]
+    chance: Float[Array, "*channels"]
 
 
 class AbstractScaled(eqx.Module):

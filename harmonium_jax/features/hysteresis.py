@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_range
-from harmonium_jax.features.base import HELD, POSITIVE, AbstractScaled, check_scale, increments
+from harmonium_jax._internal.numerics import safe_divide
+from harmonium_jax.features.base import (
+    HELD,
+    POSITIVE,
+    AbstractScaled,
+    Responses,
+    check_scale,
+    increments,
+)
 
 _Pair = tuple[Float[Array, "channels ..."], Float[Array, "channels ..."]]
 
@@ -19,8 +27,8 @@ class BoucWen(eqx.Module):
         s[n] = s[n-1] + (α - ζ |s[n-1]|) Δx[n] - β |Δx[n]| s[n-1]
 
     The system's output is `μ x - s`, which the filter forms from its two channels. So `α` only
-    scales `s`, and data can only give its ratio to `μ`: `fit` holds `μ`, and ends by setting `α`
-    to match it. `β` and `ζ` are in the inverse of the input's unit, and the recursion is stable
+    scales `s`, and data can only give its ratio to `μ`: `fit` and `adapt=True` hold `μ`, and set
+    `α` to match it. `β` and `ζ` are in the inverse of the input's unit, and the recursion is stable
     while `(β + |ζ|) |Δx| < 2`. Helwani, Soltanmohammadi and Goodwin, "Neural Harmonium",
     Appendix B.
 
@@ -61,6 +69,14 @@ class BoucWen(eqx.Module):
         previous, s = state
         s, channels = jax.lax.scan(advance, s, increments(previous, x))
         return (x[-1], s), channels
+
+    def _normalize(self, responses: Responses) -> tuple["BoucWen", Float[Array, "2 channels taps"]]:
+        """Scales `s` so that the target is a filtered `μ x - s`, if the filters say that it is."""
+        (direct, cross), (_, state) = responses.products.sum(axis=0)
+        gain = -self.mu * safe_divide(cross, direct)
+        gain = jnp.where((cross * safe_divide(cross, direct) > 0.5 * state) & (gain != 0), gain, 1)
+        taps = jnp.stack([responses.taps[:, 0], responses.taps[:, 1] / gain])
+        return eqx.tree_at(lambda m: m.alpha, self, gain * self.alpha), taps
 
 
 class Play(AbstractScaled):

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
 from harmonium_jax._internal.numerics import HIGHEST
+from harmonium_jax.features._spline import spline
 from harmonium_jax.features.base import HELD, AbstractScaled, check_scale
 
 _MAX_TAPS = 4_096
@@ -80,7 +81,7 @@ class Wiener(AbstractScaled):
         history = jnp.concatenate([state, x])
 
         def branch(taps: Array, curve: Array, channel: Array) -> Array:
-            return _spline(curve, _convolve(channel, taps) / self._unit)
+            return spline(curve, _convolve(channel, taps) / self._unit)
 
         branches = jax.vmap(branch, in_axes=(0, 0, None), out_axes=1)
         channels = jax.vmap(branches, in_axes=(None, None, 1), out_axes=1)
@@ -101,19 +102,3 @@ def _convolve(
     lags = len(taps) - 1 + jnp.arange(block)[None] - jnp.arange(reach * block)[:, None]
     toeplitz = taps.at[lags].get(mode="fill", fill_value=0, wrap_negative_indices=False)
     return jnp.matmul(rows, toeplitz, precision=HIGHEST).reshape(-1)[:length]
-
-
-def _spline(
-    coefficients: Float[Array, " knots"], value: Float[Array, " samples"]
-) -> Float[Array, " samples"]:
-    """A uniform cubic B-spline on [-1, 1], continued along its tangents."""
-    num_pieces = len(coefficients) - 3
-    a, b, c, d = (coefficients[i : i + num_pieces] for i in range(4))
-    pieces = jnp.stack([a + 4 * b + c, 3 * (c - a), 3 * (a - 2 * b + c), d - a + 3 * (b - c)], 1)
-    position = (value + 1) * num_pieces / 2
-    piece = jnp.clip(jnp.floor(position).astype(int), 0, num_pieces - 1)
-    constant, linear, square, cube = pieces[piece].T / 6
-    offset = position - piece
-    t = jnp.clip(offset, 0, 1)
-    slope = linear + t * (2 * square + 3 * t * cube)
-    return constant + t * (linear + t * (square + t * cube)) + slope * (offset - t)

@@ -17,6 +17,7 @@ from harmonium_jax.model import _lanes, _monitor, _record, _search
 from harmonium_jax.model._settings import Settings
 from harmonium_jax.model._state import State
 
+_ROUNDING = 1e-12  # As a share of an offset's power.
 _CENTRE_MEMORY = 100  # In frames. The operating point follows a drift that is slower than this.
 _YOUNG_FRAMES = (
     2  # Until it has seen this many whole frames, a filter predicts worse than the mean.
@@ -69,6 +70,8 @@ def advance(
         functools.partial(_prepare, model), (state.features, state.monitor), hops[:2], count
     )
     signals = signals.reshape(-1, signals.shape[-1])
+    if state.learner is not None:
+        notes = notes._replace(copied=notes.copied | state.learner.muted[None])
     # A target sample is as good as missing when its input is.
     missing = jnp.concatenate([state.missing, hops.invalid.any(axis=-1).ravel()])
     frames = bank.analyze_step(state.analysis, signals)[1], bank.cut_frames(missing), notes
@@ -128,6 +131,8 @@ def _frame(
     offsets = jnp.where(notes.has_offset, centre, 0)
     # An offset's first frames hold its step from zero, which the system never saw.
     heard = jnp.where(notes.has_offset, age > 1, notes.num_hops > 0)
+    # What rounding leaves of a constant would teach the filter enormous taps.
+    heard &= power(spectra - offsets) >= _ROUNDING * power(offsets[:, :1])
     centred = jnp.where(heard & ~jnp.append(notes.copied, False)[:, None], spectra - offsets, 0)
     sources, target = centred[:-1], centred[-1]
 

@@ -12,7 +12,7 @@ from harmonium_jax._internal import checks
 from harmonium_jax._internal.numerics import LARGEST_SAMPLE, zero_invalid
 from harmonium_jax._internal.pieces import compile_step, cut, is_traced, pad_samples
 from harmonium_jax.features import running
-from harmonium_jax.model import _frozen, _hop, _maps, _monitor, _record, _state
+from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _monitor, _record, _state
 from harmonium_jax.model._state import State
 from harmonium_jax.model.harmonium import Harmonium
 
@@ -87,9 +87,11 @@ def simulate(model: Harmonium, state: State, x: ArrayLike) -> Float[Array, " sam
     signal = checks.as_signal(x, "x")
     padded = len(signal) + model.filterbank.window_size
     if is_traced(model, state, signal):
-        return _simulate(model, state, pad_samples(signal, padded))[: len(signal)]
+        return _simulate(model, state, pad_samples(signal, padded), len(signal))[: len(signal)]
     bucket = max(1 << (padded - 1).bit_length(), piece_size(model))
-    output = _simulate(model, state, pad_samples(np.asarray(signal), bucket))
+    output = _simulate(
+        model, state, pad_samples(np.asarray(signal), bucket), np.asarray(len(signal), np.int32)
+    )
     return jax.device_put(np.asarray(output)[: len(signal)])
 
 
@@ -147,7 +149,7 @@ def _consume(
     _state.check_state(model, state, x.shape[1])
     _maps.check_size(model, state)
     state, hops, invalid = _hop.enqueue(state, x, y, length)
-    state, estimate, _, failed = _hop.advance(model, state, hops)
+    state, estimate, _, failed = _adapt.advance(model, state, hops)
     return state, estimate, jnp.asarray(hops.num_hops * model.hop_size), invalid + failed
 
 
@@ -158,8 +160,9 @@ def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Arr
     The frames that reach past the end hold a cut-off target, so the frozen model predicts them.
     """
     bank, frozen = model.filterbank, _frozen.freeze(model, state)
+    front_end = _learner.running_model(model, state.learner).features
     pending = _monitor.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
-    _, pending, _ = running.extend(model.features, state.features, pending)
+    _, pending, _ = running.extend(front_end, state.features, pending)
     past = _record.latest(state.record.current)[bank.latency :, :-1]
     known = jnp.concatenate([past, state.analysis[:, :-1], pending])
     channels = _mirror(known, len(known) - len(pending) + state.num_pending, bank.latency)
@@ -176,14 +179,21 @@ def _mirror(signal: Float[Array, "samples channels"], end: Int[Array, ""], more:
 
 
 @eqx.filter_jit
-def _simulate(model: Harmonium, state: State, x: Float[Array, "samples ..."]) -> Array:
+def _simulate(
+    model: Harmonium, state: State, x: Float[Array, "samples ..."], length: Int[Array, ""] | int
+) -> Array:
     x = x.reshape(len(x), -1)
     _state.check_state(model, state, x.shape[1])
     bank, frozen, monitor = model.filterbank, _frozen.freeze(model, state), state.monitor
     level = jnp.where(monitor.has_offset, monitor.mean[:-1], 0)
     x, invalid = zero_invalid(pad_samples(x, len(x) + -len(x) % bank.hop_size))
     x = jnp.where(invalid, level[None, : x.shape[1]], x)
-    _, channels, _ = running.extend(model.features, running.init(model.features, x.shape[1]), x)
+    front_end = model.front_end(state)
+    _, channels, _ = running.extend(front_end, running.init(front_end, x.shape[1]), x)
     rest = jnp.where(frozen.response.from_rest, 0, level)
+    # Where the inputs swing about zero, a rectifier's channel has a mean that is not its rest.
+    about_zero = (monitor.mean**2 < jnp.diagonal(monitor.covariance))[: x.shape[1]].all()
+    rest = jnp.where(about_zero & (jnp.arange(len(rest)) >= x.shape[1]), 0, rest)
     past = jnp.broadcast_to(rest, (model.num_stages * bank.hop_size + bank.latency, len(rest)))
-    return bank.synthesize(_frozen.predict(model, frozen, jnp.concatenate([past, channels])))
+    channels = _mirror(jnp.concatenate([past, channels]), jnp.asarray(len(past) + length), 0)
+    return bank.synthesize(_frozen.predict(model, frozen, channels))

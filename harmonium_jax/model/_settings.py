@@ -18,3 +18,4 @@ class Settings(eqx.Module):
     filter: AbstractFilter
     detector: AbstractDetector | Fixed
     features: FrontEnd | None
+    adapt: bool = eqx.field(static=True)

@@ -12,7 +12,7 @@ from harmonium_jax._internal.ring import Ring
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.detectors.selection import starting_sources
 from harmonium_jax.features import running
-from harmonium_jax.model import _lanes, _monitor, _record, _search
+from harmonium_jax.model import _lanes, _learner, _monitor, _record, _search
 from harmonium_jax.model._settings import Settings
 
 
@@ -33,16 +33,28 @@ class State(NamedTuple):
     search: _search.Search | None
     synthesis: Float[Array, " latency"]
     record: _record.Record
+    learner: _learner.Learner | None = None
 
 
 @eqx.filter_jit  # Checks ask for its shapes again and again, and this traces it once.
 def init(model: Settings, num_inputs: int) -> State:
+    if not model.adapt:
+        return start(model, num_inputs)
+    live = _learner.with_front_end(model, _learner.starting_front_end(model, num_inputs))
+    return start(live, num_inputs)._replace(learner=_learner.init(model, num_inputs))
+
+
+def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | None = None) -> State:
+    """All but the learner. Spare slots go to the channels in `order`, by default their own."""
     bank, stages = model.filterbank, model.num_stages
     features = running.init(model.features, num_inputs)
     channels = running.count_channels(model.features, num_inputs)
     default = min(2 * num_inputs + channels, checks.MAX_SOURCES)
     slots = min(model.max_sources or default, 2 * bank.num_bands * channels)
     sources = jnp.asarray(starting_sources(slots, channels, bank.num_bands))
+    if order is not None:
+        bins = 2 * bank.num_bands
+        sources = order[sources // bins].astype(sources.dtype) * bins + sources % bins
 
     if isinstance(model.detector, Fixed):
         search, history = None, stages

@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from harmonium_jax._internal import checks
 from harmonium_jax.detectors import AbstractDetector, Fixed, Network
-from harmonium_jax.features import FrontEnd
+from harmonium_jax.features import FrontEnd, adapting
 from harmonium_jax.features.base import check_front_end
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.filters import AbstractFilter, LeastSquaresLattice
-from harmonium_jax.model import _frozen, _hop, _maps, _state
+from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _state
 from harmonium_jax.model._settings import Settings
 from harmonium_jax.model._state import State
 
@@ -55,6 +55,8 @@ class Harmonium(Settings):
             an eighth (at least 16) if stages × bands exceeds 4,096.
         window: As for `Filterbank`.
         analytic: As for `Filterbank`.
+        adapt: Learn the float arrays of `features` online too. They then live in the state, and
+            `features` only gives their start: see `front_end`.
 
     Example:
         >>> model = hj.Harmonium(window_size=32, hop_size=16, num_stages=15)
@@ -77,6 +79,7 @@ class Harmonium(Settings):
         trial_bands: int | None = None,
         window: str = "sqrt_hann",
         analytic: bool = False,
+        adapt: bool = False,
     ) -> None:
         self.filterbank = Filterbank(window_size, hop_size, window, analytic)
         self.num_stages = checks.check_integer(num_stages, "num_stages", 1, checks.MAX_STAGES)
@@ -84,6 +87,8 @@ class Harmonium(Settings):
         _check_kind(detector, "detector", AbstractDetector | Fixed, "hj.detectors.Correlation()")
         if features is not None:
             check_front_end(features, "features")
+        if adapt:
+            _learner.check_front_end(features)
         if isinstance(detector, Fixed) and detector.map is not None:
             max_sources = self._slots_for(detector.map, max_sources)
         if max_sources is not None:
@@ -98,6 +103,7 @@ class Harmonium(Settings):
         self.filter = LeastSquaresLattice(1 - 1 / memory) if filter is None else filter
         self.detector = Network() if detector is None else detector
         self.features = features
+        self.adapt = bool(adapt)
 
     @property
     def window_size(self) -> int:
@@ -141,6 +147,13 @@ class Harmonium(Settings):
             )
         return _step(self, state, x, y)
 
+    def front_end(self, state: State) -> Any:
+        """The front end as learned so far, ready to run from rest. Without `adapt`, `features`."""
+        _state.check_state(self, state)
+        if state.learner is None:
+            return self.features
+        return adapting.freeze(_learner.front_end_of(self, state.learner))
+
     def taps(self, state: State) -> Complex[Array, "bands source_bins lags"]:
         """H: the transversal filter that `simulate` runs, without its operating point."""
         return _taps(self, state)
@@ -180,7 +193,7 @@ def _check_kind(value: Any, name: str, kind: Any, example: str) -> None:
 def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Output]:
     _state.check_state(model, state, x.shape[1])
     state, hops, invalid_samples = _hop.enqueue(state, x, y, len(y))
-    state, estimate, error, failed = _hop.advance(model, state, hops._replace(num_hops=1))
+    state, estimate, error, failed = _adapt.advance(model, state, hops._replace(num_hops=1))
     return state, Output(estimate, error, invalid_samples + failed)
 
 

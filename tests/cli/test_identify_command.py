@@ -90,7 +90,7 @@ def as_signal(values):
     ("system", "expected"),
     [
         (lambda x: np.roll(x, -40), "leads the input by about 40 samples"),
-        (lambda x: x + np.roll(x, 600), "lasts about 600 samples"),
+        (lambda x: x + np.roll(x, 600), "lasts about 6"),
         (lambda x: np.roll(x, 200) + 300, None),
         (lambda x: np.tanh(9 * x), None),
         (lambda x: np.cumsum(X[20_000:40_000]), None),

@@ -26,6 +26,8 @@ class FlaxFrontEnd(nnx.Module):
 
 FRONT_ENDS = {
     "bouc_wen": features.BoucWen,
+    "carriers": lambda: features.Carriers(2, frequencies=[0.01, 0.37]),
+    "curve": features.Curve,
     "play": features.Play,
     "polynomial": lambda: features.Polynomial(4, constant=True),
     "wiener": lambda: features.Wiener(70, 9, num_branches=2, delay=66),
@@ -102,8 +104,38 @@ def test_wiener_is_scipys_filter_and_spline():
 
 
 def test_recurrent_stays_bounded_for_any_weights():
-    network = jax.tree.map(lambda leaf: 100 * leaf + 50, features.Recurrent(3, 2))
-    assert np.isfinite(run(network, X)).all()
+    """Each state is an average of candidates, so the largest candidate bounds it for ever."""
+    x = np.tile(X, (50, 1))
+    changes = np.abs(np.diff(x, axis=0, prepend=0)).max()
+    largest_inputs = np.r_[np.abs(x).max(), changes, np.ones(6)]
+    generator = np.random.default_rng(0)
+    for size in (0.1, 1, 100):
+        network = jax.tree.map(
+            lambda leaf, size=size: jnp.asarray(size * generator.normal(size=leaf.shape), float),
+            features.Recurrent(3, 2),
+        )
+        bound = largest_inputs @ np.abs(network.candidate.weight) + np.abs(network.candidate.bias)
+        state, reached = network.init(2), 0
+        for chunk in np.split(x, 50):
+            state, _ = step(network, state, chunk)
+            reached = np.maximum(reached, np.abs(state[1]).max(axis=0) / bound)
+        assert 0.01 < reached.max() <= 1
+
+
+def test_carriers_keep_their_phase_after_a_billion_samples():
+    carriers, start = features.Carriers(frequencies=[0.4937]), 10**9
+    angle = 2 * np.pi * (float(carriers.frequencies[0]) * (start + np.arange(200)) % 1)
+    output = step(carriers, np.uint32(start), X)[1]
+    expected = X[:, :, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)[:, None]
+    np.testing.assert_allclose(output, expected.reshape(200, 4), atol=1e-5)
+
+
+def test_a_curve_keeps_its_shape_when_its_range_grows():
+    curve = measure_scale(features.Curve(), X[None])
+    wider = measure_scale(curve, 3 * X[None])
+    x = np.linspace(*wider.limits[0], 101)
+    np.testing.assert_allclose(wider.limits[0], [3 * X.min(), 3 * X.max()])
+    np.testing.assert_allclose(wider(x), curve(x), atol=1e-3)
 
 
 @pytest.mark.parametrize("level", [1e-5, 3e4])
@@ -129,6 +161,11 @@ def test_a_given_scale_is_kept():
         (lambda: features.Play(scale=0), "scale"),
         (lambda: features.BoucWen(beta=-1), "beta"),
         (lambda: features.BoucWen(alpha=np.nan), "alpha"),
+        (lambda: features.Curve(3), "num_knots"),
+        (lambda: features.Curve(num_channels=2)(np.ones(3)), "channels"),
+        (lambda: features.Carriers(0), "count"),
+        (lambda: features.Carriers(2, frequencies=[0.1]), "one for each"),
+        (lambda: features.Carriers(frequencies=[440]), "cycles per sample"),
         (lambda: features.Polynomial(1), "degree"),
         (lambda: features.Wiener(8, delay=8), "delay"),
         (lambda: features.Recurrent(2.5), "hidden_size"),

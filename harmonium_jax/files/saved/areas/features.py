@@ -5,7 +5,9 @@ from harmonium_jax.files.saved.areas import Area
 AREA = Area(
     modules={
         "features.BoucWen": "features.hysteresis.BoucWen",
+        "features.Carriers": "features.carriers.Carriers",
         "features.Chain": "features.combine.Chain",
+        "features.Curve": "features.curve.Curve",
         "features.Play": "features.hysteresis.Play",
         "features.Polynomial": "features.polynomial.Polynomial",
         "features.Recurrent": "features.recurrent.Recurrent",

@@ -49,10 +49,13 @@ AREA = Area(
         "State.Record": "model._record.Record",
         "State.Sums": "model._record.Sums",
         "State.Blend": "model._blend.Blend",
+        "State.Learner": "model._learner.Learner",
+        "State.Window": "model._learner.Window",
         "State.Lanes": "model._lanes.Lanes",
         "State.Ring": "_internal.ring.Ring",
         "State.Search": "model._search.Search",
         "detectors.TrainingCurves": "training.detector.TrainingCurves",
     },
+    added={"Harmonium": {"adapt": False}, "State": {"learner": None}},
     converters={1: {"State": _state_from_version_1}},
 )

@@ -1,0 +1,137 @@
+"""What online learning asks of a front end: its parameters as a vector, and optional help.
+
+Any front end can be learned from its float arrays alone. The built-in ones, alone or in a
+`Stack` or a `Chain`, may also have:
+
+- `_prepare(num_channels)`: takes its final shapes.
+- `_cover(x)`: stretches to the range of its input, and keeps its output.
+- `_recentre(memory)`: measures time from the window's start.
+- `_propose(x, error, memory, turn)`: a jump that no gradient would find, and whether to try it.
+- `_roughness()`: measures, linear in the parameters, that a step should change by about one.
+- `_prune(strengths, chance)`: silences channels that explain nothing. Only if it stands alone.
+- `_normalize(responses)`: likewise alone, chooses among parameters that fit equally well.
+- `_settle(length, stride, anew)`: keeps its books after an update.
+- `_freeze()`: the form that runs from rest.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from harmonium_jax.features.base import FrontEnd
+from harmonium_jax.features.combine import Chain, Stack
+
+_MAX_LOG_STEP = 1.0  # A positive parameter changes by at most this power of e in a step.
+
+
+def marking(module: Any, path: tuple) -> str:
+    """Whether the leaf at `path` is "free", "positive" or "held", by its fields' metadata."""
+    node, kind = module, "free"
+    for key in path:
+        if isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
+            node = node[key.idx]
+        elif isinstance(key, jax.tree_util.DictKey) and isinstance(node, dict):
+            node = node[key.key]
+        elif isinstance(node, eqx.Module):
+            fields = {field.name: field for field in dataclasses.fields(node)}
+            kind = fields[key.name].metadata.get("fit", kind)
+            node = getattr(node, key.name)
+        else:
+            break
+    return kind
+
+
+def arrays_of(front_end: FrontEnd) -> tuple[Array, ...]:
+    """All its arrays. A weak type would not survive a loop."""
+    leaves = filter(eqx.is_array, jax.tree.leaves(front_end))
+    return tuple(jax.lax.convert_element_type(leaf, jnp.result_type(leaf)) for leaf in leaves)
+
+
+def with_arrays(front_end: FrontEnd, arrays: tuple[Array, ...]) -> Any:
+    """The inverse of `arrays_of`."""
+    remaining = iter(arrays)
+    return jax.tree.map(lambda leaf: next(remaining) if _is_shaped(leaf) else leaf, front_end)
+
+
+def trainable(front_end: FrontEnd) -> list[Array]:
+    return [leaf for leaf, kind in _marked(front_end) if kind != "held"]
+
+
+def groups(front_end: FrontEnd) -> Int[np.ndarray, " parameters"]:
+    """For each trainable number, the index of the array that it is in."""
+    sizes = [leaf.size for leaf in trainable(front_end)]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def moved(front_end: FrontEnd, step: Float[Array, " parameters"]) -> Any:
+    """Adds a step to the trainable arrays, and to the logarithms of the positive ones."""
+    marked = _marked(front_end)
+    ends = itertools.accumulate(0 if kind == "held" else leaf.size for leaf, kind in marked)
+    leaves = []
+    for (leaf, kind), end in zip(marked, ends, strict=True):
+        if kind != "held":
+            change = step[end - leaf.size : end].reshape(leaf.shape).astype(leaf.dtype)
+            factor = jnp.exp(jnp.clip(change, -_MAX_LOG_STEP, _MAX_LOG_STEP))
+            leaf = leaf * factor if kind == "positive" else leaf + change
+        leaves.append(leaf)
+    return jax.tree.unflatten(jax.tree.structure(front_end), leaves)
+
+
+def parts_with(front_end: FrontEnd, hook: str) -> list[Any]:
+    """The parts that have this method."""
+    if isinstance(front_end, Stack | Chain):
+        return [found for part in front_end.parts for found in parts_with(part, hook)]
+    return [front_end] if has(front_end, hook) else []
+
+
+def freeze(front_end: Any) -> Any:
+    """The form that runs from rest."""
+    if isinstance(front_end, Stack | Chain):
+        return type(front_end)(*map(freeze, front_end.parts))
+    return front_end._freeze() if has(front_end, "_freeze") else front_end
+
+
+def map_parts(
+    hook: str,
+    change: Callable[[Any, PyTree, Float[Array, "samples channels"]], Any],
+    front_end: Any,
+    memory: PyTree,
+    x: Float[Array, "samples channels"],
+) -> Any:
+    """Applies `change(part, its memory, its input)` to each part that has the method `hook`."""
+    if not isinstance(front_end, Stack | Chain):
+        return change(front_end, memory, x) if has(front_end, hook) else front_end
+    parts = []
+    for part, own in zip(front_end.parts, memory, strict=True):
+        parts.append(map_parts(hook, change, part, own, x))
+        if isinstance(front_end, Chain) and len(parts) < len(front_end.parts):
+            x = parts[-1].step(own, x)[1]
+    return type(front_end)(*parts)
+
+
+def has(node: Any, hook: str) -> bool:
+    """A method of that name in a user's own class means something else."""
+    method = getattr(type(node), hook, None)
+    return getattr(method, "__module__", "").startswith("harmonium_jax.")
+
+
+def _marked(front_end: FrontEnd) -> list[tuple[Any, str]]:
+    return [
+        (leaf, marking(front_end, path) if _is_float(leaf) else "held")
+        for path, leaf in jax.tree.leaves_with_path(front_end)
+    ]
+
+
+def _is_shaped(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _is_float(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)

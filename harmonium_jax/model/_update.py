@@ -1,0 +1,225 @@
+"""One update of a front end's parameters: damped Gauss-Newton on the latest window.
+
+With z(θ) the channels and h their FIR filters, each step solves for both at once,
+
+    min |y − h ∗ z − δh ∗ z − G δθ|² + δθᵀ D δθ,        G = h ∗ ∂z/∂θ,
+
+so the part of G that a change of filter could mimic does not slow θ down. D holds what the window
+says little about: it has the information of earlier windows, the front end's own idea of a rough
+step, and Levenberg and Marquardt's damping. A step is kept only if the error falls.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from harmonium_jax._internal.numerics import HIGHEST, safe_sqrt, select
+from harmonium_jax._internal.scan import run_if
+from harmonium_jax.features import adapting, running
+from harmonium_jax.model import _learner, _regression
+from harmonium_jax.model._regression import Regression, Signal, Taps
+
+_MOST_TRIALS = 8  # A window that the parameters already fit takes two: theirs, and one step.
+_PROGRESS = 0.1  # Steps go on while they promise this share of the error.
+_DOUBT = 0.01  # A failed step that promised less than this share failed by rounding.
+_EXACT = 1e-8  # The share of the target that float32 leaves in any case.
+_WORTH_A_JUMP = 1e-6  # A smaller share of the target is not searched for carriers.
+_TOLERANCE = 1e-4  # A solve may leave this share of the expected error unexplained.
+_DAMPING_RANGE = 1e-6, 1e2
+_SURPRISE = 4.0  # At this many times the last window's error, the damping starts afresh.
+_EASING, _BRAKING = 0.2, 10.0  # The damping's factor after a success, and after a failure.
+_LEAST_HOLD = 1e-3  # The weight of earlier windows on a clean signal. Noise raises it, up to 1.
+
+_OFFSET_HOLD = 0.05  # The fit ignores a channel's mean, but the band filters would notice a change.
+
+
+class Problem(NamedTuple):
+    """A window. `target` is `y`, centred and in the `unit` that gives it a variance of 1.
+
+    Filters and powers are in that unit too. `turn` counts the updates so far.
+    """
+
+    front_end: Any
+    memory: Any
+    x: Float[Array, "samples inputs"]
+    y: Signal
+    unit: Float[Array, ""]
+    num_blocks: Int[Array, ""]
+    target: Signal
+    weights: Signal
+    audible: Bool[Array, ""]
+    information: Float[Array, "parameters parameters"]
+    expected_residual: Float[Array, ""]
+    turn: Int[Array, ""]
+
+
+class Trial(NamedTuple):
+    """Parameters, with the best filters for them. `memories` are those after each block."""
+
+    arrays: tuple[Array, ...]
+    taps: Taps
+    error: Signal
+    cost: Float[Array, ""]
+    channels: Float[Array, "samples channels"]
+    memories: Any
+    regression: Regression
+
+
+class Progress(NamedTuple):
+    """`arrays` and `taps` are the next to try. They are a jump, or a step with this `promise`."""
+
+    best: Trial
+    arrays: tuple[Array, ...]
+    taps: Taps
+    promise: Float[Array, ""]
+    is_jump: Bool[Array, ""]
+    has_jumped: Bool[Array, ""]
+    going: Bool[Array, ""]
+    damping: Float[Array, ""]
+    information: Float[Array, "parameters parameters"]
+
+
+def run(problem: Problem, arrays: tuple[Array, ...]) -> tuple[Array, Any, Bool[Array, ""]]:
+    """The window's channels, the memory after each block, and whether the front end failed."""
+    front_end = adapting.with_arrays(problem.front_end, arrays)
+
+    def block(memory: Any, x: Array) -> tuple[Any, Any]:
+        memory, channels, failed = running.extend(front_end, memory, x)
+        return memory, (channels, memory, failed > 0)
+
+    blocks = problem.x.reshape(_learner.NUM_BLOCKS, -1, problem.x.shape[1])
+    channels, memories, failed = jax.lax.scan(block, problem.memory, blocks)[1]
+    failed &= jnp.arange(len(failed)) < problem.num_blocks
+    return channels.reshape(len(problem.x), -1), memories, failed.any()
+
+
+def improve(problem: Problem, taps: Taps, damping: Float[Array, ""]) -> Progress:
+    """Starts from the problem's own front end. A cost of infinity means that it failed."""
+    arrays, no = adapting.arrays_of(problem.front_end), jnp.zeros((), bool)
+    shapes = jax.eval_shape(lambda: _evaluate(problem, arrays, taps))
+    nothing = jax.tree.map(lambda leaf: jnp.zeros_like(damping, leaf.dtype, leaf.shape), shapes)
+    first = Progress(nothing, arrays, taps, 0 * damping, no, no, ~no, damping, problem.information)
+
+    def attempt(progress: Progress, number: Array) -> tuple[Progress, None]:
+        return run_if(progress.going, lambda old: _attempt(problem, old, number), progress), None
+
+    return jax.lax.scan(attempt, first, jnp.arange(_MOST_TRIALS))[0]
+
+
+def noise_power(problem: Problem, trial: Trial) -> Float[Array, ""]:
+    """The error's power, had the filters not been fitted to it."""
+    count = problem.weights.sum()
+    freedom = jnp.maximum(count - trial.taps.size, 0.1 * count + 1)
+    return (trial.error**2).sum() / freedom
+
+
+def _evaluate(problem: Problem, arrays: tuple[Array, ...], taps: Taps) -> Trial:
+    channels, memories, failed = run(problem, arrays)
+    regression = _regression.prepare(channels, problem.weights, taps.shape[1])
+    enough = _enough(problem, problem.expected_residual)
+    taps, error = _regression.refit(regression, problem.target, taps, enough)
+    cost = jax.lax.stop_gradient(_regression.mean_square(error, problem.weights))
+    cost = jnp.where(failed | ~jnp.isfinite(cost), jnp.inf, cost)
+    return Trial(arrays, taps, error, cost, channels, memories, regression)
+
+
+def _enough(problem: Problem, residual: Float[Array, ""]) -> Float[Array, ""]:
+    return problem.weights.sum() * (_TOLERANCE * residual + 0.01 * _EXACT)
+
+
+def _attempt(problem: Problem, progress: Progress, number: Int[Array, ""]) -> Progress:
+    """Tries the candidate, and makes the next."""
+    trial, first = _evaluate(problem, progress.arrays, progress.taps), number == 0
+    # A jump brings two new filters for each input, which would explain some noise in any case.
+    fitted = 4 * problem.x.shape[1] * trial.taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
+    margin = jnp.where(progress.is_jump, 1 - jnp.minimum(fitted, 0.75), 1)
+    better = trial.cost < margin * progress.best.cost
+    best, stepped = select(first | better, trial, progress.best), ~first & ~progress.is_jump
+    factor = jnp.where(better, _EASING, jnp.where(progress.promise > _DOUBT, _BRAKING, 1))
+    damping = jnp.clip(jnp.where(stepped, factor, 1) * progress.damping, *_DAMPING_RANGE)
+    # Failures on earlier windows say nothing about a system that has changed.
+    changed = first & (best.cost > _SURPRISE * problem.expected_residual)
+    going = ~stepped | ((progress.promise > _PROGRESS) & (best.cost > _EXACT))
+    going &= problem.audible & jnp.isfinite(best.cost) & (number < _MOST_TRIALS - 1)
+    progress = progress._replace(
+        best=best,
+        is_jump=jnp.zeros((), bool),
+        has_jumped=progress.has_jumped | (progress.is_jump & better),
+        going=going,
+        damping=jnp.where(changed, jnp.minimum(damping, _learner.FIRST_DAMPING), damping),
+    )
+    if adapting.parts_with(problem.front_end, "_propose"):
+        searching = first & going & (best.cost > _WORTH_A_JUMP)
+        progress = run_if(searching, lambda old: _jump(problem, old), progress)
+    return run_if(going & ~progress.is_jump, lambda old: _step(problem, old), progress)
+
+
+def _jump(problem: Problem, progress: Progress) -> Progress:
+    """Asks the parts that can for a proposal. With several, each has its turn."""
+    best = jax.lax.stop_gradient(progress.best)
+    found: list[Array] = []
+    count = len(adapting.parts_with(problem.front_end, "_propose"))
+
+    def propose(part: Any, memory: Any, x: Array) -> Any:
+        changed, worth = part._propose(
+            jax.lax.stop_gradient(x), best.error, best.taps.shape[1], problem.turn // count
+        )
+        found.append(worth & (problem.turn % count == len(found)))
+        return select(found[-1], changed, part)
+
+    front_end = adapting.with_arrays(problem.front_end, progress.best.arrays)
+    front_end = adapting.map_parts("_propose", propose, front_end, problem.memory, problem.x)
+    arrays, is_jump = adapting.arrays_of(front_end), jnp.stack(found).any()
+    return progress._replace(arrays=arrays, taps=progress.best.taps, is_jump=is_jump)
+
+
+def _step(problem: Problem, progress: Progress) -> Progress:
+    best, inputs = progress.best, problem.x.shape[1]
+    front_end = adapting.with_arrays(problem.front_end, best.arrays)
+    groups = adapting.groups(front_end)
+    gains = safe_sqrt((best.taps[inputs:] ** 2).sum(axis=1) / jnp.maximum(problem.weights.sum(), 1))
+
+    def effect(step: Array) -> tuple[Signal, Array, Array]:
+        moved = adapting.moved(front_end, step)
+        extra = run(problem, adapting.arrays_of(moved))[0][:, inputs:]
+        output = _regression.centre(
+            _regression.filtered(extra, best.taps[inputs:]), problem.weights
+        )
+        rough = [part._roughness().ravel() for part in adapting.parts_with(moved, "_roughness")]
+        shift = jnp.matmul(problem.weights, extra, precision=HIGHEST) * gains
+        return output, shift, jnp.concatenate([jnp.zeros(0), *rough])
+
+    slopes, shifts, roughness = jax.vmap(
+        lambda direction: jax.jvp(effect, (jnp.zeros(len(groups)),), (direction,))[1]
+    )(jnp.eye(len(groups)))
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+    information = jax.lax.stop_gradient(jnp.matmul(slopes, slopes.T, precision=HIGHEST))
+    noise = noise_power(problem, best)
+    # Numbers in one array share a unit, and so share their damping.
+    diagonal = jax.ops.segment_sum(jnp.diagonal(information), groups, groups[-1] + 1)
+    usual = (diagonal / jnp.asarray(np.maximum(np.bincount(groups), 1), float))[groups]
+    damping = (
+        jnp.clip(noise, _LEAST_HOLD, 1) * problem.information
+        + noise * jnp.matmul(roughness, roughness.T, precision=HIGHEST)
+        + _LEAST_HOLD * information
+        + _OFFSET_HOLD * jnp.matmul(shifts, shifts.T, precision=HIGHEST)
+        + progress.damping * jnp.diag(usual)
+    )
+    change, step, left = _regression.joint_step(
+        best.regression,
+        slopes,
+        jax.lax.stop_gradient(damping),
+        best.error,
+        best.taps.shape[1],
+        _enough(problem, jnp.minimum(best.cost, problem.expected_residual)),
+    )
+    return progress._replace(
+        arrays=adapting.arrays_of(adapting.moved(front_end, step)),
+        taps=best.taps + change,
+        promise=jax.lax.stop_gradient(1 - (left**2).sum() / ((best.error**2).sum() + _EXACT)),
+        information=information,
+    )

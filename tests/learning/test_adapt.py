@@ -1,0 +1,222 @@
+"""Front ends that are learned online. Cases share three models, each of which compiles once."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.signal
+from flax import nnx
+
+import harmonium_jax as hj
+from harmonium_jax.model import _regression
+
+N, RATE = 24_000, 16_000
+X, X_NEW, NOISE = np.random.default_rng(0).standard_normal((3, N))
+RESPONSE = np.random.default_rng(1).standard_normal(12) / 3
+TIME = np.arange(N) / RATE
+
+
+def adaptive(features):
+    fixed = hj.detectors.Fixed()
+    return hj.Harmonium(32, 4, 8, window="blackman", detector=fixed, features=features, adapt=True)
+
+
+CURVE, CARRIERS = adaptive(hj.features.Curve()), adaptive(hj.features.Carriers(2))
+
+
+def plant(z):
+    return scipy.signal.lfilter(RESPONSE, 1, z)
+
+
+def decibels(y, error):
+    return 10 * np.log10(np.mean(np.square(np.asarray(error, float))) / np.var(y))
+
+
+def errors(model, system, x=X, x_new=X_NEW, spoil=lambda y: y):
+    """Online over the second half, and frozen on new input; also the front end."""
+    y, y_new = system(x), system(x_new)
+    result = hj.identify(model, x, spoil(y))
+    frozen = decibels(y_new, y_new - np.asarray(hj.simulate(model, result.state, x_new)))
+    online = decibels(y, result.error[len(y) // 2 :])
+    return online, frozen, model.front_end(result.state)
+
+
+def wave(hertz, drift=0):
+    return np.sin(2 * np.pi * (hertz + drift * TIME / 2) * TIME + 1)
+
+
+@pytest.mark.parametrize(
+    ("function", "bound"),
+    [
+        (lambda x: x, -55),
+        (lambda x: x + 1e-4 * x**3, -55),
+        (lambda x: np.tanh(2 * x), -55),
+        (lambda x: x + 0.3 * x**2, -50),
+        (np.square, -50),
+        (np.abs, -42),
+        (lambda x: np.clip(x, -0.5, 0.5), -42),
+    ],
+)
+def test_a_curve_is_found_and_is_the_systems_own(function, bound):
+    online, frozen, curve = errors(CURVE, lambda x: plant(function(x)))
+    assert max(online, frozen) < bound
+    x = np.linspace(-3, 3, 61)
+    assert np.corrcoef(curve(x), function(x))[0, 1] > 0.9995
+
+
+@pytest.mark.parametrize(("level", "offset"), [(1e-5, 0), (3e4, 0), (1, 50)])
+def test_a_curve_needs_no_scale(level, offset):
+    y = plant(np.tanh(X)) + 6 * offset
+    result = hj.identify(CURVE, level * X + offset, y)
+    y_new = np.asarray(hj.simulate(CURVE, result.state, level * X_NEW + offset)) - 6 * offset
+    assert decibels(y, result.error[N // 2 :]) < -45
+    assert decibels(y, (y_new - plant(np.tanh(X_NEW)))[100:]) < -45
+
+
+def test_a_curve_follows_an_input_that_starts_silent_and_grows():
+    envelope = np.repeat([0, 1e-4, 0.05, 1, 1, 1, 1, 1], N // 8)
+    y = plant(np.tanh(2 * envelope * X))
+    assert decibels(y, hj.identify(CURVE, envelope * X, y).error[-6000:]) < -50
+
+
+def test_a_noisy_curve_reaches_the_noise_and_goes_on_sanely():
+    noise = 0.1 * plant(np.tanh(2 * X)).std() * NOISE
+    online, frozen, curve = errors(CURVE, lambda x: plant(np.tanh(2 * x)), spoil=noise.__add__)
+    assert online < -19
+    assert frozen < -35
+    np.testing.assert_allclose(curve(np.array([-8, 8])) / curve(2.0), [-1, 1], atol=0.4)
+
+
+def test_a_curve_that_changes_is_found_again():
+    y = plant(np.where(TIME < 0.4, np.tanh(2 * X), X + 0.3 * X**2))
+    assert decibels(y, hj.identify(CURVE, X, y).error[-5000:]) < -45
+
+
+def test_missing_targets_are_not_learned_from():
+    _, frozen, _ = errors(
+        CURVE, lambda x: plant(np.tanh(x)), spoil=lambda y: np.where(NOISE > 1.65, np.nan, y)
+    )
+    assert frozen < -30
+
+
+@pytest.mark.parametrize("x", [np.sign(np.repeat(X[:480], 50)), wave(440), np.ones(N), np.zeros(N)])
+@pytest.mark.parametrize("model", [CURVE, CARRIERS])
+def test_a_dull_input_is_safe(model, x):
+    y = plant(x) + 1e-3 * NOISE
+    state = hj.identify(model, x, y).state
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+    assert np.abs(hj.simulate(model, state, x) - y)[100:].max() < 0.03
+    assert np.std(hj.simulate(model, state, X_NEW)) < 5 * plant(X_NEW).std()
+
+
+@pytest.mark.parametrize("model", [CURVE, CARRIERS])
+def test_an_unrelated_target_is_not_predicted(model):
+    assert -0.2 < decibels(NOISE, hj.identify(model, X, NOISE).error[N // 2 :]) < 1
+
+
+@pytest.mark.parametrize(
+    ("system", "hertz"),
+    [
+        (lambda x: plant(x * wave(1234.5)), [0, 1234.5]),
+        (lambda x: plant(x) * (1 + 0.3 * wave(5)), [0, 5]),
+        (lambda x: plant(x * wave(7890)) + 0.3 * x * wave(61.7), [61.7, 7890]),
+        (plant, [0, 0]),
+    ],
+)
+def test_carriers_are_found_and_keep_their_phase_from_sample_zero(system, hertz):
+    online, frozen, carriers = errors(CARRIERS, system)
+    assert max(online, frozen) < -50
+    np.testing.assert_allclose(np.sort(carriers.hertz(RATE)), hertz, atol=0.01)
+
+
+def test_a_drifting_carrier_is_tracked():
+    online, _, carriers = errors(CARRIERS, lambda x: plant(x * wave(1000, drift=2)))
+    assert online < -45
+    assert abs(carriers.hertz(RATE).max() - 1003) < 0.3
+
+
+@pytest.mark.parametrize("model", [CURVE, CARRIERS])
+def test_a_run_resumes_at_any_sample_from_a_file(model, tmp_path):
+    y = plant(np.tanh(X) if model is CURVE else X * wave(440))
+    whole, first = hj.identify(model, X, y), hj.identify(model, X[:3001], y[:3001])
+    hj.save(tmp_path / "run.hj", (model, first.state, model.front_end(first.state)))
+    loaded, state, front_end = hj.load(tmp_path / "run.hj")
+    rest = hj.identify(loaded, X[3001:], y[3001:], state)
+    np.testing.assert_allclose(rest.estimate, whole.estimate[3001:], atol=2e-3)
+    assert eqx.tree_equal(front_end, model.front_end(first.state))
+
+
+def test_no_estimate_sees_later_samples():
+    """The change falls just before an update, which must not reach back."""
+    y, cut = plant(np.tanh(X)), 2040
+    same = hj.identify(CURVE, X, y).estimate
+    changed = hj.identify(CURVE, *(np.r_[v[:cut], NOISE[cut:]] for v in (X, y))).estimate
+    np.testing.assert_array_equal(same[: cut - 32], changed[: cut - 32])
+    assert np.abs(same - changed)[cut:].max() > 0.1
+
+
+class Saturation(nnx.Module):
+    """A user's own, with a memory."""
+
+    def __init__(self, drive):
+        self.drive = nnx.Param(jnp.asarray(drive))
+
+    def init(self, num_channels):
+        return jnp.zeros((1, num_channels))
+
+    def step(self, state, x):
+        return x[-1:], jnp.tanh(self.drive[...] * (x + jnp.concatenate([state, x[:-1]]) / 2))
+
+
+def test_a_users_front_end_is_learned_under_vmap_and_has_the_true_gradient():
+    model = hj.Harmonium(
+        8, 4, 2, max_sources=2, detector=hj.detectors.Fixed(), features=Saturation(0.5), adapt=True
+    )
+    x = jnp.asarray(X[:4500], float)
+
+    def learned_drive(drive):
+        system = Saturation(drive)
+        y = system.step(system.init(1), x[:, None])[1][:, 0] - 0.5 * x
+        return model.front_end(hj.identify(model, x, y).state).drive[...]
+
+    drives = jnp.array([0.8, 2.0])
+    learned, gradients = jax.jit(jax.vmap(jax.value_and_grad(learned_drive)))(drives)
+    np.testing.assert_allclose(learned, drives, rtol=1e-3)
+    np.testing.assert_allclose(gradients, 1, atol=0.02)
+
+
+def test_the_windows_filters_are_numpys_least_squares():
+    channels = np.stack([plant(X[:600]) + 3, 100 * X_NEW[:600]], axis=1)
+    weights = (np.arange(600) >= 5) & (NOISE[600:1200] < 1)
+    lagged = [np.roll(channel, lag) for channel in channels.T for lag in range(5)]
+    rows = np.stack([*lagged, np.ones(600)], axis=1)[weights]
+    expected = np.linalg.lstsq(rows, NOISE[:600][weights])[0][:-1].reshape(2, 5)
+
+    @jax.jit
+    def solve(channels, target, weights):
+        regression = _regression.prepare(channels, weights, 5)
+        target = _regression.centre(target, weights)
+        return _regression.refit(regression, target, jnp.zeros((2, 5)), jnp.zeros(()))[0]
+
+    scales = channels.std(axis=0)[:, None]
+    taps = solve(channels, NOISE[:600], weights.astype(float))
+    np.testing.assert_allclose(taps * scales, expected * scales, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("features", "message"),
+    [
+        (None, "Curve"),
+        (hj.features.Polynomial(scale=1.0), "Curve"),
+        (hj.features.Wiener(4096), "hj.fit"),
+    ],
+)
+def test_what_cannot_be_learned_is_refused(features, message):
+    with pytest.raises(ValueError, match=message):
+        adaptive(features)
+
+
+def test_without_adapt_the_front_end_is_the_models_own():
+    model = hj.Harmonium(8, 4, 2, detector=hj.detectors.Fixed(), features=hj.features.Play())
+    assert model.front_end(model.init()) is model.features
