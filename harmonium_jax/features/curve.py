@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
 from harmonium_jax._internal.numerics import SILENCE, safe_divide, safe_sqrt, select
-from harmonium_jax.features import _spline
+from harmonium_jax.features import _bspline
 from harmonium_jax.features.base import HELD, Responses
 
 _HEADROOM = 0.125  # The grid passes each end of the range by this share of it, so it seldom moves.
@@ -132,7 +132,7 @@ class _Channel(NamedTuple):
     def start(cls, num_knots: int, centre: Array, width: Array, ends: Array) -> "_Channel":
         """A lopsided saturation, which has a share in even and in odd distortion alike."""
         grid = cls(jnp.zeros(num_knots), centre, width, ends, jnp.zeros(2))
-        shape = _spline.approximate(
+        shape = _bspline.approximate(
             lambda u: jnp.tanh((grid.input_at(u) - centre) / width + 0.5) - jnp.tanh(0.5), num_knots
         )
         return grid._replace(coefficients=shape)
@@ -146,7 +146,7 @@ class _Channel(NamedTuple):
 
         def inside(x: Array) -> Array:
             place = 2 * (jnp.arcsinh((x - self.centre) / self.width) - low) / (high - low) - 1
-            return self.width * _spline.spline(self.coefficients, place)
+            return self.width * _bspline.spline(self.coefficients, place)
 
         seen = self.limits[0] < self.limits[1]
         limits = jnp.where(seen, self.limits, self.ends)
@@ -177,14 +177,14 @@ class _Channel(NamedTuple):
         width = jnp.maximum(_WIDTH * safe_sqrt(x.var()), _LEAST_WIDTH * span)
         ends = limits + _HEADROOM * span * jnp.array([-1.0, 1.0])
         fresh = _Channel.start(num_knots, x.mean(), width, ends)
-        same = _spline.approximate(lambda u: self.at(fresh.input_at(u)) / width, num_knots)
+        same = _bspline.approximate(lambda u: self.at(fresh.input_at(u)) / width, num_knots)
         moved = fresh._replace(coefficients=jnp.where(seen, same, fresh.coefficients))
         fits = seen & (low >= self.ends[0]) & (high <= self.ends[1])
         return select(varies, select(fits, self, moved)._replace(limits=limits), self)
 
     def bends(self) -> Float[Array, " bends"]:
         """The change of slope at each inner knot."""
-        places = self.input_at(jnp.asarray(_spline.knots(len(self.coefficients)), float))
+        places = self.input_at(jnp.asarray(_bspline.knots(len(self.coefficients)), float))
         return jnp.diff(self.width * jnp.diff(self.coefficients) / jnp.diff(places))
 
     def normalize(self, responses: Responses) -> tuple["_Channel", Float[Array, "2 taps"]]:
@@ -203,7 +203,7 @@ class _Channel(NamedTuple):
         # An even curve neither rises nor falls, so that one is made to open upwards.
         trend = jnp.mean((whole - whole.mean()) * centred * (1 + 0.1 * centred / self.width))
         gain = jnp.where(trend < 0, -1, 1) * safe_sqrt(safe_divide(x.var(), whole.var()))
-        line = _spline.approximate(lambda u: self.input_at(u) / self.width, len(self.coefficients))
+        line = _bspline.approximate(lambda u: self.input_at(u) / self.width, len(self.coefficients))
         curved = self._replace(coefficients=gain * (self.coefficients + added * line))
         taps = jnp.stack([direct - added * bent, bent / jnp.where(real, gain, 1)])
         straight = jnp.stack([jnp.zeros_like(direct), direct + slope * bent])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_range
+from harmonium_jax._internal.hysteresis import bouc_wen_states
 from harmonium_jax._internal.numerics import safe_divide
 from harmonium_jax.features.base import (
     HELD,
@@ -62,12 +63,8 @@ class BoucWen(eqx.Module):
     def step(
         self, state: _Pair, x: Float[Array, "samples channels"]
     ) -> tuple[_Pair, Float[Array, "samples channels"]]:
-        def advance(s: Array, change: Array) -> tuple[Array, Array]:
-            s += (self.alpha - self.zeta * jnp.abs(s)) * change - self.beta * jnp.abs(change) * s
-            return s, s
-
         previous, s = state
-        s, channels = jax.lax.scan(advance, s, increments(previous, x))
+        s, channels = bouc_wen_states(self.alpha, self.beta, self.zeta, s, increments(previous, x))
         return (x[-1], s), channels
 
     def _normalize(self, responses: Responses) -> tuple["BoucWen", Float[Array, "2 channels taps"]]:

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
 from harmonium_jax._internal.numerics import HIGHEST
-from harmonium_jax.features._spline import spline
+from harmonium_jax.features._bspline import spline
 from harmonium_jax.features.base import HELD, AbstractScaled, check_scale
 
 _MAX_TAPS = 4_096

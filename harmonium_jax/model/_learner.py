@@ -40,6 +40,7 @@ class Learner(NamedTuple):
         level: The input's peak when scales were measured. Zero asks for a fresh start.
         staleness: The power of what updates have changed since the band filters were rebuilt.
         band_error: The energy of the band filters' error in the current block.
+        usual_share: The least share of a block's target that this error has lately been.
         muted: The channels that the band filters leave out.
         num_updates: Those that had a signal to learn from.
     """
@@ -53,6 +54,7 @@ class Learner(NamedTuple):
     level: Float[Array, ""]
     staleness: Float[Array, ""]
     band_error: Float[Array, ""]
+    usual_share: Float[Array, ""]
     muted: Bool[Array, " channels"]
     num_updates: Int[Array, ""]
 
@@ -90,6 +92,7 @@ def init(model: Settings, num_inputs: int) -> Learner:
         level=zero,
         staleness=zero,
         band_error=zero,
+        usual_share=zero + 1,
         muted=jnp.zeros(channels, bool),
         num_updates=none,
     )

@@ -19,10 +19,14 @@ from harmonium_jax.model._update import Problem, Trial
 _INFORMATION_MEMORY = 64  # In blocks.
 _LOUDER = 2.0  # At this many times the peak that they were measured on, scales are measured again.
 _STALENESS_DECAY = 0.7  # For each block, since the band filters forget too.
-# They are rebuilt when updates have changed the first share of their error, and the FIR filters
-# leave less than the second. Otherwise noise or the filterbank is what limits them.
-_STALE_SHARE, _RESIDUAL_SHARE = 0.3, 0.5
-_LEAST_CHANGE = 1e-7  # A smaller share of the target is not worth a rebuild.
+# They are rebuilt only if the FIR filters leave less than this share of their error. Otherwise
+# noise is what limits them.
+_RESIDUAL_SHARE = 0.5
+# One reason is that updates have changed this share of their error, and more than rounding would.
+_STALE_SHARE, _LEAST_CHANGE = 0.3, 1e-7
+# The other is an error this many times the usual, and above this share of the target.
+_UPSET, _LEAST_UPSET = 30.0, 1e-4
+_USUAL_GROWTH = 2.0  # For each block, so that an error that no rebuild cures becomes the usual.
 _MOST_UPDATES = 2**30
 
 
@@ -37,10 +41,7 @@ def review(model: Settings, state: State) -> State:
     worked = problem.audible & jnp.isfinite(best.cost)
 
     stride = len(problem.x) // _learner.NUM_BLOCKS
-    band_error = learner.band_error / (stride * variance)
-    staleness = _STALENESS_DECAY * learner.staleness / variance + _change(problem, learner, best)
-    behind = staleness > _STALE_SHARE * band_error + _LEAST_CHANGE
-    behind &= noise < _RESIDUAL_SHARE * band_error
+    behind, staleness, usual_share = _judge(problem, learner, best, noise)
     best, pruned = _rebuild.prune(problem, best, noise)
     rebuild = worked & (behind | restarted | progress.has_jumped | pruned)
     best = run_if(rebuild, lambda old: _rebuild.normalize(problem, old, noise), best)
@@ -62,6 +63,7 @@ def review(model: Settings, state: State) -> State:
         residual=noise * variance,
         level=level,
         staleness=jnp.where(rebuild, 0, staleness * variance),
+        usual_share=usual_share,
         num_updates=(learner.num_updates + 1) % _MOST_UPDATES,
     )
     # Parameters under which the front end fails are given up at the next review.
@@ -136,8 +138,20 @@ def _survey(
     return new, jnp.where(restart, peak, learner.level), restart, comparable
 
 
-def _change(problem: Problem, learner: Learner, best: Trial) -> Float[Array, ""]:
-    """The power that the update adds to the estimate, through the same filters."""
+def _judge(
+    problem: Problem, learner: Learner, best: Trial, noise: Float[Array, ""]
+) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""]]:
+    """Whether the band filters have fallen behind, and the new staleness and usual share."""
     difference = best.channels - _update.run(problem, learner.arrays)[0]
     change = _regression.centre(_regression.filtered(difference, best.taps), problem.weights)
-    return jax.lax.stop_gradient(_regression.mean_square(change, problem.weights))
+    staleness = _STALENESS_DECAY * learner.staleness / problem.unit**2
+    staleness += _regression.mean_square(change, problem.weights)
+
+    block = problem.target.reshape(_learner.NUM_BLOCKS, -1)[problem.num_blocks - 1]
+    error = learner.band_error / (len(block) * problem.unit**2)
+    share = error / ((block**2).mean() + SILENCE)
+    stale = staleness > _STALE_SHARE * error + _LEAST_CHANGE
+    upset = share > _UPSET * learner.usual_share + _LEAST_UPSET
+    usual_share = jnp.minimum(jnp.minimum(share, _USUAL_GROWTH * learner.usual_share), 1)
+    behind = (stale | upset) & (noise < _RESIDUAL_SHARE * error)
+    return jax.lax.stop_gradient((behind, staleness, jnp.maximum(usual_share, _LEAST_CHANGE)))
