@@ -17,9 +17,7 @@ if TYPE_CHECKING:
     from harmonium_jax.files.saved.archive import load, save
     from harmonium_jax.filterbank import Filterbank
     from harmonium_jax.fitting.driver import fit
-    from harmonium_jax.model import Harmonium, Output
-    from harmonium_jax.model._hop import State
-    from harmonium_jax.model._identify import Result, identify, simulate
+    from harmonium_jax.model import Harmonium, Output, Result, State, identify, simulate
     from harmonium_jax.sharding import sharded_vmap
 
 __version__ = "0.1.0"
@@ -60,18 +58,18 @@ _HOMES = {
     "Filterbank": "filterbank",
     "Harmonium": "model",
     "Output": "model",
-    "Result": "model._identify",
-    "State": "model._hop",
+    "Result": "model",
+    "State": "model",
     "cancel_echo": "echo",
     "discover": "discovery.driver",
     "enable_cache": "_internal.cache",
     "fit": "fitting.driver",
     "frequency_response": "discovery.response",
-    "identify": "model._identify",
+    "identify": "model",
     "load": "files.saved.archive",
     "save": "files.saved.archive",
     "sharded_vmap": "sharding",
-    "simulate": "model._identify",
+    "simulate": "model",
 }
 
 

@@ -104,14 +104,15 @@ def _load(
     layout, _, program = content[_DIGEST_BYTES:].partition(b"\n")
     call = jax.jit(jax.export.deserialize(bytearray(program)).call, compiler_options=options)
     parts = [jax.tree.structure(0), *structure.children()]
-    results = jax.tree_util.treedef_tuple([parts[index] for index in json.loads(layout)])
+    found = [parts[index] for index in json.loads(layout)]
+    results = jax.tree_util.treedef_tuple(found) if found else parts[0]
     return lambda *arguments: jax.tree.unflatten(results, call(*jax.tree.leaves(arguments)))
 
 
 def _export(function: Any, structure: Any, shapes: tuple[Any, ...]) -> bytes | None:
     """A line that gives the results' structure, and the program.
 
-    The results must be a tuple, each part of which is an array or is built like an argument.
+    The result must be an array, or a tuple of arrays and of trees that are built like arguments.
     """
     results = []
 
@@ -121,8 +122,8 @@ def _export(function: Any, structure: Any, shapes: tuple[Any, ...]) -> bytes | N
 
     exported = jax.export.export(jax.jit(flat))(*shapes)
     parts = [jax.tree.structure(0), *structure.children()]
-    found = [jax.tree.structure(result) for result in results[-1]]
-    if type(results[-1]) is not tuple or any(each not in parts for each in found):
+    found = jax.tree.structure(results[-1]).children()
+    if (found and type(results[-1]) is not tuple) or any(each not in parts for each in found):
         return None
     return json.dumps([parts.index(each) for each in found]).encode() + b"\n" + exported.serialize()
 

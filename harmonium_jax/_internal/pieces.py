@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from harmonium_jax._internal.cache import stored
+from harmonium_jax._internal.mesh import on_any_mesh
 
 Effort = Literal["full", "less", "least"]
 
@@ -40,6 +41,18 @@ def compile_step(function: Callable[..., Any], effort: Effort = "full") -> Calla
     options = _options(effort)
     traced = eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
     return lambda *arguments: (stored(function, options, arguments) or traced)(*arguments)
+
+
+def compile_brief(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit` for a function that runs once for each signal, and so is compiled hastily."""
+    function = on_any_mesh(function)
+    traced = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> Any:
+        return (traced if is_traced(arguments) else compile_step(function, "least"))(*arguments)
+
+    return call
 
 
 @functools.cache

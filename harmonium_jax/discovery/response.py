@@ -11,9 +11,7 @@ from jaxtyping import Array, Complex, Float
 from harmonium_jax._internal.checks import check_integer, check_range
 from harmonium_jax.discovery.result import Discovery
 from harmonium_jax.features.linear import Linear
-from harmonium_jax.model import Harmonium
-from harmonium_jax.model._hop import State
-from harmonium_jax.model._identify import simulate
+from harmonium_jax.model import Harmonium, State, simulate
 
 _PHASES = 16  # Places within a hop at which an impulse is tried.
 

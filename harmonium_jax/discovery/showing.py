@@ -14,8 +14,7 @@ from harmonium_jax.discovery.result import Discovery
 from harmonium_jax.features import Chain
 from harmonium_jax.features.feedback import Feedback, unroll
 from harmonium_jax.features.spline import Spline
-from harmonium_jax.model import Harmonium
-from harmonium_jax.model._identify import identify
+from harmonium_jax.model import Harmonium, identify
 
 _MAPPED = 32_768  # Samples.
 

@@ -16,8 +16,7 @@ from harmonium_jax.detectors import Fixed
 from harmonium_jax.detectors.selection import gather
 from harmonium_jax.features import running
 from harmonium_jax.fitting.least_squares import compare_filters, residual_energy
-from harmonium_jax.model import Harmonium, _lanes
-from harmonium_jax.model._identify import identify
+from harmonium_jax.model import Harmonium, _lanes, identify
 from harmonium_jax.sharding import sharded_vmap
 
 

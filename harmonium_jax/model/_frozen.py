@@ -111,6 +111,13 @@ def predict(
     return jnp.where(frozen.linear[None], simple, mixed + frozen.intercept[None])
 
 
+def mirror(signal: Float[Array, "samples channels"], end: Int[Array, ""], more: int) -> Array:
+    """Goes on from `end` with the same value and slope: a step there would leak into all bands."""
+    time = jnp.arange(len(signal) + more, dtype=end.dtype)
+    mirrored = signal[jnp.clip(end - 1 - jnp.abs(end - 1 - time), 0)]
+    return jnp.where((time < end)[:, None], mirrored, 2 * signal[end - 1][None] - mirrored)
+
+
 def _predict(
     model: Settings,
     response: Response,

@@ -19,9 +19,7 @@ from harmonium_jax.model._state import State
 
 _ROUNDING = 1e-12  # As a share of an offset's power.
 _CENTRE_MEMORY = 100  # In frames. The operating point follows a drift that is slower than this.
-_YOUNG_FRAMES = (
-    2  # Until it has seen this many whole frames, a filter predicts worse than the mean.
-)
+_YOUNG_FRAMES = 2  # Until it has seen this many, a filter predicts worse than the mean.
 
 
 class Hops(NamedTuple):

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal import checks
+from harmonium_jax._internal.pieces import compile_brief
 from harmonium_jax._internal.ring import Ring
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.detectors.selection import starting_sources
@@ -36,7 +36,7 @@ class State(NamedTuple):
     learner: _learner.Learner | None = None
 
 
-@eqx.filter_jit  # Checks ask for its shapes again and again, and this traces it once.
+@compile_brief  # Checks ask for its shapes again and again, and this traces it once.
 def init(model: Settings, num_inputs: int) -> State:
     if not model.adapt:
         return start(model, num_inputs)

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from harmonium_jax._internal import checks
+from harmonium_jax._internal.mesh import on_any_mesh
+from harmonium_jax._internal.pieces import compile_brief
 from harmonium_jax.detectors import AbstractDetector, Fixed, Network
 from harmonium_jax.features import FrontEnd, adapting
 from harmonium_jax.features.base import check_front_end
@@ -184,12 +186,18 @@ class Harmonium(Settings):
         return max_sources or needed
 
 
+def check_model(model: Any) -> None:
+    if not isinstance(model, Harmonium):
+        raise TypeError(f"model is a {type(model).__name__}: pass an hj.Harmonium first.")
+
+
 def _check_kind(value: Any, name: str, kind: Any, example: str) -> None:
     if value is not None and not isinstance(value, kind):
         raise TypeError(f"{name}={value!r} is not a {name}: pass an instance such as {example}.")
 
 
 @eqx.filter_jit
+@on_any_mesh
 def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Output]:
     _state.check_state(model, state, x.shape[1])
     state, hops, invalid_samples = _hop.enqueue(state, x, y, len(y))
@@ -197,15 +205,15 @@ def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Ou
     return state, Output(estimate, error, invalid_samples + failed)
 
 
-@eqx.filter_jit
+@compile_brief
 def _taps(model: Harmonium, state: State) -> Complex[Array, "bands source_bins lags"]:
     _state.check_state(model, state)
     _maps.check_size(model, state)
     return _maps.taps(model, _frozen.freeze(model, state))
 
 
-@eqx.filter_jit
+@compile_brief
 def _dependency_map(model: Harmonium, state: State) -> Float[Array, "stages bands source_bins"]:
     _state.check_state(model, state)
     _maps.check_size(model, state)
-    return _maps.dependency_map(model, state, _frozen.freeze(model, state))
+    return _maps.dependency_map(model, state, _frozen.freeze(model, state, with_prior=False))

@@ -10,8 +10,7 @@ from harmonium_jax.discovery.intake import as_records, fill_gaps
 from harmonium_jax.discovery.response import frequency_response
 from harmonium_jax.discovery.result import Discovery
 from harmonium_jax.discovery.showing import curves, dependencies
-from harmonium_jax.model import Harmonium
-from harmonium_jax.model._hop import State
+from harmonium_jax.model import Harmonium, State
 from harmonium_jax.plot._drawing import axes_or_new, decibels, draw_caption, finish, units
 from harmonium_jax.plot._maps import dependency_map
 

@@ -1,0 +1,87 @@
+"""A run over a signal: its whole hops, its last frames, and the host's loop over its pieces."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from harmonium_jax._internal.numerics import LARGEST_SAMPLE
+from harmonium_jax._internal.pieces import compile_brief, compile_step, cut
+from harmonium_jax.features import running
+from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _monitor, _record, _state
+from harmonium_jax.model._state import State
+from harmonium_jax.model.harmonium import Harmonium
+
+# Below this many values in the filter's state, compiling takes as long as minutes of signal do.
+_SMALL_FILTER = 2**16
+
+
+class Run:
+    """Goes on from a state, outside every transformation. Its attributes follow the pieces."""
+
+    def __init__(self, model: Harmonium, state: State) -> None:
+        _state.check_state(model, state)
+        _maps.check_size(model, state)
+        self.model, self.state = model, state
+        self.lateness = model.latency + int(state.num_pending)
+        self.invalid_samples = 0
+        self.dependency_map: Any = None  # Known once the estimates have run out.
+
+    def late_estimates(
+        self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]
+    ) -> Iterator[Float[np.ndarray, " samples"]]:
+        """Learns from each block of inputs and target. Estimates come `lateness` samples late."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.state.lanes.filter))
+        step = compile_step(consume, "less" if size < _SMALL_FILTER else "full")
+        for block in blocks:
+            for length, piece in cut(piece_size(self.model), *block):
+                self.state, estimate, done, invalid = step(
+                    self.model, self.state, *piece, np.int32(length)
+                )
+                self.invalid_samples += int(invalid)
+                yield np.asarray(estimate)[: int(done)]
+        tail, self.dependency_map = finish(self.model, self.state)
+        yield np.asarray(tail)
+
+
+def piece_size(model: Harmonium) -> int:
+    """Outside a transformation, signals go through in pieces, so that all lengths compile once."""
+    return 1024 * model.filterbank.hop_size
+
+
+def error_of(x: Any, y: Any, estimate: Any) -> Any:
+    """`y − estimate`, and zero where a sample is invalid. NumPy arrays stay on the host."""
+    xp = np if isinstance(estimate, np.ndarray) else jnp
+    valid = (abs(x) < LARGEST_SAMPLE).all(axis=1) & (abs(y) < LARGEST_SAMPLE)
+    return xp.where(valid, y - estimate, 0)
+
+
+def consume(
+    model: Harmonium, state: State, x: Array, y: Array, length: Int[Array, ""] | int
+) -> tuple[State, Float[Array, " samples"], Int[Array, ""], Int[Array, ""]]:
+    """Scans the whole hops. Returns the late estimate, how much of it is real, and the faults."""
+    _state.check_state(model, state, x.shape[1])
+    state, hops, invalid = _hop.enqueue(state, x, y, length)
+    state, estimate, _, failed = _adapt.advance(model, state, hops)
+    return state, estimate, jnp.asarray(hops.num_hops * model.hop_size), invalid + failed
+
+
+@compile_brief
+def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Array]:
+    """The estimate that is still inside the filterbank, and the map.
+
+    The frames that reach past the end hold a cut-off target, so the frozen model predicts them.
+    """
+    bank, frozen = model.filterbank, _frozen.freeze(model, state, with_prior=False)
+    front_end = _learner.running_model(model, state.learner).features
+    pending = _monitor.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
+    _, pending, _ = running.extend(front_end, state.features, pending)
+    past = _record.latest(state.record.current)[bank.latency :, :-1]
+    known = jnp.concatenate([past, state.analysis[:, :-1], pending])
+    channels = _frozen.mirror(known, len(known) - len(pending) + state.num_pending, bank.latency)
+    estimate = _frozen.predict(model, frozen, channels)
+    tail = bank.synthesize_step(state.synthesis, estimate)[1]
+    return tail, _maps.dependency_map(model, state, frozen)
