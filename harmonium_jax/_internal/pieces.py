@@ -44,7 +44,7 @@ def compile_step(function: Callable[..., Any], effort: Effort = "full") -> Calla
 
 
 def compile_brief(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit` for a function that runs once for each signal, and so is compiled hastily."""
+    """`eqx.filter_jit` for a function that runs once for each signal, so is compiled in haste."""
     function = on_any_mesh(function)
     traced = eqx.filter_jit(function)
 

@@ -5,7 +5,7 @@ import pytest
 
 import harmonium_jax as hj
 from benchmarks import detectors as scoring
-from harmonium_jax import _weights
+from harmonium_jax._internal import weights
 from harmonium_jax.detectors import correlation
 from harmonium_jax.training import detector as training
 from harmonium_jax.training import detector_data as data
@@ -37,13 +37,13 @@ def test_the_default_network_beats_the_best_threshold(kind):
 
 
 def test_the_shipped_weights_are_small():
-    files = [_weights.shipped(data.__package__, f"{name}network.npz") for name in ("", "paper_")]
+    files = [weights.shipped(data.__package__, f"{name}network.npz") for name in ("", "paper_")]
     assert sum(file.stat().st_size for file in files) < 1e6
 
 
 def test_weights_of_another_network_are_refused():
     with pytest.raises(ValueError, match="belongs to another network"):
-        hj.detectors.Network(_weights.shipped(data.__package__, "paper_network.npz"))
+        hj.detectors.Network(weights.shipped(data.__package__, "paper_network.npz"))
 
 
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
@@ -54,7 +54,7 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypat
     assert curves.training[-1] < curves.training[0]
 
     def write_then_stop(path, tree):
-        _weights.write_weights(path, tree)
+        weights.write_weights(path, tree)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
