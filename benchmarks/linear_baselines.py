@@ -20,7 +20,7 @@ def ridge_fir(xs, ys):
 
 
 def arx(xs, ys):
-    return _tune(xs, ys, [(order + 1, order) for order in ORDERS], RIDGES[:1])
+    return _tune(xs, ys, [(order + 1, order) for order in ORDERS], RIDGES[:3])
 
 
 def _tune(xs, ys, sizes, ridges):
@@ -35,7 +35,9 @@ def _tune(xs, ys, sizes, ridges):
             with np.errstate(all="ignore"):
                 error = sum(np.sum(np.abs(test.y - simulate(test)) ** 2) for test in tests)
             errors[size, ridge] = np.nan_to_num(error, nan=np.inf)
-    size, ridge = min(errors, key=errors.get)
+    # Among those that tie, the most ridge is the safest on an input of another kind.
+    tied = [key for key in errors if errors[key] <= 1.01 * min(errors.values())]
+    size, ridge = min(tied, key=lambda key: (-key[1], errors[key]))
     return _fit(xs, ys, *size, [ridge])[0]
 
 
@@ -65,6 +67,8 @@ def _fit(xs, ys, taps, order, ridges):
 
         def simulate(test):
             x = test.x if test.before is None else np.concatenate([test.before, test.x])
+            if test.given and not order:  # Taps have no state to set, so the input is held.
+                x = np.concatenate([x[:1].repeat(taps, axis=0), x])
             x, columns = (_table(x) - x_mean) / x_scale, []
             for o, w in enumerate(weights):
                 b, a = w[: len(w) - order].reshape(-1, taps), np.r_[1, -w[len(w) - order :][::-1]]

@@ -11,7 +11,7 @@ PRODUCT = 4e-11  # A multiply-add inside a matrix product.
 ELEMENT = 8e-9  # A sample of one signal through a filter, or through a few array operations.
 CALL = 2e-4  # Handling one window in one block.
 
-_SIZES, _SECONDS = (2_000, 100_000), (45.0, 240.0)
+_SIZES, _SECONDS = (2_000, 100_000), (40.0, 160.0)
 
 
 class Budget:

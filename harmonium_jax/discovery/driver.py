@@ -12,6 +12,7 @@ from harmonium_jax.discovery import finishing
 from harmonium_jax.discovery.alignment import align, first_linear
 from harmonium_jax.discovery.budget import Budget
 from harmonium_jax.discovery.cascade import Trial
+from harmonium_jax.discovery.committees import average
 from harmonium_jax.discovery.context import Context
 from harmonium_jax.discovery.export import export
 from harmonium_jax.discovery.intake import Layout, Signal, as_records, fill_gaps
@@ -77,7 +78,10 @@ def discover(
         )
 
         def finish(trial: Trial) -> Discovery:
-            final = trial if found_nothing else finishing.refit(trial, context)
+            if members := table.members.get(trial):
+                final = average([finishing.refit(each, context) for each in members], context)
+            else:
+                final = trial if found_nothing else finishing.refit(trial, context)
             return _package(trial, final, context, scalings, layouts, inputs)
 
         budget.note = "refitting"

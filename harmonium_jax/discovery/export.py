@@ -34,7 +34,7 @@ def export(
     ]
     lateness = lead + cascade.delay
     for block in cascade.blocks:
-        part, rest = block.export(rest, first.key, lateness)
+        part, rest = block.export(rest, first, lateness)
         parts.append(part)
         lateness -= block.lags[0]
     return Chain(*parts, Linear(np.diag(y_scale)[..., None], y_centre))

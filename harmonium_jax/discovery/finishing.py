@@ -23,15 +23,25 @@ def constant(context: Context) -> Trial:
 
 def is_chance(chosen: Trial, responds: bool, context: Context) -> bool:
     """An output that drifts can be followed a little from any input. So unless a response stood
-    out, the model must also beat one that is given the input backwards."""
+    out, or the model follows the output's changes too, it must beat one that is given the input
+    backwards."""
     level = constant(context).error
     if chosen.error > min(level, 0) - _LEAST_GAIN:
         return True
-    if responds or chosen.error < _BEYOND_DOUBT:
+    if responds or chosen.error < _BEYOND_DOUBT or _follows_changes(chosen):
         return False
     backwards = with_signals(context.windows, [x[:, ::-1] for x in context.inputs])
     rival = find_linear(backwards, context.limits, context.budget).best
     return chosen.error > 2 * min(rival.error, 0) - 1
+
+
+def _follows_changes(trial: Trial) -> bool:
+    energy = np.zeros(2)
+    for window in trial.windows:
+        held = window.validation[:, 1:] & window.validation[:, :-1]
+        changes = np.diff([window.y - trial.cascade.run(window), window.y])
+        energy += (changes[:, held] ** 2).sum(axis=1)
+    return bool(energy[0] < energy[1] / 2)
 
 
 def refit(trial: Trial, context: Context) -> Trial:

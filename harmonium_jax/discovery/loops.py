@@ -15,15 +15,22 @@ from harmonium_jax.discovery.linear import Linear, block_of
 from harmonium_jax.discovery.poles import fit_poles
 from harmonium_jax.discovery.records import Window
 
+_NEAR = 3.5  # In dB. A lower order that is this near the best linear model may be the true one.
 _UNITS = 8
 _MOST_STATES = 40
 _SHORT = 4_000  # Samples. With fewer, training is cheap and chancy, so it starts more often.
 
 
 def loops(linear: Linear, context: Context) -> Iterator[Cascade]:
+    for loop in linear_loops(linear, context):
+        for _ in range(2 if context.records.size < _SHORT else 1):
+            yield Cascade((loop.with_units(_UNITS, context.random),))
+
+
+def linear_loops(linear: Linear, context: Context) -> Iterator[Loop]:
     """Low orders first, since a nonlinearity passes for extra poles in a linear model."""
     best = best_of(*linear.by_order, *[linear.best] * bool(block_of(linear.best).order))
-    near = [trial for trial in linear.by_order if trial.error < 0.6 * best.error] or [best]
+    near = [trial for trial in linear.by_order if trial.error < best.error + _NEAR] or [best]
     outputs = len(context.windows[0].y)
     options = [(block_of(near[0]), 0)]
     if block_of(best).integrators:
@@ -33,9 +40,7 @@ def loops(linear: Linear, context: Context) -> Iterator[Cascade]:
     if (block_of(best).order > 4 or len(options) == 1) and block_of(best) is not options[0][0]:
         options += [(block_of(best), 0)]
     for block, order in options:
-        loop = as_loop(block, order, context)
-        for _ in range(3 if context.records.size < _SHORT else 1):
-            yield Cascade((loop.with_units(_UNITS, context.random),))
+        yield as_loop(block, order, context)
 
 
 def as_loop(block: Filter, order: int, context: Context) -> Loop:

@@ -6,17 +6,19 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.stats
 
-from harmonium_jax.discovery import curves, stages, variants
+from harmonium_jax.discovery import committees, curves, stages, variants
 from harmonium_jax.discovery.carriers import carriers
 from harmonium_jax.discovery.cascade import FLOOR, Cascade, Trial, best_of
 from harmonium_jax.discovery.context import Context
 from harmonium_jax.discovery.growth import grow, steps_for
 from harmonium_jax.discovery.linear import Linear
-from harmonium_jax.discovery.loops import loops
+from harmonium_jax.discovery.loops import linear_loops, loops
 
 TOLERANCE = 1.0  # In dB. The simplest candidate that is this near the best is kept.
 _PROMISING = 0.2  # In dB below the linear model.
 _FAR_BEHIND = 8.0  # In dB. A candidate this far from the best is not grown further.
+_LUCK = 2.0  # In dB.
+_HOPELESS = 20.0  # In dB. A structure this far behind after two starts gets no more.
 _ROUGH = -25.0  # In dB. One inner curve that does no better may stand for several.
 _COMPLEXITY = {
     "input curve": 1.0,
@@ -32,10 +34,14 @@ _Starts = Callable[[Linear, Context], Iterator[Cascade]]
 
 
 class Table(dict[tuple[str, ...], Trial]):
-    """The best trial for each series of nonlinearities. `grown` are those that grew no more."""
+    """The best trial for each series of nonlinearities.
+
+    `grown` are those that grew no more. `members` are those that a trial is the average of.
+    """
 
     def __init__(self) -> None:
         self.grown: set[Trial] = set()
+        self.members: dict[Trial, list[Trial]] = {}
 
     def add(self, trial: Trial) -> Trial:
         key = trial.cascade.nonlinearities
@@ -59,6 +65,7 @@ def search(linear: Linear, context: Context) -> Table:
         _explore(table, linear, context)
     while _reduce(table, context):
         pass
+    _average(table, linear, context)
     return table
 
 
@@ -117,7 +124,8 @@ def _try(structures: dict[str, _Starts], table: Table, linear: Linear, context: 
                     trials.append(
                         table.add(context.train(start, **steps_for(start), tolerance=0.05))
                     )
-                if not budget.left or is_noise(trials[-1]):
+                is_hopeless = best_of(*trials).error > table.ranked()[0].error + _HOPELESS
+                if not budget.left or is_noise(trials[-1]) or (is_hopeless and len(trials) > 1):
                     break
         found += [best_of(*trials)] if trials else []
     _grow_leaders(table, context, found, rounds=3)
@@ -176,3 +184,18 @@ def _reduce(table: Table, context: Context) -> bool:
         if table.choose().cascade.nonlinearities != base.cascade.nonlinearities:
             return True
     return False
+
+
+def _average(table: Table, linear: Linear, context: Context) -> None:
+    """The best of many overfitted models owes its place to luck, so their average takes that place,
+    and the places of its variants, even if it validates a little worse."""
+    best = table.choose()
+    if best.cascade.structure != ("feedback",) or not committees.is_overfitted(best):
+        return
+    starts = list(linear_loops(linear, context)) if context.budget.left else []
+    if starts and len(members := committees.choose_members(best, starts, context)) > 1:
+        trial = committees.average(members, context)
+        if trial.error < best.error + _LUCK:
+            for key in [key for key in table if "feedback" in key]:
+                del table[key]
+            table.members[table.add(trial)] = members

@@ -87,7 +87,7 @@ def test_derivatives_agree_with_finite_differences(name):
 @pytest.mark.parametrize("name", BLOCKS)
 def test_a_front_end_does_what_its_block_does_however_it_is_cut_and_saved(name, tmp_path):
     block = BLOCKS[name]
-    hj.save(tmp_path / "part.hj", block.export(np.zeros(2), WINDOW.key, 0)[0])
+    hj.save(tmp_path / "part.hj", block.export(np.zeros(2), WINDOW, 0)[0])
     part, pieces = hj.load(tmp_path / "part.hj"), []
     state = part.init(2)
     with jax.numpy_dtype_promotion("strict"):

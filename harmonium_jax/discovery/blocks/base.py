@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from harmonium_jax.discovery.intake import Signal
+from harmonium_jax.discovery.records import Window
 from harmonium_jax.features import FrontEnd
 
 Key = tuple[int, int]
@@ -61,10 +62,10 @@ class Block(abc.ABC):
         """The output and each of its channels' derivatives, given those of the input."""
 
     @abc.abstractmethod
-    def export(self, rest: Vector, key: Key, lateness: int) -> tuple[FrontEnd, Vector]:
+    def export(self, rest: Vector, first: Window, lateness: int) -> tuple[FrontEnd, Vector]:
         """The causal front end, without `delay`, and its output while its input is at `rest`.
 
-        It runs `lateness` samples behind the windows' time. `key` is the first window's.
+        It runs `lateness` samples behind the windows' time. `first` is the earliest window.
         """
 
     @abc.abstractmethod

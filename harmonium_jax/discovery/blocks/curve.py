@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from harmonium_jax.discovery.blocks.base import Block, Key, Places, Rows, Vector
 from harmonium_jax.discovery.intake import Signal
+from harmonium_jax.discovery.records import Window
 from harmonium_jax.features.spline import Spline
 
 _STIFFNESS = (
@@ -97,9 +98,9 @@ class Curve(Block):
             derivatives.append(Rows(np.r_[own, rows.indices], values))
         return output, derivatives
 
-    def export(self, rest: Vector, key: Key, lateness: int) -> tuple[Spline, Vector]:
+    def export(self, rest: Vector, first: Window, lateness: int) -> tuple[Spline, Vector]:
         part = Spline(self.knots, self.points[..., 0], self.points[..., 1])
-        return part, self.run(rest[:, None], key)[:, 0]
+        return part, self.evaluate(rest[:, None])[0][:, 0]
 
     def describe(self) -> str:
         return f"curve ({self.knots.shape[1]} knots)"

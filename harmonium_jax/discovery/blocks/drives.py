@@ -19,6 +19,7 @@ from harmonium_jax.discovery.blocks.base import (
     split_like,
 )
 from harmonium_jax.discovery.intake import Signal
+from harmonium_jax.discovery.records import Window
 from harmonium_jax.discovery.parts import Loops, Modulator, run_operators
 
 PIECE = 1_024  # Compiled loops take this many samples at a time, so that all lengths share them.
@@ -58,7 +59,7 @@ class Carrier(Block):
                 derivatives.append(Rows.join(*parts))
         return self.run(x, key), derivatives
 
-    def export(self, rest: Vector, key: Key, lateness: int) -> tuple[Modulator, Vector]:
+    def export(self, rest: Vector, first: Window, lateness: int) -> tuple[Modulator, Vector]:
         phases = 2 * np.pi * (-self.frequencies * (self.origin + lateness) % 1)
         level = np.pad(rest, (0, 2 * len(self.frequencies) * len(rest)))
         return Modulator.at(self.frequencies, phases), level
@@ -134,7 +135,7 @@ class Hysteresis(Block):
         indices = np.concatenate(split_like(places.parameters, self.shape, self.weights), axis=1)
         return output, [Rows(*channel) for channel in zip(indices, values, strict=True)]
 
-    def export(self, rest: Vector, key: Key, lateness: int) -> tuple[Loops, Vector]:
+    def export(self, rest: Vector, first: Window, lateness: int) -> tuple[Loops, Vector]:
         return Loops(self.shape, self.weights), rest
 
     def describe(self) -> str:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from harmonium_jax.discovery.blocks.base import Block, Key, Places, Rows, Vector, densify, shift
 from harmonium_jax.discovery.intake import Signal
+from harmonium_jax.discovery.records import Window
 from harmonium_jax.discovery.parts import Envelope
 
 _PRECISION = 1e-3  # Powers of a number below 1 are small and alike, so their weights are large.
@@ -79,7 +80,7 @@ class Gain(Block):
             imaginary += [Rows(first, terms.imag), Rows(second, terms.real)]
         return self.run(x, key), [Rows.join(*real), Rows.join(*imaginary)]
 
-    def export(self, rest: Vector, key: Key, lateness: int) -> tuple[Envelope, Vector]:
+    def export(self, rest: Vector, first: Window, lateness: int) -> tuple[Envelope, Vector]:
         centre = -self.lags[0]
         lags = [(k + centre, m + centre) for k, m in self.pairs]
         return Envelope(lags, self.weights, self.peak, centre), rest

@@ -23,6 +23,7 @@ from harmonium_jax.discovery.blocks.base import (
 )
 from harmonium_jax.discovery.blocks.sections import Sections
 from harmonium_jax.discovery.intake import Signal
+from harmonium_jax.discovery.records import Window
 from harmonium_jax.features.linear import Linear
 
 PRECISION = 0.1  # Signals have unit variance, so weights are expected to be within about ± 3.
@@ -192,10 +193,11 @@ class Filter(Block):
         )
         return matrix.T, self.gains[..., self.num_taps :].swapaxes(1, 2), vector, drift, start
 
-    def export(self, rest: Vector, key: Key, lateness: int) -> tuple[Linear, Vector]:
-        dynamics, weights, readout, drift, start = self.realize(key)
+    def export(self, rest: Vector, first: Window, lateness: int) -> tuple[Linear, Vector]:
+        """Modes that die away soon start in balance, and the others as the first record did."""
+        dynamics, weights, readout, drift, start = self.realize(first.key)
         for index, poles in enumerate(sections.to_poles(self.sections)):
-            if np.abs(poles).max() < 1 - 1 / _SLOW:
+            if np.abs(poles).max() < 1 - 1 / min(len(first) / 8, _SLOW):
                 pair = slice(2 * index, 2 * index + 2)
                 start[:, pair] = -np.linalg.solve(
                     dynamics[pair, pair], (weights @ rest)[:, pair].T

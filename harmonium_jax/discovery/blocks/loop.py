@@ -21,6 +21,7 @@ from harmonium_jax.discovery.blocks.base import (
 )
 from harmonium_jax.discovery.blocks.drives import PIECE
 from harmonium_jax.discovery.intake import Signal
+from harmonium_jax.discovery.records import Window
 from harmonium_jax.features.feedback import Feedback, unroll
 
 _CHUNK = 16  # Samples whose derivatives are found together, by matrix products.
@@ -159,9 +160,11 @@ class Loop(Block):
         rows = [Rows(indices, each.reshape(-1, len(indices))[:length].T) for each in outputs]
         return trace[:, n:].T, rows
 
-    def export(self, rest: Vector, key: Key, lateness: int) -> tuple[Feedback, Vector]:
+    def export(self, rest: Vector, first: Window, lateness: int) -> tuple[Feedback, Vector]:
         """It starts where it settles at rest or, if it does not, where the first record began."""
-        trace = self.replace(delay=0).trace(np.tile(rest[:, None], _SETTLING), self.start(key))
+        trace = self.replace(delay=0).trace(
+            np.tile(rest[:, None], _SETTLING), self.start(first.key)
+        )
         late = trace[_SETTLING // 2 :]
         has_settled = np.ptp(late, axis=0).max() < 0.01 and np.abs(late[:, self.order :]).max() < 4
         start, output = np.split(trace[-1 if has_settled else 0], [self.order])
