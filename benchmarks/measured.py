@@ -12,13 +12,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.io
-import soundfile
 
 import harmonium_jax as hj
+from benchmarks import measured_sets
 from benchmarks.common import data_folder, print_table
-
-WARM_UP = 1_000  # Input samples from before the test split, since the system is not at rest.
+from benchmarks.measured_sets import WARM_UP
 
 
 class System(NamedTuple):
@@ -32,16 +30,19 @@ class System(NamedTuple):
     steps: int
 
 
+def joined(split):
+    (test,) = split.tests
+    x, y = np.concatenate([*split.x, test.x]), np.concatenate([*split.y, test.y])
+    return x, y, len(x) - len(test.x)
+
+
 def wiener_hammerstein(folder):
-    path = folder / "wiener_hammerstein_2009" / "WienerHammerBenchmark.csv"
-    x, y = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1))[5_200:184_000].T
-    return System(x, y, 100_000, (32, 4, 48), lambda x, y: hj.features.Wiener(96, 65, delay=4), 350)
+    data = joined(measured_sets.wiener_hammerstein(folder))
+    return System(*data, (32, 4, 48), lambda x, y: hj.features.Wiener(96, 65, delay=4), 350)
 
 
 def silverbox(folder):
-    data = scipy.io.loadmat(folder / "silverbox" / "SNLS80mV.mat")
-    x, y = (data[name][0, 40_650:127_400] for name in ("V1", "V2"))
-    return System(x, y, 65_062, (64, 8, 40), resonant_start, 80)
+    return System(*joined(measured_sets.silverbox(folder)), (64, 8, 40), resonant_start, 80)
 
 
 def resonant_start(x, y, num_taps=192):
@@ -53,14 +54,8 @@ def resonant_start(x, y, num_taps=192):
 
 
 def guitar(folder):
-    def read(kind):
-        paths = sorted((folder / "guitar_amp").glob(f"*_{kind}.wav"))
-        return [soundfile.read(path, always_2d=True)[0][:, 0] for path in paths]
-
-    inputs = read("input")
-    x, y = np.concatenate(inputs), np.concatenate(read("target"))
-    split = len(x) - len(inputs[-1])
-    return System(x, y, split, (128, 32, 32), lambda x, y: hj.features.Wiener(128, 65), 80)
+    data = joined(measured_sets.guitar(folder))
+    return System(*data, (128, 32, 32), lambda x, y: hj.features.Wiener(128, 65), 80)
 
 
 SYSTEMS = {load.__name__: load for load in (wiener_hammerstein, silverbox, guitar)}
