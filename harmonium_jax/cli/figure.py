@@ -10,15 +10,22 @@ from matplotlib.figure import Figure
 from harmonium_jax import plot
 from harmonium_jax._internal.paths import replacing
 from harmonium_jax.cli.inputs import Signal
+from harmonium_jax.cli.learned import carrier_frequencies, describe_carriers
 from harmonium_jax.cli.report import printable
 from harmonium_jax.cli.streaming import Run
 from harmonium_jax.cli.summary import Summary
+from harmonium_jax.features import Carriers, Curve, FrontEnd
+from harmonium_jax.features.adapting import parts_of_kind
 
 
-def write_figure(path: Path, run: Run, x: Signal, y: Signal) -> None:
-    """Draws the signals, the error over time and the dependency map."""
+def write_figure(path: Path, run: Run, x: Signal, y: Signal, learned: FrontEnd | None) -> None:
+    """Draws the signals, the error over time, the dependency map and a learned front end."""
     figure = Figure(figsize=(12, 6), dpi=110, layout="constrained")
-    axes = figure.subplot_mosaic("xm;ym;em")
+    has_carriers = bool(parts_of_kind(learned, Carriers))
+    has_curve = bool(parts_of_kind(learned, Curve)) or not (learned is None or has_carriers)
+    top = {0: "mm", 1: "ff" if has_carriers else "cc", 2: "cf"}[has_carriers + has_curve]
+    rows = [f"x{top}"] * 2 + [f"y{top}", "ymm", "emm", "emm"]
+    axes = figure.subplot_mosaic(";".join(rows), width_ratios=(1.7, 1, 1))
     summary, rate = run.summary, y.sample_rate or 1.0
 
     _draw_range(axes["x"], summary, 0, rate, color="0.45")
@@ -40,14 +47,42 @@ def write_figure(path: Path, run: Run, x: Signal, y: Signal) -> None:
     strengths = run.dependency_map
     count = strengths.shape[2] // (2 * strengths.shape[1])
     names = [printable(name)[:20] for name in x.channel_names]
-    names += [f"feature {number + 1}" for number in range(count - len(names))]
+    names += _feature_names(learned, len(names), count - len(names))
     shown = names if count > 1 else None
     plot.dependency_map(strengths, sample_rate=y.sample_rate, channel_names=shown, ax=axes["m"])
     axes["m"].set_title("Dependency map", loc="left", fontsize="medium")
 
+    if learned is not None and has_curve:
+        swing = np.array([summary.lowest[:, 0].min(), summary.highest[:, 0].max()])
+        own_range = parts_of_kind(learned, Curve) or not np.isfinite(swing).all()
+        sweep = np.tile(swing[:, None], len(x.channel_names))
+        plot.curve(learned, None if own_range else sweep, ax=axes["c"])
+        axes["c"].set_title("Learned nonlinearity", loc="left", fontsize="medium")
+    if has_carriers:
+        _draw_carriers(axes["f"], carrier_frequencies(learned, y.sample_rate), y.sample_rate)
+
     with replacing(path) as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in another script.
         figure.savefig(file, format=path.suffix[1:].lower())
+
+
+def _feature_names(learned: FrontEnd | None, num_inputs: int, count: int) -> list[str]:
+    names = []
+    for part in parts_of_kind(learned, object):
+        if isinstance(part, Carriers):
+            names += ["cos", "sin"] * part.count * num_inputs
+        elif isinstance(part, Curve):
+            names += ["curve"] * num_inputs
+    return names if len(names) == count else [f"feature {n + 1}" for n in range(count)]
+
+
+def _draw_carriers(ax: Axes, frequencies: list[float], sample_rate: float | None) -> None:
+    ax.vlines(frequencies, 0, 1, linewidth=2)
+    unit = "Hz" if sample_rate else "cycles per sample"
+    nyquist = (sample_rate or 1) / 2
+    ax.set(xlim=(-0.02 * nyquist, 1.02 * nyquist), ylim=(0, 1.1), yticks=[])
+    ax.set_xlabel(f"Frequency ({unit})")
+    _title(ax, "Carriers", describe_carriers(frequencies, sample_rate))
 
 
 def _draw_range(ax: Axes, summary: Summary, column: int, rate: float, **style: str) -> None:

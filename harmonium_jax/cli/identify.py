@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import typer
 
 import harmonium_jax as hj
@@ -34,6 +35,23 @@ class Detector(enum.StrEnum):
 class Features(enum.StrEnum):
     polynomial = "polynomial"
     play = "play"
+    curve = "curve"
+    carriers = "carriers"
+    bouc_wen = "bouc-wen"
+
+
+class Window(enum.StrEnum):
+    sqrt_hann = "sqrt_hann"
+    hann = "hann"
+    hamming = "hamming"
+    blackman = "blackman"
+    rectangular = "rectangular"
+
+
+_LEARNED = Features.curve, Features.carriers, Features.bouc_wen
+_NUM_CARRIERS = 2
+# A learned front end is exact enough for the filterbank to be the limit, so it gets a better one.
+_LEARNED_OVERLAP, _LEARNED_WINDOW = 4, Window.hann
 
 
 def _table(text: str, *names: str) -> Any:
@@ -68,14 +86,25 @@ def identify(
     decimal: Annotated[str | None, _table("The decimal mark: a point or a comma.")] = None,
     encoding: Annotated[str | None, _table("A text encoding, such as cp1251.")] = None,
     window_size: Annotated[int | None, _model("Samples in a frame. Chosen by length.")] = None,
-    hop_size: Annotated[int | None, _model("Samples between frames. Half the window.")] = None,
+    hop_size: Annotated[
+        int | None,
+        _model("Samples between frames. Half the window, or a quarter with learned features."),
+    ] = None,
     num_stages: Annotated[int | None, _model("Hops of memory. Chosen by length.")] = None,
     max_sources: Annotated[int | None, _model("Sources for a band. Three a channel.")] = None,
     detector: Annotated[Detector | None, _model("What chooses the map. The network.")] = None,
     weights: Annotated[Path | None, _model("A file from harmonium train detector.")] = None,
-    features: Annotated[Features | None, _model("Nonlinear channels to add.")] = None,
+    features: Annotated[
+        Features | None, _model("Nonlinear channels. The last three are learned as it runs.")
+    ] = None,
     saved: Annotated[
         Path | None, _model("Go on from a file made by --save or hj.save.", "--model")
+    ] = None,
+    window: Annotated[
+        Window | None, _model("The frames' taper. sqrt_hann, or hann with learned features.")
+    ] = None,
+    forgetting: Annotated[
+        float | None, _model("The filter remembers 1 / (1 - this) frames. 0.999 or more.")
     ] = None,
 ) -> None:
     """Learn the system that turns an input into an output, print its error and draw its map."""
@@ -83,12 +112,15 @@ def identify(
     check_figure(figure)
     check_outputs([figure, save], [input, output, weights, saved])
     sizes = (window_size, hop_size, num_stages)
-    if saved and any(x is not None for x in (*sizes, max_sources, detector, weights, features)):
+    settings = *sizes, max_sources, detector, weights, features, window, forgetting
+    if saved and any(x is not None for x in settings):
         raise ValueError("--model brings its own settings: leave out the other model options.")
     if weights and detector in (Detector.correlation, Detector.fixed):
         raise ValueError(f"--detector {detector} has no weights: leave out --weights.")
     if sample_rate is not None and not 0 < sample_rate < math.inf:
         raise ValueError(f"--sample-rate {sample_rate:g} is impossible: give a rate above 0 Hz.")
+    if forgetting is not None and not 0 < forgetting <= 1:
+        raise ValueError(f"--forgetting {forgetting:g} is impossible: give above 0, and at most 1.")
     columns, dialect = (input_column or [], output_column), _dialect(encoding, delimiter, decimal)
     x, y = read_pair((input, output), columns, dialect, sample_rate, report)
 
@@ -96,12 +128,15 @@ def identify(
     if saved:
         model, state = _load(saved)
     else:
-        state = None
+        state, adapt = None, features in _LEARNED
         model = hj.Harmonium(
-            *_choose_sizes(y, *sizes),
+            *_choose_sizes(y, *sizes, _LEARNED_OVERLAP if adapt else 2),
             max_sources=max_sources,
+            filter=None if forgetting is None else hj.filters.LeastSquaresLattice(forgetting),
             detector=_detector(detector, weights),
             features=_front_end(features, x) if features else None,
+            window=str(window or (_LEARNED_WINDOW if adapt else Window.sqrt_hann)),
+            adapt=adapt,
         )
     run, results, lines = run_and_draw(model, state, x, y, figure, report)
     if save:
@@ -120,9 +155,11 @@ def run_and_draw(
     model: "hj.Harmonium", state: Any, x: Signal, y: Signal, figure: Path, report: Report
 ) -> tuple["Run", dict[str, Any], dict[str, Any]]:
     """Identifies and writes the figure. Returns the run, and its results and lines to report."""
+    from harmonium_jax.cli import learned
     from harmonium_jax.cli.diagnosis import diagnose
     from harmonium_jax.cli.figure import write_figure
     from harmonium_jax.cli.streaming import identify_in_blocks
+    from harmonium_jax.model._learner import block_size
 
     bank, length = model.filterbank, y.num_samples
     if state is None:
@@ -138,7 +175,14 @@ def run_and_draw(
         report.notice(
             f"{run.invalid_samples} samples were missing or too large, and were left out."
         )
-    write_figure(figure, run, x, y)
+    front_end = model.front_end(run.state) if model.adapt else None
+    if run.state.learner is not None and run.state.learner.num_updates == 0:
+        report.notice(
+            f"The front end has learned nothing: it needs {block_size(run.state.learner)} "
+            "samples in which input and output vary. Record more, lower --num-stages, or use "
+            "harmonium discover."
+        )
+    write_figure(figure, run, x, y, front_end)
 
     late, whole = (run.summary.modeling_error(half, over_variance=True) for half in (True, False))
     sizes = {"window_size": bank.window_size, "hop_size": bank.hop_size}
@@ -163,7 +207,8 @@ def run_and_draw(
         if late is None
         else f"{late:.1f} dB over the second half, {whole:.1f} dB over the whole",
     }
-    return run, results, lines
+    found, more_lines = learned.report(front_end, y.sample_rate)
+    return run, results | found, lines | more_lines
 
 
 def _dialect(encoding: str | None, delimiter: str | None, decimal: str | None) -> Dialect:
@@ -177,15 +222,15 @@ def _dialect(encoding: str | None, delimiter: str | None, decimal: str | None) -
 
 
 def _choose_sizes(
-    y: Signal, window_size: int | None, hop_size: int | None, num_stages: int | None
+    y: Signal, window_size: int | None, hop_size: int | None, num_stages: int | None, overlap: int
 ) -> tuple[int, int, int]:
     """The paper's size for rooms, made smaller until the signal has enough frames to learn from."""
     if window_size is None:
         longest = 256 if (y.sample_rate or 0) >= 32_000 else 128
         hop = 1 << (min(max(y.num_samples // 600, 4), longest).bit_length() - 1)
-        window_size = 2 * (hop if hop_size is None else hop_size)
+        window_size = overlap * (hop if hop_size is None else hop_size)
     if hop_size is None:
-        hop_size = window_size // 2
+        hop_size = window_size // (2 if window_size % overlap else overlap)
     if num_stages is None:
         frames = y.num_samples // max(hop_size, 1)
         num_stages = 60 if frames >= 1200 else 30 if frames >= 600 else 15
@@ -203,7 +248,13 @@ def _detector(choice: Detector | None, weights: Path | None) -> Any:
 
 
 def _front_end(choice: Features, x: Signal) -> Any:
-    peak = max(float(abs(block).max(initial=0)) for block in x.blocks()) or 1.0
+    if choice is Features.curve:
+        return hj.features.Curve()
+    if choice is Features.carriers:
+        return hj.features.Carriers(_NUM_CARRIERS)
+    peak = max(float(np.nanmax(abs(block), initial=0)) for block in x.blocks()) or 1.0
+    if choice is Features.bouc_wen:  # A start that is stable for any input of this peak.
+        return hj.features.BoucWen(beta=0.5 / peak, zeta=0.1 / peak)
     return (hj.features.Play if choice is Features.play else hj.features.Polynomial)(scale=peak)
 
 

@@ -8,10 +8,12 @@ Any front end can be learned from its float arrays alone. The built-in ones, alo
 - `_recentre(memory)`: measures time from the window's start.
 - `_propose(x, error, memory, turn)`: a jump that no gradient would find, and whether to try it.
 - `_roughness()`: measures, linear in the parameters, that a step should change by about one.
-- `_prune(strengths, chance)`: silences channels that explain nothing. Only if it stands alone.
-- `_normalize(responses)`: likewise alone, chooses among parameters that fit equally well.
+- `_prune(strengths, chance)`: silences channels that explain nothing.
+- `_normalize(responses)`: chooses among parameters that fit equally well.
 - `_settle(length, stride, anew)`: keeps its books after an update.
 - `_freeze()`: the form that runs from rest.
+
+`_prune` and `_normalize` need the filters of a part's own channels, so a `Chain` does without them.
 """
 
 import dataclasses
@@ -27,6 +29,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from harmonium_jax.features.base import FrontEnd
 from harmonium_jax.features.combine import Chain, Stack
+from harmonium_jax.features.running import count_channels
 
 _MAX_LOG_STEP = 1.0  # A positive parameter changes by at most this power of e in a step.
 
@@ -84,11 +87,15 @@ def moved(front_end: FrontEnd, step: Float[Array, " parameters"]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(front_end), leaves)
 
 
-def parts_with(front_end: FrontEnd, hook: str) -> list[Any]:
-    """The parts that have this method."""
+def parts_of_kind(front_end: Any, kind: type) -> list[Any]:
+    """The front ends of this class, among those that it is stacked or chained from."""
     if isinstance(front_end, Stack | Chain):
-        return [found for part in front_end.parts for found in parts_with(part, hook)]
-    return [front_end] if has(front_end, hook) else []
+        return [found for part in front_end.parts for found in parts_of_kind(part, kind)]
+    return [front_end] if isinstance(front_end, kind) else []
+
+
+def parts_with(front_end: FrontEnd, hook: str) -> list[Any]:
+    return [part for part in parts_of_kind(front_end, object) if has(part, hook)]
 
 
 def freeze(front_end: Any) -> Any:
@@ -116,10 +123,28 @@ def map_parts(
     return type(front_end)(*parts)
 
 
+def map_channels(
+    change: Callable[[Any, slice], Any], front_end: Any, num_inputs: int, first: int | None = None
+) -> Any:
+    """Applies `change(part, its channels among all)` to the parts that stand side by side."""
+    first = num_inputs if first is None else first
+    if not isinstance(front_end, Stack):
+        return change(front_end, slice(first, first + _count(front_end, num_inputs)))
+    parts = []
+    for part in front_end.parts:
+        parts.append(map_channels(change, part, num_inputs, first))
+        first += _count(part, num_inputs)
+    return Stack(*parts)
+
+
 def has(node: Any, hook: str) -> bool:
     """A method of that name in a user's own class means something else."""
     method = getattr(type(node), hook, None)
     return getattr(method, "__module__", "").startswith("harmonium_jax.")
+
+
+def _count(front_end: FrontEnd, num_inputs: int) -> int:
+    return count_channels(front_end, num_inputs) - num_inputs
 
 
 def _marked(front_end: FrontEnd) -> list[tuple[Any, str]]:

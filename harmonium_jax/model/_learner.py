@@ -133,6 +133,11 @@ def block_hops(window: Window) -> int:
     return len(window.samples) // NUM_BLOCKS
 
 
+def block_size(learner: Learner) -> int:
+    """The samples between updates."""
+    return block_hops(learner.window) * learner.window.samples.shape[1]
+
+
 def write(
     window: Window,
     samples: Float[Array, "hops hop given"],

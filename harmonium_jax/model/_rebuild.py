@@ -20,7 +20,7 @@ from harmonium_jax.model._settings import Settings
 from harmonium_jax.model._state import State
 from harmonium_jax.model._update import Problem, Trial
 
-_CHANCE = 2.0  # A fit to noise explains less than this many samples' worth for each unknown.
+_CHANCE = 2.5  # A channel is real if it explains this many times what it would of noise alone.
 _IDLE = 1.5  # The same, to give a channel up. It is lower, so that none comes and goes.
 _EXPLAINED = 0.1  # With more of the target left over, as in a pause, no channel is given up.
 _ROUNDING = 1e-7  # The share of the target that a fit can explain by rounding errors.
@@ -30,36 +30,39 @@ _KEPT = "pending", "num_pending", "pending_invalid", "synthesis"
 
 def prune(problem: Problem, trial: Trial, noise: Float[Array, ""]) -> tuple[Trial, Bool[Array, ""]]:
     """Lets a front end give up idle channels, if the rest explain the window. Says if it did."""
-    front_end, inputs = adapting.with_arrays(problem.front_end, trial.arrays), problem.x.shape[1]
-    if not adapting.has(front_end, "_prune"):
-        return trial, jnp.zeros((), bool)
-    fitted = trial.taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
-    chance = jnp.where(noise < _EXPLAINED, _IDLE * fitted * noise + _ROUNDING, 0)
-    front_end, pruned = front_end._prune(_strengths(trial)[inputs:], chance)
-    return trial._replace(arrays=adapting.arrays_of(front_end)), pruned
+    chance = jnp.where(noise < _EXPLAINED, _IDLE * _chance(problem, trial, noise) + _ROUNDING, 0)
+    strengths, pruned = _strengths(trial), [jnp.zeros((), bool)]
+
+    def change(part: Any, channels: slice) -> Any:
+        if adapting.has(part, "_prune"):
+            part, any_idle = part._prune(strengths[channels], chance)
+            pruned.append(any_idle)
+        return part
+
+    return trial._replace(arrays=_map_channels(change, problem, trial)), jnp.stack(pruned).any()
 
 
 def normalize(problem: Problem, trial: Trial, noise: Float[Array, ""]) -> Trial:
     """Lets a front end choose its scale. Only a rebuild lets the band filters follow that."""
-    front_end = adapting.with_arrays(problem.front_end, trial.arrays)
-    if adapting.has(front_end, "_normalize"):
-        front_end, taps = front_end._normalize(_responses(problem, trial, noise))
-        trial = trial._replace(arrays=adapting.arrays_of(front_end), taps=jnp.concatenate(taps))
-    channels, memories, _ = _update.run(problem, trial.arrays)
-    return trial._replace(channels=channels, memories=memories)
-
-
-def _responses(problem: Problem, trial: Trial, noise: Float[Array, ""]) -> Responses:
-    inputs = problem.x.shape[1]
-    taps = trial.taps.reshape(2, inputs, -1).swapaxes(0, 1)
+    taps, inputs = trial.taps, problem.x.shape[1]
+    chance = jnp.full(inputs, _CHANCE * _chance(problem, trial, noise) + _ROUNDING)
 
     def products(x: Signal, pair: Float[Array, "2 taps"]) -> Float[Array, "2 2"]:
         outputs = jax.vmap(_response, (None, 0))(x, pair)
         return jnp.matmul(outputs, outputs.T, precision=HIGHEST) / len(x)
 
-    fitted = (taps.shape[-1] + len(problem.information)) / jnp.maximum(problem.weights.sum(), 1)
-    chance = jnp.full(inputs, _CHANCE * fitted * noise + _ROUNDING)
-    return Responses(problem.x.T, taps, jax.vmap(products)(problem.x.T, taps), chance)
+    def change(part: Any, channels: slice) -> Any:
+        nonlocal taps
+        if adapting.has(part, "_normalize"):
+            pairs = jnp.stack([taps[:inputs], taps[channels]], axis=1)
+            found = Responses(problem.x.T, pairs, jax.vmap(products)(problem.x.T, pairs), chance)
+            part, (direct, own) = part._normalize(found)
+            taps = taps.at[:inputs].set(direct).at[channels].set(own)
+        return part
+
+    arrays = _map_channels(change, problem, trial)
+    channels, memories, _ = _update.run(problem, arrays)
+    return trial._replace(arrays=arrays, taps=taps, channels=channels, memories=memories)
 
 
 def replay(model: Settings, state: State, problem: Problem, trial: Trial) -> State:
@@ -92,6 +95,16 @@ def _from_rest(problem: Problem, trial: Trial) -> Signal:
     response = problem.unit * _regression.filtered(trial.channels - rest[None], trial.taps)
     offset = _regression.mean(problem.y - response, problem.weights)
     return problem.y.at[:num_taps].set(response[:num_taps] + offset)
+
+
+def _map_channels(change: Any, problem: Problem, trial: Trial) -> tuple[Array, ...]:
+    front_end = adapting.with_arrays(problem.front_end, trial.arrays)
+    return adapting.arrays_of(adapting.map_channels(change, front_end, problem.x.shape[1]))
+
+
+def _chance(problem: Problem, trial: Trial, noise: Float[Array, ""]) -> Float[Array, ""]:
+    """The power that one filter explains of noise alone, on average."""
+    return noise * trial.taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
 
 
 def _strengths(trial: Trial) -> Float[Array, " channels"]:

@@ -40,7 +40,7 @@ def review(model: Settings, state: State) -> State:
     noise = jax.lax.stop_gradient(_update.noise_power(problem, best))
     worked = problem.audible & jnp.isfinite(best.cost)
 
-    stride = len(problem.x) // _learner.NUM_BLOCKS
+    stride = _learner.block_size(learner)
     behind, staleness, usual_share = _judge(problem, learner, best, noise)
     best, pruned = _rebuild.prune(problem, best, noise)
     rebuild = worked & (behind | restarted | progress.has_jumped | pruned)
@@ -121,8 +121,9 @@ def _survey(
 
     Also returns the level, whether it restarted, and whether its parameters mean what they did.
     """
-    parts = jax.tree.leaves(model.features, is_leaf=lambda node: isinstance(node, AbstractScaled))
-    unscaled = any(isinstance(part, AbstractScaled) and part.scale is None for part in parts)
+    unscaled = any(
+        part.scale is None for part in adapting.parts_of_kind(model.features, AbstractScaled)
+    )
     peak, memory = jnp.abs(x).max(), learner.window.memory
     restart = (learner.level == 0) | (unscaled & (peak > _LOUDER * learner.level))
     arrays = run_if(

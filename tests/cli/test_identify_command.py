@@ -11,7 +11,19 @@ import harmonium_jax as hj
 from harmonium_jax.cli.diagnosis import diagnose
 from harmonium_jax.cli.inputs import Signal
 
-SIZES = ["--window-size", 32, "--num-stages", 15]  # The demo's, so that all share a compilation.
+SIZES = ["--window-size", 32, "--num-stages", 15]  # So that all share a compilation.
+LEARNING = [
+    "--window-size",
+    "32",
+    "--hop-size",
+    "4",
+    "--num-stages",
+    "8",
+    "--window",
+    "blackman",
+    "--detector",
+    "fixed",
+]
 X = np.random.default_rng(0).uniform(-0.4, 0.4, 40_003).astype(np.float32)
 Y = X * np.resize(np.float32([0, 1, 0, -1]), len(X))
 
@@ -20,7 +32,27 @@ def test_the_demo_identifies_its_system_and_draws_it(run):
     results = run("demo", "--json").json
     assert results["error_db"] < -60
     assert results["frozen_error_db"] < -50
+    assert results["carriers"] == pytest.approx([1234.5], abs=0.01)
     assert image.imread(results["figure"]).std() > 0.1
+
+
+def test_a_curve_is_learned_drawn_and_saved(run):
+    np.save("data.npy", np.c_[X, np.tanh(5 * X)][:12_000])
+    options = "--features", "curve", "--forgetting", 0.998, "--save", "run.hj", "-o", "figure.svg"
+    assert run("identify", "data.npy", *LEARNING, *options, "--json").json["error_db"] < -50
+    assert "Learned nonlinearity" in Path("figure.svg").read_text()
+    model, state = (hj.load("run.hj")[name] for name in ("model", "state"))
+    assert (model.window, model.filter.forgetting) == ("blackman", np.float32(0.998))
+    assert np.corrcoef(model.front_end(state)(X), np.tanh(5 * X))[0, 1] > 0.9999
+
+
+def test_carriers_are_reported_in_hertz_or_said_to_need_more_samples(run):
+    both = np.c_[X, hj.systems.modulate(X, 440 / 16_000)]
+    for length, expected in ((12_000, [440]), (1_000, [])):
+        soundfile.write("both.wav", both[:length], 16_000, "FLOAT")
+        results = run("identify", "both.wav", *LEARNING, "--features", "carriers", "--json").json
+        assert results["carriers"] == pytest.approx(expected, abs=0.01)
+        assert ("needs 2048 samples" in " ".join(results["warnings"])) == (not expected)
 
 
 def test_a_file_of_several_blocks_gives_the_librarys_numbers(run):

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 import scipy.signal
 from flax import nnx
+from matplotlib.figure import Figure
 
 import harmonium_jax as hj
+from harmonium_jax.features.base import measure_scale
 from harmonium_jax.model import _regression
 
 N, RATE = 24_000, 16_000
@@ -220,3 +222,17 @@ def test_what_cannot_be_learned_is_refused(features, message):
 def test_without_adapt_the_front_end_is_the_models_own():
     model = hj.Harmonium(8, 4, 2, detector=hj.detectors.Fixed(), features=hj.features.Play())
     assert model.front_end(model.init()) is model.features
+
+
+def test_the_plot_draws_each_curve_over_its_range_and_hysteresis_as_a_loop():
+    x = np.c_[X, 5 + X_NEW]
+    curve = measure_scale(hj.features.Curve(num_channels=2), x[None])
+    ax = hj.plot.curve(hj.features.Stack(hj.features.Play(), curve), ax=Figure().subplots())
+    for channel, line in enumerate(ax.lines[::2]):
+        inputs, outputs = line.get_data()
+        np.testing.assert_allclose(inputs[[0, -1]], curve.limits[channel], atol=0.05)
+        np.testing.assert_allclose(outputs, curve(np.c_[inputs, inputs])[:, channel], atol=1e-5)
+
+    (line,) = hj.plot.curve(hj.features.Play([0.5]), [-2, 2], ax=Figure().subplots()).lines
+    inputs, outputs = line.get_data()
+    np.testing.assert_allclose(np.ptp(outputs - inputs), 1, atol=1e-5)
