@@ -37,13 +37,13 @@ def test_the_default_network_beats_the_best_threshold(kind):
 
 
 def test_the_shipped_weights_are_small():
-    files = [weights.shipped(data.__package__, f"{name}network.npz") for name in ("", "paper_")]
+    files = [weights.shipped(hj.detectors.__name__, f"{name}network.npz") for name in ("", "paper_")]
     assert sum(file.stat().st_size for file in files) < 1e6
 
 
 def test_weights_of_another_network_are_refused():
     with pytest.raises(ValueError, match="belongs to another network"):
-        hj.detectors.Network(weights.shipped(data.__package__, "paper_network.npz"))
+        hj.detectors.Network(weights.shipped(hj.detectors.__name__, "paper_network.npz"))
 
 
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
