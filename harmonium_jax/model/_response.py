@@ -30,7 +30,7 @@ _FIRST_NOISE = 1e-2
 _PRECISION = 1e-6  # Of a round, as a share of its first error or of the noise.
 _SEGMENTS = 20  # Of the response, each with its own prior variance.
 _LEAST_PRIOR = 1e-3
-_ROUNDING = 3e-7  # The least ridge, as a share of the spectrum's peak: what float32 can resolve.
+_ROUNDING = 1e-7  # The least ridge, as a share of the spectrum's peak: what float32 can resolve.
 _FLAT = 1e-12  # A signal whose variance is this share of its squared mean is constant.
 _HEAD_MISFIT = 4.0  # The head shows a start from rest if its error is within this of the noise.
 _EXACT = 1e-5  # An error this small counts as none.
@@ -187,10 +187,11 @@ def _round(equations: _Equations, fit: _Fit) -> tuple[_Fit, Float[Array, ""]]:
     correlation = correlations[0] - count * means * target_mean
     energy = products[0, 0] - count * target_mean**2
 
-    # Under the prior, the taps have as much energy as the target.
+    # Under the prior, the taps have as much energy as the target, or as the last fit's taps.
+    prior = _profile(fit.taps) * jnp.maximum((fit.taps**2).sum(), 1)
     taps_per_sample = channels * taps / count
     peak = jnp.diagonal(equations.toeplitz.real).max()
-    ridge = fit.noise * taps_per_sample / _profile(fit.taps) + _ROUNDING * jnp.maximum(peak, 1)
+    ridge = fit.noise * taps_per_sample / prior + _ROUNDING * jnp.maximum(peak, 1)
     loading = jnp.diag(jax.lax.stop_gradient(jnp.exp(jnp.log(ridge).mean(axis=1)))).astype(
         equations.smoothed.dtype
     )
