@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from harmonium_jax._internal import queue
 from harmonium_jax._internal.numerics import power, zero_invalid
 from harmonium_jax._internal.ring import Ring
-from harmonium_jax._internal.scan import run_if, scan_hops
+from harmonium_jax._internal.scan import Periodic, run_if, scan_hops
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.features import running
 from harmonium_jax.model import _lanes, _monitor, _record, _search
@@ -74,7 +74,9 @@ def advance(
     missing = jnp.concatenate([state.missing, hops.invalid.any(axis=-1).ravel()])
     frames = bank.analyze_step(state.analysis, signals)[1], bank.cut_frames(missing), notes
     memory = _Memory(state.centre, state.history, state.lanes, state.search)
-    memory, (estimate, errors) = scan_hops(functools.partial(_frame, model), memory, frames, count)
+    memory, (estimate, errors) = scan_hops(
+        functools.partial(_frame, model), memory, frames, count, _reviews(model, state)
+    )
     unfinished, output = bank.synthesize_step(state.synthesis, estimate)
 
     signals = jnp.concatenate([state.analysis, signals])
@@ -114,6 +116,21 @@ def _prepare(model: Settings, memory: Any, hop: tuple[Array, Array]) -> tuple[An
     return (features, monitor), (signals, notes, failed)
 
 
+def _reviews(model: Settings, state: State) -> Periodic | None:
+    detector = model.detector
+    if isinstance(detector, Fixed):
+        return None
+
+    def review(memory: Any) -> _Memory:
+        search, lanes = _search.review(
+            detector, model.filter, memory.search, memory.lanes, memory.history
+        )
+        return memory._replace(search=search, lanes=lanes)
+
+    interval = _search.review_interval(*state.lanes.gates.shape[:2])
+    return Periodic(review, lambda memory: memory.search.countdown, interval)
+
+
 def _frame(
     model: Settings,
     memory: _Memory,
@@ -134,9 +151,10 @@ def _frame(
     centred = jnp.where(heard & ~jnp.append(notes.copied, False)[:, None], spectra - offsets, 0)
     sources, target = centred[:-1], centred[-1]
 
+    held = jax.lax.stop_gradient((model.filter, lanes))  # Inside the branch it would cost a copy.
+
     def fill_gaps(target: Array) -> Array:
         """Missing samples take the values that are predicted for them, and so teach nothing."""
-        held = jax.lax.stop_gradient((model.filter, lanes))
         _, blended, plain = _lanes.advance(*held, sources, jnp.zeros_like(lanes.live[0], complex))
         predicted = jnp.where(missing.all(), plain, blended)[:bands]
         return target + bank.transform(jnp.where(missing, bank.invert(predicted - target), 0))
@@ -145,13 +163,12 @@ def _frame(
     memory_frames = jnp.clip(age, 1, _CENTRE_MEMORY).astype(centre.dtype)
     centre += (spectra.at[-1].add(filled - target) - centre) / memory_frames
 
+    # XLA updates the filter in place only if it sees that the branch above has read it by then.
+    sources += 0 * jax.lax.stop_gradient(filled)[None]
     history = history.write(sources)
     targets = filled if search is None else filled[search.bands]
     lanes, blended, plain = _lanes.advance(model.filter, lanes, sources, targets)
     if search is not None and not isinstance(model.detector, Fixed):
-        errors = targets - blended, targets - plain
-        search, lanes = _search.step(
-            model.detector, model.filter, search, lanes, history, filled, *errors
-        )
+        search = _search.record(search, lanes, filled, targets - blended, targets - plain)
     outputs = blended[:bands] + offsets[-1], power(filled - plain[:bands])
     return _Memory(centre, history, lanes, search), outputs

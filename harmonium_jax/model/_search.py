@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal.numerics import SILENCE, power, safe_divide, select
 from harmonium_jax._internal.ring import Ring
-from harmonium_jax._internal.scan import run_if
 from harmonium_jax.detectors.base import AbstractDetector
 from harmonium_jax.detectors.selection import assess, propose
 from harmonium_jax.filters import AbstractFilter
@@ -68,33 +67,36 @@ def init(num_stages: int, num_sources: int, num_bands: int, num_trials: int) -> 
     )
 
 
-def step(
-    detector: AbstractDetector,
-    filter: AbstractFilter,
+def record(
     search: Search,
     lanes: _lanes.Lanes,
-    history: Ring,
     target: Complex[Array, " bands"],
     error: Complex[Array, " lanes"],
     plain_error: Complex[Array, " lanes"],
-) -> tuple[Search, _lanes.Lanes]:
-    """Records one frame, and holds a review if one is due."""
+) -> Search:
+    """Takes in one frame. A review is due when the countdown has come to zero."""
     # A trial is judged on the second half of an interval, when it has had time to learn.
     judged = search.countdown <= review_interval(*lanes.gates.shape[:2]) // 2
     # A young filter's blend can follow a signal that its taps have not learned yet.
     on_trial = np.arange(len(error)) >= len(target)
     cost = jnp.maximum(power(error), jnp.where(on_trial, power(plain_error), 0))
-    search = search._replace(
+    return search._replace(
         targets=search.targets.write(target),
         errors=search.errors.write(error[: len(target)]),
         countdown=search.countdown - 1,
         error_energy=search.error_energy + jnp.where(judged, cost, 0),
     )
-    return run_if(
-        search.countdown == 0,
-        lambda both: _review(detector, filter, *_adopt(*both), history.in_order()),
-        (search, lanes),
-    )
+
+
+def review(
+    detector: AbstractDetector,
+    filter: AbstractFilter,
+    search: Search,
+    lanes: _lanes.Lanes,
+    history: Ring,
+) -> tuple[Search, _lanes.Lanes]:
+    """Adopts the trials that have won, and starts new ones."""
+    return _review(detector, filter, *_adopt(search, lanes), history.in_order())
 
 
 def _adopt(search: Search, lanes: _lanes.Lanes) -> tuple[Search, _lanes.Lanes]:
