@@ -18,6 +18,7 @@ nav:
   - Home: index.md
   - Guides:
       - settings.md
+      - discover.md
       - learning.md
       - echo.md
       - differentiation.md

@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
 def run(tmp_path, monkeypatch, capfd):
     """Runs the command in this process, in an empty folder, and leaves JAX's settings alone."""
     monkeypatch.chdir(tmp_path)
-    for module in (cli.cancel, cli.demo, cli.identify, cli.train):
+    for module in (cli.cancel, cli.demo, cli.discover, cli.identify, cli.simulate, cli.train):
         monkeypatch.setattr(module, "enable_compilation_cache", lambda: None)
 
     def run(*arguments):

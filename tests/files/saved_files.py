@@ -22,6 +22,10 @@ def assert_same(found, expected):
             assert repr(leaf) == repr(other)
 
 
+def assert_fits(state, fresh):
+    assert jax.tree.map(np.shape, state) == jax.tree.map(lambda leaf: leaf.shape, fresh)
+
+
 def members(path):
     with zipfile.ZipFile(path) as archive:
         return {name: archive.read(name) for name in archive.namelist()}

@@ -9,7 +9,7 @@ import harmonium_jax as hj
 from harmonium_jax.files.saved import catalog
 from tests.files import version_1
 from tests.files import version_1_runs as released
-from tests.files.saved_files import assert_same, manifest_of, rewrite
+from tests.files.saved_files import assert_fits, assert_same, manifest_of, rewrite
 
 RUNS = ["default", "kalman", "kalman_lattice", "diagonal", "own"]
 
@@ -35,10 +35,6 @@ def every_type():
 
 def level(signal):
     return 10 * np.log10(np.mean(np.square(signal)))
-
-
-def assert_fits(state, fresh):
-    assert jax.tree.map(np.shape, state) == jax.tree.map(lambda leaf: leaf.shape, fresh)
 
 
 @pytest.mark.parametrize("name", RUNS)
