@@ -86,6 +86,11 @@ class Curve(eqx.Module):
         return jax.vmap(_Channel.at, (0, 1), 1)(self._channels(), columns).reshape(x.shape)
 
     def init(self, num_channels: int) -> tuple[()]:
+        if self.num_channels not in (1, num_channels):
+            raise ValueError(
+                f"This Curve has {self.num_channels} channels, and its input has {num_channels}: "
+                "pass as many, or a new Curve()."
+            )
         return ()
 
     def step(

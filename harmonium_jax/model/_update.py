@@ -31,7 +31,9 @@ _TOLERANCE = 1e-4  # A solve may leave this share of the expected error unexplai
 _DAMPING_RANGE = 1e-6, 1e2
 _SURPRISE = 4.0  # At this many times the last window's error, the damping starts afresh.
 _EASING, _BRAKING = 0.2, 10.0  # The damping's factor after a success, and after a failure.
-_LEAST_HOLD = 1e-3  # The weight of earlier windows on a clean signal. Noise raises it, up to 1.
+# The cost of changing the estimate at all, which picks the least change among equal fits. Noise
+# raises it, up to 1, for what earlier windows have measured.
+_LEAST_HOLD = 1e-3
 
 _OFFSET_HOLD = 0.05  # The fit ignores a channel's mean, but the band filters would notice a change.
 
@@ -176,27 +178,32 @@ def _jump(problem: Problem, progress: Progress) -> Progress:
     return progress._replace(arrays=arrays, taps=progress.best.taps, is_jump=is_jump)
 
 
-def _step(problem: Problem, progress: Progress) -> Progress:
-    best, inputs = progress.best, problem.x.shape[1]
-    front_end = adapting.with_arrays(problem.front_end, best.arrays)
-    groups = adapting.groups(front_end)
+def _derivatives(problem: Problem, best: Trial) -> tuple[Array, Array, Array]:
+    """For each parameter, its effect on the estimate, on the channels' means and on roughness."""
+    front_end, inputs = adapting.with_arrays(problem.front_end, best.arrays), problem.x.shape[1]
+    count = len(problem.information)
     gains = safe_sqrt((best.taps[inputs:] ** 2).sum(axis=1) / jnp.maximum(problem.weights.sum(), 1))
 
     def effect(step: Array) -> tuple[Signal, Array, Array]:
         moved = adapting.moved(front_end, step)
         extra = run(problem, adapting.arrays_of(moved))[0][:, inputs:]
-        output = _regression.centre(
-            _regression.filtered(extra, best.taps[inputs:]), problem.weights
-        )
+        output = _regression.filtered(extra, best.taps[inputs:])
+        output = _regression.centre(output, problem.weights)
         rough = [part._roughness().ravel() for part in adapting.parts_with(moved, "_roughness")]
         shift = jnp.matmul(problem.weights, extra, precision=HIGHEST) * gains
         return output, shift, jnp.concatenate([jnp.zeros(0), *rough])
 
     slopes, shifts, roughness = jax.vmap(
-        lambda direction: jax.jvp(effect, (jnp.zeros(len(groups)),), (direction,))[1]
-    )(jnp.eye(len(groups)))
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        lambda direction: jax.jvp(effect, (jnp.zeros(count),), (direction,))[1]
+    )(jnp.eye(count))
+    return jnp.where(jnp.isfinite(slopes), slopes, 0), shifts, roughness
 
+
+def _step(problem: Problem, progress: Progress) -> Progress:
+    best = progress.best
+    front_end = adapting.with_arrays(problem.front_end, best.arrays)
+    groups = adapting.groups(front_end)
+    slopes, shifts, roughness = _derivatives(problem, best)
     information = jax.lax.stop_gradient(jnp.matmul(slopes, slopes.T, precision=HIGHEST))
     noise = noise_power(problem, best)
     # Numbers in one array share a unit, and so share their damping.

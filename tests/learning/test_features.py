@@ -163,6 +163,7 @@ def test_a_given_scale_is_kept():
         (lambda: features.BoucWen(alpha=np.nan), "alpha"),
         (lambda: features.Curve(3), "num_knots"),
         (lambda: features.Curve(num_channels=2)(np.ones(3)), "channels"),
+        (lambda: features.Curve(num_channels=2).init(3), "its input has 3"),
         (lambda: features.Carriers(0), "count"),
         (lambda: features.Carriers(2, frequencies=[0.1]), "one for each"),
         (lambda: features.Carriers(frequencies=[440]), "cycles per sample"),
