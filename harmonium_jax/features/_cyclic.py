@@ -1,4 +1,4 @@
-"""Finding the frequency by which a signal is shifted in another, through an unknown filter."""
+"""Finding carriers in an error: as shifts of the input through an unknown filter, or as tones."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from harmonium_jax._internal.numerics import power, safe_divide, safe_sqrt
 
 _NUM_PROBES = 16
+_SURROUNDINGS = 512  # The bins against which a tone is measured.
 _WHITENING_FLOOR = 1e-2  # Of the mean power. Fainter parts of the error are not raised further.
 
 
@@ -21,7 +22,7 @@ def shift_spectrum(
     spread over the input's power are probed, and the spectra of the products are added up.
     """
     length, channels = x.shape
-    size = 2 * scipy.fft.next_fast_len(length // 2 + 1)
+    size = _size(length)
     width = max(1, size // memory)
     spectra = jnp.fft.fft(x - x.mean(axis=0, keepdims=True), size, axis=0).T
     spectra = jnp.concatenate([spectra[:, : size // 2], jnp.zeros_like(spectra[:, size // 2 :])], 1)
@@ -39,8 +40,23 @@ def shift_spectrum(
     return (tones + jnp.roll(tones[::-1], 1))[: size + 1] / 2
 
 
+def tone_spectrum(error: Float[Array, " samples"]) -> Float[Array, " shifts"]:
+    """The error's power at the same frequencies, over the mean of those around each."""
+    size = _size(len(error))
+    tones = power(jnp.fft.rfft(error, 2 * size))
+    return safe_divide(tones, _local_level(tones, _SURROUNDINGS))
+
+
+def _size(length: int) -> int:
+    return 2 * scipy.fft.next_fast_len(length // 2 + 1)
+
+
+def _local_level(powers: Float[Array, " bins"], width: int) -> Float[Array, " bins"]:
+    means = jnp.pad(powers, (0, -len(powers) % width), "edge").reshape(-1, width).mean(axis=1)
+    return jnp.repeat(means + _WHITENING_FLOOR * means.mean(), width)[: len(powers)]
+
+
 def _whiten(signal: Float[Array, " samples"], size: int, width: int) -> Array:
     spectrum = jnp.fft.fft(signal, size)
-    smooth = jnp.pad(power(spectrum), (0, -size % width), "edge").reshape(-1, width).mean(axis=1)
-    level = jnp.repeat(smooth + _WHITENING_FLOOR * smooth.mean(), width)[:size]
+    level = _local_level(power(spectrum), width)
     return jnp.fft.ifft(spectrum * safe_sqrt(safe_divide(1.0, level)).astype(spectrum.dtype))

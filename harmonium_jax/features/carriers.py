@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer, check_range
-from harmonium_jax.features._cyclic import shift_spectrum
+from harmonium_jax.features._cyclic import shift_spectrum, tone_spectrum
 from harmonium_jax.features.base import HELD
 
 _UNIT = 8192.0  # Samples in the unit of time, which keeps the phase's three terms of one size.
 _TURN = 2.0**32  # Ticks in a cycle. Unsigned integers then drop whole cycles exactly.
-_PEAK = 3.0  # A shift is tried if it stands this far above the mean. Noise reaches about 2.
+# A peak is tried if it stands this far above its spectrum's mean. Noise reaches about 2 and 12.
+_SHIFT_PEAK, _TONE_PEAK = 3.0, 20.0
 _STRAY = 0.015  # Cycles by which the phase may leave its line before the frequency counts as new.
 _FIRST_WEIGHT = 4.0  # A line starts from one window, which is worth this many later updates.
 
@@ -24,15 +25,19 @@ class Carriers(eqx.Module):
 
         output[n] = x[n] · (cos 2πφ[n], sin 2πφ[n]),      φ[n] = frequency · n + phase
 
-    With the band filters after it, this models ring modulation, tremolo, hum that modulates a
-    signal, and a frequency offset, before or after a linear filter. `Harmonium(adapt=True)` finds
-    the frequencies, and follows their drift. Sample 0 is the origin of phase, in `simulate` too.
-    Whole cycles are dropped in integers, so the phase stays exact in a long run.
+    With the band filters after it, this models ring modulation, tremolo and a frequency offset,
+    before or after a linear filter. `Harmonium(adapt=True)` finds the frequencies, and follows
+    their drift. It also finds a hum that is only added to the target: that carrier's one channel
+    is the cosine alone. Sample 0 is the origin of phase, in `simulate` too. Whole cycles are
+    dropped in integers, so the phase stays exact in a long run.
 
     Args:
         count: How many carriers there are, at most.
         frequencies: Where they start, in cycles per sample. Zero, the default, means not yet
             found: such a carrier's channels are silent.
+
+    Attributes:
+        added: Whether each is such a hum.
 
     Example:
         >>> carriers = hj.features.Carriers(frequencies=[0.25])
@@ -43,6 +48,7 @@ class Carriers(eqx.Module):
     """
 
     frequencies: Float[Array, " count"] = eqx.field(metadata=HELD)
+    added: Bool[Array, " count"]
     # What the phase has beyond `frequencies`, in cycles: a parabola in the time since `origin`.
     phase: Float[Array, "count 3"]
     origin: UInt32[Array, ""]
@@ -62,6 +68,7 @@ class Carriers(eqx.Module):
             )
         for frequency in self.frequencies:
             check_range(frequency, "frequencies (in cycles per sample)", 0, 0.5)
+        self.added = jnp.zeros(count, bool)
         self.phase = self.line = jnp.zeros((count, 3))
         self.origin = jnp.zeros((), jnp.uint32)
         self.steady = jnp.zeros(count)
@@ -74,7 +81,7 @@ class Carriers(eqx.Module):
         """The frequencies in hertz. A carrier that has not been found has zero."""
         rate = check_range(sample_rate, "sample_rate", 0, open_below=True)
         frequencies = self.frequencies + self.phase[:, 1] / _UNIT
-        return rate * jnp.abs(frequencies - jnp.round(frequencies))
+        return jnp.where(self.frequencies == 0, 0, rate * jnp.abs(_fraction(frequencies)))
 
     def init(self, num_channels: int) -> UInt32[Array, ""]:
         return jnp.zeros((), jnp.uint32)
@@ -86,7 +93,9 @@ class Carriers(eqx.Module):
         angle = 2 * jnp.pi * self._cycles(self.phase, elapsed)
         waves = jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-1)
         waves = jnp.where(self.frequencies[None, :, None] != 0, waves, 0)
-        return state + np.uint32(len(x)), (x[:, :, None, None] * waves[:, None]).reshape(len(x), -1)
+        first = (np.arange(x.shape[1])[:, None, None] + np.arange(2) == 0).astype(x.dtype)
+        gains = jnp.where(self.added[None, None, :, None], first[None], x[:, :, None, None])
+        return state + np.uint32(len(x)), (gains * waves[:, None]).reshape(len(x), -1)
 
     def _cycles(
         self, terms: Float[Array, "count 3"], elapsed: UInt32[Array, " samples"]
@@ -112,7 +121,7 @@ class Carriers(eqx.Module):
             slope = terms[:, 1] + 2 * time * terms[:, 2] - taken
             return jnp.stack([self._cycles(terms, elapsed)[0], slope, terms[:, 2]], axis=1)
 
-        parts = frequencies, move(self.phase), origin, move(self.line), self.steady
+        parts = frequencies, self.added, move(self.phase), origin, move(self.line), self.steady
         return jax.tree.unflatten(jax.tree.structure(self), parts)
 
     def _prepare(self, num_channels: int) -> "Carriers":
@@ -125,25 +134,24 @@ class Carriers(eqx.Module):
         memory: int,
         turn: Int[Array, ""],
     ) -> tuple["Carriers", Bool[Array, ""]]:
-        """Gives the strongest shift in the error to a free carrier, or else to each in turn."""
-        strength = shift_spectrum(x, error, memory)
-        spacing = 0.5 / (len(strength) - 1)
-        shifts = spacing * jnp.arange(len(strength), dtype=float)
+        """Gives the strongest shift or tone to a free carrier, or else to each in turn."""
         free = self.frequencies == 0
         chosen = jnp.arange(self.count) == jnp.where(free.any(), free.argmax(), turn % self.count)
-        # What lies within a bin of another carrier is that carrier's own error.
-        near = jnp.abs(shifts[:, None] - self.frequencies[None]) < 2 * spacing
-        taken = (near & ~(chosen | free)[None]).any(axis=1)
-        peak = 1 + jnp.where(taken, 0, strength)[1:-1].argmax()
-        before, top, after = jax.lax.dynamic_slice_in_dim(strength, peak - 1, 3)
-        curvature = jnp.minimum(before - 2 * top + after, -1e-6)
-        frequency = shifts[peak] + spacing * jnp.clip((before - after) / (2 * curvature), -0.5, 0.5)
-
+        others = ~(chosen | free)
+        shift, shift_height = _peak(
+            shift_spectrum(x, error, memory), self.frequencies, others & ~self.added
+        )
+        tone, tone_height = _peak(tone_spectrum(error), self.frequencies, others & self.added)
+        is_shift, is_tone = shift_height > _SHIFT_PEAK, tone_height > _TONE_PEAK
+        # If there are both, they take turns, so that one that fails does not block the other.
+        added = is_tone & ~(is_shift & (turn // self.count % 2 == 0))
         parts = (
-            jnp.where(chosen, frequency, self.frequencies),
+            jnp.where(chosen, jnp.where(added, tone, shift), self.frequencies),
+            jnp.where(chosen, added, self.added),
             jnp.where(chosen[:, None], 0, self.phase),
         )
-        return eqx.tree_at(lambda m: (m.frequencies, m.phase), self, parts), top > _PEAK
+        proposal = eqx.tree_at(lambda m: (m.frequencies, m.added, m.phase), self, parts)
+        return proposal, is_shift | is_tone
 
     def _prune(
         self, strengths: Float[Array, " extra_channels"], chance: Float[Array, ""]
@@ -181,8 +189,21 @@ class Carriers(eqx.Module):
         """Steady carriers, on the line, from sample 0."""
         passed = self._cycles(self.line.at[:, 0].set(0), self.origin[None])[0]
         line = self.line.at[:, 0].add(-passed)
-        parts = self.frequencies, line, jnp.zeros_like(self.origin), line, self.steady
+        parts = self.frequencies, self.added, line, jnp.zeros_like(self.origin), line, self.steady
         return jax.tree.unflatten(jax.tree.structure(self), parts)
+
+
+def _peak(
+    strength: Float[Array, " shifts"], known: Float[Array, " count"], held: Bool[Array, " count"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The frequency and height of the highest peak. One beside a held carrier is its own error."""
+    spacing = 0.5 / (len(strength) - 1)
+    shifts = spacing * jnp.arange(len(strength), dtype=float)
+    taken = ((jnp.abs(shifts[:, None] - known[None]) < 2 * spacing) & held[None]).any(axis=1)
+    peak = 1 + jnp.where(taken, 0, strength)[1:-1].argmax()
+    before, top, after = jax.lax.dynamic_slice_in_dim(strength, peak - 1, 3)
+    curvature = jnp.minimum(before - 2 * top + after, -1e-6)
+    return shifts[peak] + spacing * jnp.clip((before - after) / (2 * curvature), -0.5, 0.5), top
 
 
 def _fraction(cycles: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -132,6 +132,13 @@ def test_carriers_are_found_and_keep_their_phase_from_sample_zero(system, hertz)
     np.testing.assert_allclose(np.sort(carriers.hertz(RATE)), hertz, atol=0.01)
 
 
+def test_a_hum_that_is_only_added_is_found():
+    online, frozen, carriers = errors(CARRIERS, lambda x: plant(x * wave(700)) + wave(50.2) / 3)
+    assert online < -55
+    assert frozen < -28  # The hum's filter starts from rest, and the hum does not.
+    np.testing.assert_allclose(carriers.hertz(RATE)[carriers.added], [50.2], atol=0.01)
+
+
 def test_a_drifting_carrier_is_tracked():
     online, _, carriers = errors(CARRIERS, lambda x: plant(x * wave(1000, drift=2)))
     assert online < -45
