@@ -19,6 +19,7 @@ nav:
   - Guides:
       - settings.md
       - discover.md
+      - online.md
       - learning.md
       - echo.md
       - differentiation.md

@@ -8,7 +8,7 @@ Any front end can be learned from its float arrays alone. The built-in ones, alo
 - `_recentre(memory)`: measures time from the window's start.
 - `_propose(x, error, memory, turn)`: a jump that no gradient would find, and whether to try it.
 - `_roughness()`: measures, linear in the parameters, that a step should change by about one.
-- `_prune(strengths, chance)`: silences channels that explain nothing.
+- `_prune(strengths, chance)`: gives up channels that explain nothing, and says if there were any.
 - `_normalize(responses)`: chooses among parameters that fit equally well.
 - `_settle(length, stride, anew)`: keeps its books after an update.
 - `_freeze()`: the form that runs from rest.

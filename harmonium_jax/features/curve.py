@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
 from harmonium_jax._internal.numerics import SILENCE, safe_divide, safe_sqrt, select
@@ -118,6 +118,13 @@ class Curve(eqx.Module):
 
     def _roughness(self) -> Float[Array, "channels bends"]:
         return jax.vmap(_Channel.bends)(self._channels()) / _USUAL_BEND
+
+    def _prune(
+        self, strengths: Float[Array, " channels"], chance: Float[Array, ""]
+    ) -> tuple["Curve", Bool[Array, ""]]:
+        """Says if a bent curve explains nothing. `_normalize` then straightens it."""
+        bent = jnp.abs(self._roughness()).max(axis=1) > 1
+        return self, (bent & (strengths < chance)).any()
 
     def _normalize(self, responses: Responses) -> tuple["Curve", Float[Array, "2 channels taps"]]:
         channels, taps = jax.vmap(_Channel.normalize)(self._channels(), responses)
