@@ -17,7 +17,7 @@ LONGEST_WRITTEN_OUT = 8  # The terms of a sum. More would cost more in compilati
 
 
 def materialize(tree: PyTree) -> PyTree:
-    """Stores real arrays once, and their gradients too. It makes the lattice ten times faster."""
+    """Stores real arrays once, and their gradients too. A filter can be 20 times slower without."""
     return jax.tree.map(_materialize.bind, tree)
 
 

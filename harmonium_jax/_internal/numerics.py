@@ -19,6 +19,9 @@ SILENCE = 1e-18
 # A larger sample is invalid, like an infinity: the power of its spectrum would overflow.
 LARGEST_SAMPLE = 1e12
 
+_SHORT_SUM = 16  # Terms that are quicker written out, or in one product, than in several steps.
+_LONGEST_TRIANGLE = 128  # Beyond this, a prefix sum's triangular matrix costs more than it saves.
+
 
 if TYPE_CHECKING:  # A type checker would index any tuple by position, whatever its class says.
 
@@ -155,7 +158,7 @@ def sum_first(value: Inexact[Array, "terms *shape"]) -> Inexact[Array, "*shape"]
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def sum_over(value: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
     """The sum along an axis. A short one is written out, so that it fuses."""
-    if not 0 < value.shape[axis] <= 16:
+    if not 0 < value.shape[axis] <= _SHORT_SUM:
         return jnp.sum(value, axis)
     terms = (jax.lax.index_in_dim(value, i, axis, False) for i in range(value.shape[axis]))
     return functools.reduce(jnp.add, terms)
@@ -194,7 +197,7 @@ def _prefix_sum(value: Array, start: ArrayLike, inclusive: bool) -> Array:
     rows = value.reshape(length, -1)
     first = jnp.broadcast_to(start, value.shape[1:]).reshape(1, -1)
     run = next((size for size in (4, 5, 3) if length % size == 0), 4)
-    if length <= 16 or (length <= 32 and length % run):
+    if length <= _SHORT_SUM or (length <= 2 * _SHORT_SUM and length % run):
         triangle = np.tri(length, k=inclusive - 1, dtype=value.dtype)
         return (first + jnp.dot(triangle, rows, precision=HIGHEST)).reshape(value.shape)
     runs = jnp.pad(rows, [(0, -length % run), (0, 0)]).reshape(-1, run, rows.shape[1])
@@ -209,7 +212,7 @@ def _prefix_sum(value: Array, start: ArrayLike, inclusive: bool) -> Array:
 def _prefix_tangent(inclusive: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """A short sum's tangent is written so that its transpose is one plain product."""
     value, start = tangents
-    if len(value) > 128:
+    if len(value) > _LONGEST_TRIANGLE:
         return _prefix_sum(*primals, inclusive), _prefix_sum.fun(value, start, inclusive)
     rows = value.reshape(len(value), -1)
     triangle = np.tri(len(value), k=inclusive - 1, dtype=value.dtype)

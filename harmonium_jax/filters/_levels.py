@@ -12,7 +12,7 @@ _PEAK_DECAY = 0.999  # So slow that a pause in speech does not change the prior.
 _NOISE_SMOOTHING = 0.7  # So fast that a burst of noise is seen within a frame or two.
 
 
-class Levels(NamedTuple):
+class KalmanLevels(NamedTuple):
     """Recent peak powers, the largest prior variance granted so far, and the noise power."""
 
     source: Float[Array, "sources bands"]
@@ -21,21 +21,21 @@ class Levels(NamedTuple):
     noise: Float[Array, " bands"]
 
     @classmethod
-    def zeros(cls, sources: int, bands: int) -> "Levels":
+    def zeros(cls, sources: int, bands: int) -> "KalmanLevels":
         shapes = (sources, bands), bands, (sources, bands), bands
         return cls(*(jnp.zeros(shape) for shape in shapes))
 
 
 def track(
-    levels: Levels,
+    levels: KalmanLevels,
     source_power: Float[Array, "sources bands"],
     target_power: Float[Array, " bands"],
     error_power: Float[Array, " bands"],
     process_noise: Float[Array, ""],
-) -> tuple[Levels, Float[Array, "sources bands"]]:
+) -> tuple[KalmanLevels, Float[Array, "sources bands"]]:
     """Takes in one frame, and returns the variance to add to each source's taps.
 
-    A tap's prior variance is the target's level over its source's. Levels are not known in
+    A tap's prior variance is the target's level over its source's. KalmanLevels are not known in
     advance, so the prior is granted as it grows. Process noise is a share of it.
     """
     source = jnp.maximum(_PEAK_DECAY * levels.source, source_power)
@@ -43,7 +43,9 @@ def track(
     prior = jnp.minimum(safe_divide(target[None], source), 1 / SILENCE)
     granted = jnp.maximum(levels.granted, prior)
     noise = _NOISE_SMOOTHING * levels.noise + (1 - _NOISE_SMOOTHING) * error_power
-    return Levels(source, target, granted, noise), granted - levels.granted + process_noise * prior
+    return KalmanLevels(
+        source, target, granted, noise
+    ), granted - levels.granted + process_noise * prior
 
 
 class Energies(NamedTuple):

@@ -26,7 +26,7 @@ class KalmanState(NamedTuple):
     weights: Split
     memory: Split
     covariance: Split
-    levels: _levels.Levels
+    levels: _levels.KalmanLevels
 
 
 class Kalman(AbstractFilter):
@@ -73,7 +73,7 @@ class Kalman(AbstractFilter):
         covariance = Split.zeros((num_taps, num_taps, num_bands))
         if self.prior_variance is not None:
             covariance = _add_diagonal(covariance, jnp.full((num_taps, 1), self.prior_variance))
-        levels = _levels.Levels.zeros(num_sources, num_bands)
+        levels = _levels.KalmanLevels.zeros(num_sources, num_bands)
         return KalmanState(Split.zeros(shape), Split.zeros(shape), covariance, levels)
 
     def step(

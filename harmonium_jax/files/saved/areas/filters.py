@@ -57,7 +57,7 @@ AREA = Area(
         "filters.KalmanLatticeState": "filters.lattice.KalmanLatticeState",
         "filters.KalmanState": "filters.kalman.KalmanState",
         "filters.LeastSquaresLatticeState": "filters.lattice.LeastSquaresLatticeState",
-        "filters.Levels": "filters._levels.Levels",
+        "filters.Levels": "filters._levels.KalmanLevels",
         "filters.Output": "filters.base.FilterOutput",
         "filters.Predictor": "filters._prediction.Predictor",
         "filters.Stacked": "_internal.stacked.Stacked",
