@@ -1,18 +1,27 @@
 """Scores the canceller, WebRTC AEC3 and SpeexDSP on the same recordings.
 
-python -m benchmarks.echo --data DIR [--tables speech music filters] [--paper]
+python -m benchmarks.echo --data DIR [--tables speech music filters] [--music DIR] [--paper]
 """
 
 import argparse
 import functools
 import time
+from pathlib import Path
 
 import numpy as np
 
 import harmonium_jax as hj
 from benchmarks import peers
 from benchmarks.common import data_folder, print_table
-from benchmarks.echo_scoring import COLUMNS, ratio_db, read_audio, read_clips, score, summarize
+from benchmarks.echo_scoring import (
+    COLUMNS,
+    is_held_out,
+    ratio_db,
+    read_audio,
+    read_clips,
+    score,
+    summarize,
+)
 
 MUSIC_LEVELS = (-10, 0, 10)  # Music over echo, in dB.
 
@@ -29,6 +38,7 @@ def cancellers(paper):
         "WebRTC AEC3": peers.aec3,
         "`suppress=False`": ours(suppress=False),
         "`max_attenuation=20`": ours(max_attenuation=20),
+        '`preset="classic"`': ours(preset="classic"),
         "default": ours(),
     }
     return rows | {'`preset="paper"`': ours(preset="paper")} if paper else rows
@@ -39,6 +49,11 @@ def speech_table(clips, systems):
         for name, cancel in systems.items():
             scores = [score(clip, cancel(clip.reference, clip.microphone)) for clip in clips]
             yield [name, *summarize(clips, scores)]
+            if name in ('`preset="classic"`', "default"):
+                held_out = [
+                    pair for pair in zip(clips, scores, strict=True) if is_held_out(pair[0])
+                ]
+                yield [f"{name}, held-out half", *summarize(*zip(*held_out, strict=True))]
 
     print_table(["", *(column[0] for column in COLUMNS)], rows())
 
@@ -87,7 +102,8 @@ def distortion_ratio(wanted, output, taps=512):
 def filter_table(clips):
     """The choices for the linear stage, with their CPU time over AEC3's."""
     choices = {
-        "`DiagonalKalman` (default)": {},
+        "default": {},
+        "`DiagonalKalman`": {"filter": hj.filters.DiagonalKalman()},
         "with `tail=0.32`": {"tail": 0.32},
         "with `features=Polynomial(3)`": {"features": hj.features.Polynomial(3)},
         "`KalmanLattice`": {"filter": hj.filters.KalmanLattice()},
@@ -114,17 +130,19 @@ def filter_table(clips):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", help="the folder that holds echo/ and music/")
+    parser.add_argument("--data", help="the folder that holds echo/, echo-more/ and music/")
+    parser.add_argument("--music", type=Path, help="another folder of Ogg music")
     parser.add_argument(
         "--tables", nargs="+", choices=["speech", "music", "filters"], default=["speech", "music"]
     )
     parser.add_argument("--paper", action="store_true", help="add the paper's preset (slow)")
     options = parser.parse_args()
     folder = data_folder(options.data)
-    clips, systems = list(read_clips(folder / "echo")), cancellers(options.paper)
+    sets = sorted(index.parent for index in folder.glob("echo*/index.csv"))
+    clips, systems = [clip for each in sets for clip in read_clips(each)], cancellers(options.paper)
     tables = {
         "speech": lambda: speech_table(clips, systems),
-        "music": lambda: music_table(clips, folder / "music", systems),
+        "music": lambda: music_table(clips, options.music or folder / "music", systems),
         "filters": lambda: filter_table(clips),
     }
     for name in options.tables:

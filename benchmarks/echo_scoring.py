@@ -1,6 +1,8 @@
 """Reads the echo recordings, and scores a canceller's output on them."""
 
 import csv
+import re
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from benchmarks.peers import SAMPLE_RATE
 COLUMNS = (
     ("far-end ERLE", "far_end", "erle", 1),
     ("far-end echo", "far_end", "echo", 2),
+    ("worst clip", "far_end", "echo", 2),
     ("double-talk echo", "double_talk", "echo", 2),
     ("double-talk degradation", "double_talk", "degradation", 2),
     ("near-end degradation", "near_end", "degradation", 2),
@@ -49,6 +52,12 @@ def read_clips(folder):
         yield Clip(row["clip"], row["group"], row["rated"], reference, microphone, near_end)
 
 
+def is_held_out(clip):
+    """Whether the clip is in the half of the calls on which no setting or weights were chosen."""
+    call = re.sub(r"^ms\w+?_(dt|fst|nst)_(move_)?", "", clip.name)
+    return zlib.crc32(call.encode()) % 2 == 1
+
+
 def ratio_db(signal, other):
     """The ratio of two signals' energies."""
     first, second = (np.sum(np.square(x, dtype=np.float64)) + 1e-30 for x in (signal, other))
@@ -78,12 +87,13 @@ def score(clip, output):
 
 
 def summarize(clips, scores):
-    """One formatted mean for each of `COLUMNS`."""
-    pairs = list(zip(clips, scores, strict=True))
-    return [
-        f"{np.mean([s[measure] for clip, s in pairs if clip.group == group]):.{decimals}f}"
-        for _, group, measure, decimals in COLUMNS
-    ]
+    """One formatted figure for each of `COLUMNS`."""
+    figures = []
+    for heading, group, measure, decimals in COLUMNS:
+        values = [s[measure] for c, s in zip(clips, scores, strict=True) if c.group == group]
+        figure = np.min(values) if heading == "worst clip" else np.mean(values)
+        figures.append(f"{figure:.{decimals}f}")
+    return figures
 
 
 def _rated_length(clip):

@@ -1,6 +1,5 @@
 """Network weights and training checkpoints as plain `.npz` archives, checked when read."""
 
-import os
 import zipfile
 from importlib import resources
 from pathlib import Path
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from harmonium_jax._internal.paths import PathLike, check_outputs, replacing
+from harmonium_jax._internal.paths import PathLike, replacing
 
 
 def shipped(package: str, name: str) -> Path:
@@ -26,23 +25,10 @@ def write_weights(path: PathLike, tree: PyTree) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def checkpoint_for(output: PathLike, resume: bool) -> Path:
-    """Where a training run keeps its checkpoint. Refuses a run that could not end in `output`."""
-    checkpoint = Path(f"{os.fspath(output)}.checkpoint")
-    check_outputs([output, checkpoint], [])
-    if resume and not checkpoint.exists():
-        raise ValueError(f"resume needs {checkpoint}, which does not exist: start without resume.")
-    return checkpoint
-
-
 def read_weights(path: PathLike, like: PyTree) -> PyTree:
     """Reads what `write_weights` wrote into the structure of `like`, which may be abstract."""
     expected = _named(like)
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            stored = dict(archive)
-    except (zipfile.BadZipFile, ValueError, EOFError, TypeError) as error:
-        raise ValueError(f"{path} is not a weights archive, or is damaged: remake it.") from error
+    stored = _read(path)
     for name in sorted(expected.keys() | stored.keys()):
         found, needed = (getattr(tree.get(name), "shape", None) for tree in (stored, expected))
         if found != needed:
@@ -53,6 +39,19 @@ def read_weights(path: PathLike, like: PyTree) -> PyTree:
     with jax.ensure_compile_time_eval():
         leaves = [jnp.asarray(stored[name], leaf.dtype) for name, leaf in expected.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def read_shapes(path: PathLike) -> dict[str, tuple[int, ...]]:
+    """The shapes of the arrays in a file, which tell what network it is for."""
+    return {name: array.shape for name, array in _read(path).items()}
+
+
+def _read(path: PathLike) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+    except (zipfile.BadZipFile, ValueError, EOFError, TypeError) as error:
+        raise ValueError(f"{path} is not a weights archive, or is damaged: remake it.") from error
 
 
 def _named(tree: PyTree) -> dict[str, Any]:

@@ -20,12 +20,13 @@ from harmonium_jax.files.audio.sound import AudioFile, Block, open_audio, writin
 _SURVEY_RATE = 8_000  # The delay is found below 4 kHz.
 _SURVEY_SECONDS = 30
 _SURVEY_EXCERPTS = 10
-_LONGEST_DELAY = 1.0  # Seconds that the canceller tracks by itself.
+_SURVEY_REACH = 4.0  # Seconds by which the survey looks beyond what the canceller tracks.
 _ALIGNED_DELAY = 0.03  # What --align leaves, so that the echo's onset is never cut off.
 
 
 class Preset(enum.StrEnum):
     default = "default"
+    classic = "classic"
     paper = "paper"
 
 
@@ -44,11 +45,11 @@ def cancel(
         float | None, typer.Option(min=0, help="The most that the suppressor may remove, in dB.")
     ] = None,
     align: Annotated[
-        bool, typer.Option("--align", help="Move a reference that is late, or over 1 s early.")
+        bool, typer.Option("--align", help="Move a reference that is late, or too far ahead.")
     ] = False,
     tail: Annotated[float | None, typer.Option(help="Seconds of echo to model.")] = None,
     preset: Annotated[
-        Preset, typer.Option(help="paper: the paper's filter alone.")
+        Preset, typer.Option(help="paper: the paper's filter alone. classic: the smaller network.")
     ] = Preset.default,
     weights: Annotated[
         Path | None, typer.Option(help="A file from harmonium train suppressor.")
@@ -57,6 +58,9 @@ def cancel(
         bool, typer.Option("--float", help="Write a WAV of floats, which never clips.")
     ] = False,
     as_json: AsJson = False,
+    max_delay: Annotated[
+        float, typer.Option(help="The longest lag of the echo to track, in seconds.")
+    ] = 1.0,
 ) -> None:
     """Remove a loudspeaker's echo from a recording, keeping its rate, length and channels."""
     report = Report(as_json)
@@ -72,9 +76,12 @@ def cancel(
         enable_compilation_cache()
         settings = {"max_attenuation": max_attenuation, "tail": tail, "weights": weights}
         given: Any = {name: value for name, value in settings.items() if value is not None}
-        stream = hj.EchoStream(hj.EchoCanceller(rate, suppress, preset=preset.value, **given))
+        stream = hj.EchoStream(
+            hj.EchoCanceller(rate, suppress, preset=preset.value, max_delay=max_delay, **given)
+        )
+        report.notice(*dict.fromkeys([*played.notices, *heard.notices]))
         _announce_differences(played, heard, report)
-        advance = _survey(played, heard, align, report)
+        advance = _survey(played, heard, align, max_delay, report)
 
         after = 0.0
         with progress("Cancelling", length, report.shows_progress) as step:
@@ -138,7 +145,9 @@ def _announce_differences(played: AudioFile, heard: AudioFile, report: Report) -
         )
 
 
-def _survey(played: AudioFile, heard: AudioFile, align: bool, report: Report) -> int:
+def _survey(
+    played: AudioFile, heard: AudioFile, align: bool, max_delay: float, report: Report
+) -> int:
     """Warns of a pair that cannot work. Returns the samples by which to advance the reference."""
     from harmonium_jax.echo.alignment import estimate_delay, is_same_signal
 
@@ -159,14 +168,14 @@ def _survey(played: AudioFile, heard: AudioFile, align: bool, report: Report) ->
                 "removed: the reference should be what the loudspeaker played."
             )
             return 0
-        if (delay := estimate_delay(x, y, _SURVEY_RATE)) is not None:
+        if (delay := estimate_delay(x, y, _SURVEY_RATE, max_delay + _SURVEY_REACH)) is not None:
             break
     else:
         if align:
             report.notice(f"No echo of {played.path} is clear, so --align has not moved it.")
         return 0
 
-    if 0 <= delay <= _LONGEST_DELAY - _ALIGNED_DELAY:
+    if 0 <= delay <= max_delay - _ALIGNED_DELAY:
         return 0
     if align:
         return round((_ALIGNED_DELAY - delay) * heard.sample_rate)
@@ -175,10 +184,11 @@ def _survey(played: AudioFile, heard: AudioFile, align: bool, report: Report) ->
             f"{played.path} arrives {-delay:.3f} s after its echo, which is the likely cause if "
             "echo remains: add --align, or check that the reference is named first."
         )
-    elif delay > _LONGEST_DELAY:
+    elif delay > max_delay:
         report.notice(
-            f"The echo lags {played.path} by {delay:.3f} s, more than the {_LONGEST_DELAY:g} s "
-            "that is tracked, which is the likely cause if echo remains: add --align."
+            f"The echo lags {played.path} by {delay:.3f} s, more than the {max_delay:g} s "
+            "that is tracked, which is the likely cause if echo remains: add --align, or raise "
+            "--max-delay."
         )
     return 0
 

@@ -11,7 +11,7 @@ from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.report import AsJson, Report
 
-app = typer.Typer(help="Train a network. The defaults remake the shipped weights.")
+app = typer.Typer(help="Train a network.")
 
 Output = Annotated[Path, typer.Option("--output", "-o", help="The weights file to write.")]
 Steps = Annotated[int | None, typer.Option(min=1, help="Optimiser steps.")]
@@ -65,6 +65,8 @@ def suppressor(
     speech: Annotated[Path, typer.Option(help="A folder of clean speech, one talker to a file.")],
     music: Annotated[Path | None, typer.Option(help="A folder of music.")] = None,
     rooms: Annotated[Path | None, typer.Option(help="A folder of room responses.")] = None,
+    noise: Annotated[Path | None, typer.Option(help="A folder of background noise.")] = None,
+    start: Annotated[Path | None, typer.Option(help="Weights to start from.")] = None,
     output: Output = Path("suppressor.npz"),
     steps: Steps = None,
     num_mixtures: Annotated[
@@ -76,14 +78,14 @@ def suppressor(
 ) -> None:
     """Train the residual echo suppressor on calls simulated from your folders of audio."""
     report = Report(as_json)
-    folders = _given(speech=speech, music=music, rooms=rooms)
+    folders = _given(speech=speech, music=music, rooms=rooms, noise=noise)
     for name, folder in folders.items():
         if not folder.is_dir():
             raise ValueError(f"{folder} is not a folder: give --{name} a folder of audio files.")
     inputs = (
         path for each in folders.values() for path in each.rglob("*") if path.suffix != ".npz"
     )
-    check_outputs([output], inputs)
+    check_outputs([output], [start, *inputs])
     enable_compilation_cache()
 
     from harmonium_jax.training.suppressor import train_suppressor
@@ -94,7 +96,7 @@ def suppressor(
         resume=resume,
         progress=report.shows_progress,
         **folders,
-        **_given(steps=steps, num_mixtures=num_mixtures),
+        **_given(start=start, steps=steps, num_mixtures=num_mixtures),
     )
     _finish(report, output, losses)
 

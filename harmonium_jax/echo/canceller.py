@@ -1,6 +1,6 @@
 """The echo canceller, hop by hop and on whole signals."""
 
-import functools
+import math
 import os
 from typing import Any, NamedTuple
 
@@ -11,39 +11,35 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal import checks
-from harmonium_jax._internal.fusion import keep, multiply_apart
+from harmonium_jax._internal.fusion import materialize, multiply_apart
+from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.numerics import zero_invalid
-from harmonium_jax._internal.pieces import is_traced
+from harmonium_jax._internal.pieces import compile_step, cut, is_traced, pad_samples
+from harmonium_jax.echo.chunks import is_bytes
 from harmonium_jax.echo.delay import DelayTracker
+from harmonium_jax.echo.kalman import EchoKalman
 from harmonium_jax.echo.linear import BLOCK_HOPS, LinearStage
 from harmonium_jax.echo.paper import PaperStage
+from harmonium_jax.echo.state import ChannelState, EchoState, accept_state, start_state
 from harmonium_jax.echo.suppressor import Suppressor, load_suppressor
+from harmonium_jax.features import running
 from harmonium_jax.features.base import FrontEnd, check_front_end
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.filters.base import AbstractFilter
 from harmonium_jax.filters.diagonal import DiagonalKalman
 
 _HOPS_PER_SECOND = 125
-_BATCHED_HOPS = 16  # Transforms and dense layers take this many at once, which stays in cache.
-_LONGEST_TAIL = 4.0
-
-
-class ChannelState(NamedTuple):
-    """What the canceller keeps for one microphone."""
-
-    linear: Any
-    suppressor: Any
-    synthesis: Float[Array, " latency"]
-
-
-class EchoState(NamedTuple):
-    """The canceller's memory. With several microphones, arrays in `microphones` have a row each."""
-
-    features: Any
-    analysis: Float[Array, "latency sources+microphones"]
-    microphones: ChannelState
-    frame: Int[Array, ""]
-    invalid_samples: Int[Array, ""]
+_BATCHED_HOPS = 64  # Transforms and dense layers take this many at once, which stays in cache.
+_SHORTEST_TAIL, _LONGEST_TAIL = 0.08, 4.0
+_SHORTEST_DELAY, _LONGEST_DELAY = 0.1, 10.0
+_PRESETS = "default", "classic", "paper"
+_CLASSIC_FILTER = {
+    "transition": 0.99999,
+    "process_noise": 1.5e-3,
+    "tracking": 0.4,
+    "decay": 0.88,
+    "relaxation": 1.6,
+}
 
 
 class EchoResult(NamedTuple):
@@ -52,7 +48,8 @@ class EchoResult(NamedTuple):
     Attributes:
         output: The microphone less its echo, aligned with it and of its shape.
         delay: The echo's lag behind the reference at the end, in seconds, for each microphone.
-        invalid_samples: How many input samples were NaN or infinite, and were taken as zero.
+        invalid_samples: How many input samples were NaN or infinite, or made the front end so.
+            They were taken as zero.
     """
 
     output: Float[Array, "samples ..."]
@@ -65,7 +62,7 @@ class EchoCanceller(eqx.Module):
 
         output = gain · (microphone − Σ taps · reference, delayed)
 
-    in each band of a 32 ms filterbank. The delay (up to 1 s), clock drift and the taps are all
+    in each band of a 32 ms filterbank. The delay, clock drift and the taps are all
     tracked online. The gain comes from a small network. It also removes background noise, but
     only until the near end speaks, and again after 20 to 40 s without a word.
 
@@ -74,11 +71,16 @@ class EchoCanceller(eqx.Module):
         suppress: Apply the gain. False gives the adaptive filter alone.
         max_attenuation: The most that the gain may turn any band down, in dB.
         tail: Seconds of echo that the filter models, after the delay.
-        filter: The adaptive filter. The default is a `DiagonalKalman` set for real devices.
+        filter: The adaptive filter. The default is a `DiagonalKalman` made for calls.
         features: A front end that models the loudspeaker's distortion.
-        weights: A file from `harmonium train suppressor`, in place of the shipped weights.
+        weights: A file from `harmonium train suppressor`, in place of the shipped weights. Weights
+            for the classic network choose the classic preset.
         preset: "paper" is the configuration of Helwani et al., "Neural Harmonium": a `Harmonium`
             with a 16 ms window and 60 stages. It has no suppressor, and ignores `tail`.
+            "classic" has the sine window, plain filter and smaller network of cancellers that were
+            saved in format version 1.
+        max_delay: The longest lag of the echo that is tracked, in seconds, up to 10. A wireless
+            loudspeaker may need 3.
 
     Example:
         >>> canceller = hj.EchoCanceller(sample_rate=16000)
@@ -91,6 +93,7 @@ class EchoCanceller(eqx.Module):
     sample_rate: int = eqx.field(static=True)
     tail: float = eqx.field(static=True)
     preset: str = eqx.field(static=True)
+    max_delay: float = eqx.field(static=True)
     max_attenuation: Float[Array, ""]
     filterbank: Filterbank
     features: FrontEnd | None
@@ -108,32 +111,44 @@ class EchoCanceller(eqx.Module):
         features: FrontEnd | None = None,
         weights: str | os.PathLike[str] | None = None,
         preset: str = "default",
+        max_delay: float = 1.0,
     ) -> None:
         self.sample_rate = checks.check_integer(
             sample_rate, "sample_rate", checks.MIN_SAMPLE_RATE, checks.MAX_SAMPLE_RATE
         )
         self.max_attenuation = checks.check_range(max_attenuation, "max_attenuation", 0)
-        checks.check_range(tail, "tail", 0.08, _LONGEST_TAIL)
-        if preset not in ("default", "paper"):
-            raise ValueError(f"preset={preset!r} is unknown: choose 'default' or 'paper'.")
+        checks.check_range(tail, "tail", _SHORTEST_TAIL, _LONGEST_TAIL)
+        checks.check_range(max_delay, "max_delay", _SHORTEST_DELAY, _LONGEST_DELAY)
+        if preset not in _PRESETS:
+            raise ValueError(f"preset={preset!r} is unknown: choose from {', '.join(_PRESETS)}.")
         if not (filter is None or isinstance(filter, AbstractFilter)):
             raise TypeError(f"filter={filter!r} is no filter: pass an instance from hj.filters.")
         if features is not None:
             check_front_end(features, "features")
-        self.tail, self.preset, self.features = float(tail), preset, features
+        self.tail, self.max_delay, self.features = float(tail), float(max_delay), features
+
+        self.suppressor = None
+        if suppress and preset != "paper":
+            self.suppressor = load_suppressor(weights, preset == "classic")
+            if self.suppressor.classic:
+                preset = "classic"
+            elif preset == "classic":
+                raise ValueError(f"{weights} is not for the classic network: leave out the preset.")
+        self.preset = preset
 
         hop_size = self.sample_rate // _HOPS_PER_SECOND
-        self.filterbank = bank = Filterbank(4 * hop_size, hop_size)
-        tracker = DelayTracker(bank.num_bands, self.sample_rate / bank.window_size)
-        self.suppressor = None
+        window = "hann" if preset == "default" else "sqrt_hann"
+        self.filterbank = bank = Filterbank(4 * hop_size, hop_size, window)
+        num_lags = math.ceil(max_delay * self.sample_rate / hop_size)
+        floor = 1.0 if preset == "default" else 0.0  # Unrelated signals score 1.
+        tracker = DelayTracker(bank.num_bands, self.sample_rate / bank.window_size, num_lags, floor)
         if preset == "paper":
             self.linear = PaperStage(filter, tracker, hop_size)
             return
         if filter is None:
-            filter = DiagonalKalman(0.99999, 1.5e-3, tracking=0.4, decay=0.88, relaxation=1.6)
-        self.linear = LinearStage(filter, tracker, round(tail * _HOPS_PER_SECOND), bank.num_bands)
-        if suppress:
-            self.suppressor = load_suppressor(weights)
+            filter = EchoKalman() if preset == "default" else DiagonalKalman(**_CLASSIC_FILTER)
+        num_stages = round(tail * _HOPS_PER_SECOND)
+        self.linear = LinearStage(filter, tracker, num_stages, bank.num_bands, preset == "classic")
 
     @property
     def hop_size(self) -> int:
@@ -162,15 +177,17 @@ class EchoCanceller(eqx.Module):
             checks.check_integer(num_microphones, "num_microphones", 1, checks.MAX_CHANNELS),
         )
         checks.check_state_size(
-            _init.eval_shape(self, *sizes), "use fewer channels, a lower rate or a shorter tail"
+            eqx.filter_eval_shape(start_state, self, *sizes),
+            "use fewer channels, a lower rate, or a shorter tail or max_delay",
         )
-        return _init(self, *sizes)
+        return start_state(self, *sizes)
 
+    @on_any_mesh
     def step(
         self, state: EchoState, reference: ArrayLike, microphone: ArrayLike
     ) -> tuple[EchoState, Float[Array, "samples ..."]]:
         """Takes a whole number of hops, and returns as many samples, `latency` late."""
-        x, y = check_signals(reference, microphone)
+        x, y = _check_signals(reference, microphone)
         length, block = len(y), _BATCHED_HOPS * self.hop_size
         if length % self.hop_size:
             raise ValueError(
@@ -178,7 +195,7 @@ class EchoCanceller(eqx.Module):
                 "or use EchoStream."
             )
         pair = x.reshape(length, -1), y.reshape(length, -1)
-        check_channels(state, pair[0].shape[1], pair[1].shape[1])
+        state = accept_state(self, state, pair[0].shape[1], pair[1].shape[1])
 
         outputs, whole = [], length // block * block if length > block else 0
         if whole:
@@ -194,34 +211,35 @@ class EchoCanceller(eqx.Module):
     def delay(self, state: EchoState) -> Float[Array, " microphones"]:
         """The echo's lag behind the reference in seconds, to the nearest hop; 0 until found."""
         frames = state.microphones.linear.tracker.peak.reshape(-1)
-        return frames * (self.hop_size / self.sample_rate)
+        return frames.astype(float) * (self.hop_size / self.sample_rate)
 
     def run(self, reference: ArrayLike, microphone: ArrayLike) -> EchoResult:
         """`cancel_echo`, with the delay that it found and a count of invalid samples."""
-        x, y = check_signals(reference, microphone)
+        x, y = _check_signals(reference, microphone)
         length, block = len(y), BLOCK_HOPS * self.hop_size
         state = self.init(x.size // length, y.size // length)
-        padding = self.latency + -(length + self.latency) % block
-        traced = is_traced(self, x, y)
-        # Outside a trace the host cuts the blocks, so that all lengths share one compilation.
-        xp: Any = jnp if traced else np
-        x, y = (xp.pad(xp.asarray(s).reshape(length, -1), [(0, padding), (0, 0)]) for s in (x, y))
-        size, outputs = len(y) if traced else block, []
-        for start in range(0, len(y), size):
-            state, output = compiled_step(self, state, x[start:][:size], y[start:][:size])
-            outputs.append(output)
-        output = xp.concatenate(outputs)[self.latency :][:length].reshape(np.shape(microphone))
-        return EchoResult(jax.device_put(output), self.delay(state), state.invalid_samples)
+        padded = -(-(length + self.latency) // block) * block
+        pair = x.reshape(length, -1), y.reshape(length, -1)
+        output: Any
+        if is_traced(self, x, y):
+            state, output = _traced_step(self, state, *(pad_samples(s, padded) for s in pair))
+        else:
+            outputs = []
+            for _, pieces in cut(block, *(pad_samples(np.asarray(s), padded) for s in pair)):
+                state, piece = compile_step(EchoCanceller.step)(self, state, *pieces)
+                outputs.append(piece)
+            output = np.concatenate(outputs)
+        output = output[self.latency :][:length].reshape(y.shape)
+        return EchoResult(jnp.asarray(output), self.delay(state), state.invalid_samples)
 
     def _advance(
         self, state: EchoState, reference: Array, microphone: Array
     ) -> tuple[EchoState, Float[Array, "samples microphones"]]:
         (x, bad_x), (y, bad_y) = zero_invalid(reference), zero_invalid(microphone)
-        invalid = state.invalid_samples + bad_x.sum(dtype="int32") + bad_y.sum(dtype="int32")
-        features = state.features
-        if self.features is not None:
-            features, extra = self.features.step(features, x)
-            x = jnp.concatenate([x, zero_invalid(extra)[0]], axis=1)
+        hops = x.reshape(-1, self.hop_size, x.shape[1])
+        features, hops, failed = running.extend_hops(self.features, state.features, hops)
+        x = hops.reshape(len(x), -1)
+        invalid = bad_x.sum(dtype="int32") + bad_y.sum(dtype="int32") + failed
         analysis, spectra = self.filterbank.analyze_step(state.analysis, jnp.hstack([x, y]))
         played, heard = jnp.split(spectra, [x.shape[1]], axis=1)
 
@@ -235,7 +253,8 @@ class EchoCanceller(eqx.Module):
                 cancel, (state.microphones, y.T, heard.swapaxes(0, 1))
             )
         frame = (state.frame + len(spectra)) % self.linear.period
-        return EchoState(features, analysis, microphones, frame, invalid), output.T.reshape(y.shape)
+        state = EchoState(features, analysis, microphones, frame, state.invalid_samples + invalid)
+        return state, output.T.reshape(y.shape)
 
     def _cancel(
         self,
@@ -253,7 +272,7 @@ class EchoCanceller(eqx.Module):
         suppressor, output = state.suppressor, frames.error
         if self.suppressor is not None:
             suppressor, gain = self.suppressor.step(suppressor, frames)
-            gain = jnp.maximum(gain, keep(10 ** (-self.max_attenuation / 20)))
+            gain = jnp.maximum(gain, materialize(10 ** (-self.max_attenuation / 20)))
             output = multiply_apart(output, gain)
         synthesis, samples = self.filterbank.synthesize_step(state.synthesis, output.join())
         return ChannelState(linear, suppressor, synthesis), samples
@@ -289,38 +308,12 @@ def cancel_echo(
     return EchoCanceller(sample_rate, suppress, **settings).run(reference, microphone).output
 
 
-def check_signals(reference: ArrayLike, microphone: ArrayLike) -> tuple[Any, Any]:
+def _check_signals(reference: ArrayLike, microphone: ArrayLike) -> tuple[Any, Any]:
+    if is_bytes(reference) or is_bytes(microphone):
+        raise TypeError("Bytes are no samples: pass np.frombuffer(pcm, '<i2'), or use EchoStream.")
     pair = checks.as_signal(reference, "reference"), checks.as_signal(microphone, "microphone")
     checks.check_same_length(*pair, "reference", "microphone")
     return pair
 
 
-def check_channels(state: EchoState, num_references: int, num_microphones: int) -> None:
-    tracker = state.microphones.linear.tracker
-    expected = tracker.reference_power.shape[-2], tracker.peak.size
-    if (num_references, num_microphones) != expected:
-        raise ValueError(
-            f"reference and microphone have {num_references} and {num_microphones} channels, and "
-            f"the state is for {expected[0]} and {expected[1]}: keep the channels, or start afresh."
-        )
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _init(canceller: EchoCanceller, num_references: int, num_microphones: int) -> EchoState:
-    features, num_sources, bank = None, num_references, canceller.filterbank
-    if canceller.features is not None:
-        features = canceller.features.init(num_references)
-        hop = jnp.zeros((bank.hop_size, num_references))
-        num_sources += canceller.features.step(features, hop)[1].shape[1]
-    channel = ChannelState(
-        canceller.linear.init(num_references, num_sources),
-        None if canceller.suppressor is None else canceller.suppressor.init(bank.num_bands),
-        bank.init(),
-    )
-    if num_microphones > 1:
-        channel = jax.tree.map(lambda x: jnp.broadcast_to(x, (num_microphones, *x.shape)), channel)
-    zero = jnp.zeros((), jnp.int32)
-    return EchoState(features, bank.init(num_sources + num_microphones), channel, zero, zero)
-
-
-compiled_step = jax.jit(EchoCanceller.step)
+_traced_step = eqx.filter_jit(EchoCanceller.step)

@@ -7,15 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from harmonium_jax._internal.fusion import keep
-from harmonium_jax._internal.numerics import SILENCE, Split, sum_last, total
+from harmonium_jax._internal.fusion import materialize
+from harmonium_jax._internal.numerics import SILENCE, Split, sum_first, sum_last
+from harmonium_jax.echo.smoothing import running_mean
 
 INTERVAL = 4  # Frames between looks. Closer frames overlap, and add little.
-MAX_DELAY = 128  # In frames of 8 ms.
 
-_NUM_LAGS = MAX_DELAY + 4
+_SPARE_LAGS = 4  # The peak may lie this far beyond the longest delay.
+_LOWEST, _HIGHEST, _NUM_BANDS = 250, 4250, 64  # In Hz: where loudspeakers and talkers are strong.
 _FORGETTING = 0.97  # Per look: a memory of about a second.
-_DOUBT, _THRESHOLD = 1.25, 1.5  # The best lag of unrelated talkers scores about 1.1.
+_MEAN_RATE = 0.01  # Per frame, for the mean power that whitening goes by.
+_QUIET = 0.03  # Frames below this share of that mean count less.
+_LEAST_OVERLAP = 0.3  # Of the best lag's, so that a lag with few frames cannot score by luck.
+_POSSIBLE, _CLEAR = 1.25, 1.5  # Scores. The best lag of unrelated talkers has about 1.1.
+_NEAR = 8  # Frames within which two lags belong to one echo path.
+_CHALLENGE = 1.5  # A distant lag must score this many times as much as the one in use.
+_MOST_PRESENCE, _FADING = 7, 0.01  # Per look: a sure echo outlasts 20 s without evidence.
+_AUDIBLE = 10  # With less chance correlation than this, one signal is silent and nothing fades.
 _LEAD = 2  # Frames kept ahead of the echo's onset, since a window smears it both ways.
 
 
@@ -51,20 +59,23 @@ class DelayTracker(eqx.Module):
     """
 
     bands: range = eqx.field(static=True)
+    max_delay: int = eqx.field(static=True)  # in frames
+    floor: float = eqx.field(static=True)  # An onset scores half way from this to the peak.
 
-    def __init__(self, num_bands: int, band_width: float) -> None:
-        # About 64 bands from 250 Hz to 4.25 kHz, where loudspeakers and talkers are strong.
-        first, last = round(250 / band_width), min(round(4250 / band_width), num_bands)
-        self.bands = range(first, last, max(1, round((last - first) / 64)))
+    def __init__(self, num_bands: int, band_width: float, max_delay: int, floor: float) -> None:
+        first, last = round(_LOWEST / band_width), min(round(_HIGHEST / band_width), num_bands)
+        self.bands = range(first, last, max(1, round((last - first) / _NUM_BANDS)))
+        self.floor = floor
+        self.max_delay = INTERVAL * -(-max_delay // INTERVAL)
 
     def init(self, num_references: int) -> DelayState:
-        shape = (_NUM_LAGS, num_references, len(self.bands))
+        shape = (self.max_delay + _SPARE_LAGS, num_references, len(self.bands))
         return DelayState(
             history=Split.zeros(shape),
             reference_power=jnp.zeros(shape[1:]),
             microphone_power=jnp.zeros(shape[2:]),
             correlation=Split.zeros(shape),
-            chance=jnp.zeros(_NUM_LAGS),
+            chance=jnp.zeros(shape[0]),
             peak=jnp.zeros((), jnp.int32),
             delay=jnp.zeros((), jnp.int32),
             confidence=jnp.zeros(()),
@@ -79,7 +90,7 @@ class DelayTracker(eqx.Module):
         phase: Int[Array, ""],
     ) -> tuple[DelayState, DelayOutput]:
         """`phase` is the first frame's number. Looks fall on the multiples of `INTERVAL`."""
-        num_frames = len(microphone)
+        num_frames, num_lags = len(microphone), len(state.chance)
         bands = slice(self.bands.start, self.bands.stop, self.bands.step)
         played, heard = jax.lax.stop_gradient((reference[..., bands], microphone[..., bands]))
         reference_power, x = _whiten(state.reference_power, Split.of(played))
@@ -87,8 +98,8 @@ class DelayTracker(eqx.Module):
         history = jax.tree.map(lambda old, new: jnp.concatenate([old, new]), state.history, x)
 
         def look(old: DelayState, frame: Int[Array, ""]) -> DelayState:
-            past = history.map(lambda a: jax.lax.dynamic_slice_in_dim(a, frame + 1, _NUM_LAGS))
-            return _decide(_correlate(old, past, y.map(lambda a: a[frame][None, None])))
+            past = history.map(lambda a: jax.lax.dynamic_slice_in_dim(a, frame + 1, num_lags))
+            return _decide(_correlate(old, past, y.map(lambda a: a[frame][None, None])), self.floor)
 
         def advance(old: DelayState, frame: Int[Array, ""]) -> tuple[DelayState, DelayOutput]:
             if num_frames % INTERVAL:
@@ -98,9 +109,9 @@ class DelayTracker(eqx.Module):
             return new, _output(new)
 
         first = -phase % INTERVAL
-        looks = first + INTERVAL * jnp.arange(-(-num_frames // INTERVAL))
+        looks = first + INTERVAL * jnp.arange(-(-num_frames // INTERVAL), dtype=first.dtype)
         new, outputs = jax.lax.scan(advance, state, looks)
-        latest = (jnp.arange(num_frames) - first) // INTERVAL + 1
+        latest = (jnp.arange(num_frames, dtype=first.dtype) - first) // INTERVAL + 1
         new = new._replace(
             history=history.map(lambda a: a[num_frames:]),
             reference_power=reference_power,
@@ -115,44 +126,39 @@ def _output(state: DelayState) -> DelayOutput:
 
 def _whiten(mean: Float[Array, "..."], frames: Split) -> tuple[Float[Array, "..."], Split]:
     """Keeps the phase alone, except in frames far below the running mean, which count less."""
-
-    def smooth(mean: Array, power: Array) -> tuple[Array, Array]:
-        mean += 0.01 * (power - mean)
-        return mean, mean
-
-    mean, means = jax.lax.scan(smooth, mean, frames.power())
-    return mean, keep(frames * jax.lax.rsqrt(frames.power() + 0.03 * means + SILENCE))
+    means = running_mean(mean, frames.power(), _MEAN_RATE)
+    return means[-1], materialize(frames * jax.lax.rsqrt(frames.power() + _QUIET * means + SILENCE))
 
 
 def _correlate(state: DelayState, past: Split, microphone: Split) -> DelayState:
     product, powers = microphone * past.conj(), microphone.power() * past.power()
     return state._replace(
         correlation=state.correlation * _FORGETTING + product,
-        chance=state.chance * _FORGETTING**2 + sum_last(total(powers.swapaxes(0, 1))),
+        chance=state.chance * _FORGETTING**2 + sum_last(sum_first(powers.swapaxes(0, 1))),
     )
 
 
-def _decide(state: DelayState) -> DelayState:
-    chance = state.chance + 0.3 * state.chance.max() + 1
-    score = (sum_last(total(state.correlation.power().swapaxes(0, 1))) / chance)[::-1]
-    lags = jnp.arange(_NUM_LAGS, dtype=jnp.int32)
-    peak, best = score.argmax(), score.max()
+def _decide(state: DelayState, floor: float) -> DelayState:
+    chance = state.chance + _LEAST_OVERLAP * state.chance.max() + 1
+    score = (sum_last(sum_first(state.correlation.power().swapaxes(0, 1))) / chance)[::-1]
+    lags = jnp.arange(len(score), dtype=jnp.int32)
+    peak, best = score.argmax().astype(jnp.int32), score.max()
     # In a live room the strongest lag may be a reflection, later than the direct sound.
-    onset = jnp.argmax((lags >= peak - 8) & (score >= 0.5 * best)).astype(jnp.int32)
-    wanted = jnp.clip(onset - _LEAD, 0, MAX_DELAY)
+    onset = jnp.argmax((lags >= peak - _NEAR) & (score >= (best + floor) / 2)).astype(jnp.int32)
+    wanted = jnp.clip(onset - _LEAD, 0, len(score) - _SPARE_LAGS)
 
     # Held notes correlate at every lag, so a peak must also stand out from the others.
-    clear = (best > _THRESHOLD) & (best > 2 * score.mean())
-    incumbent = jnp.where((lags >= state.delay) & (lags < state.delay + 10), score, 0).max()
-    nearby = jnp.abs(wanted - state.delay) <= 8
-    misplaced = (wanted < state.delay) | (wanted > state.delay + 2)
-    accepted = clear & (nearby | (best > 1.5 * incumbent))
-    # A sure echo is remembered through 20 s without evidence, and through any silence.
-    evidence = jnp.clip((best - _DOUBT) / (_THRESHOLD - _DOUBT), 0, 7)
-    fading = jnp.where(state.chance.max() > 10, 0.01, 0)
+    clear = (best > _CLEAR) & (best > 2 * score.mean())
+    in_use = (lags >= state.delay) & (lags < state.delay + _LEAD + _NEAR)
+    incumbent = jnp.where(in_use, score, 0).max()
+    nearby = jnp.abs(wanted - state.delay) <= _NEAR
+    misplaced = (wanted < state.delay) | (wanted > state.delay + _LEAD)
+    accepted = clear & (nearby | (best > _CHALLENGE * incumbent))
+    evidence = jnp.clip((best - _POSSIBLE) / (_CLEAR - _POSSIBLE), 0, _MOST_PRESENCE)
+    fading = jnp.where(state.chance.max() > _AUDIBLE, _FADING, 0)
     return state._replace(
         presence=jnp.maximum(state.presence - fading, evidence),
-        peak=jnp.where(accepted, peak.astype(jnp.int32), state.peak),
+        peak=jnp.where(accepted, peak, state.peak),
         delay=jnp.where(accepted & misplaced, wanted, state.delay),
         confidence=best,
     )

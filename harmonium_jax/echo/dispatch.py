@@ -5,23 +5,43 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from harmonium_jax.echo.canceller import EchoCanceller, EchoState, compiled_step
+from harmonium_jax._internal.pieces import compile_step, cut
+from harmonium_jax.echo.canceller import EchoCanceller
 from harmonium_jax.echo.linear import BLOCK_HOPS
+from harmonium_jax.echo.state import EchoState
 
 _FEW_HOPS = 4
 _SMALL = 4096  # Arrays of one type with fewer entries travel together.
 
 
+class StreamState(NamedTuple):
+    """The canceller's state, and the samples that wait for a whole hop.
+
+    The first `waiting` rows of the inputs are yet to be processed, and the rows of `output`
+    after those are yet to be returned.
+    """
+
+    canceller: EchoState
+    reference: Float[Any, "hop-1 references"]
+    microphone: Float[Any, "hop-1 microphones"]
+    output: Float[Any, "hop-1 microphones"]
+    waiting: Any
+
+
 class _Layout(NamedTuple):
-    """Packs a pytree into a short list of arrays: each one costs microseconds in every call."""
+    """Packs a pytree into a short list of arrays: each one costs microseconds in every call.
+
+    Leaves that are no arrays, such as a front end's functions, stay in the layout.
+    """
 
     structure: Any
-    shapes: tuple[tuple[int, ...], ...]
+    leaves: tuple[Any, ...]  # An array is here as its shape.
     groups: tuple[tuple[int, ...], ...]  # The leaves in each packed array.
 
     @classmethod
@@ -29,67 +49,118 @@ class _Layout(NamedTuple):
         leaves, structure = jax.tree.flatten(tree)
         groups: dict[int | str, list[int]] = {}
         for index, leaf in enumerate(leaves):
-            key = str(jnp.result_type(leaf)) if np.size(leaf) < _SMALL else index
-            groups.setdefault(key, []).append(index)
-        return cls(structure, tuple(map(np.shape, leaves)), tuple(map(tuple, groups.values())))
+            if eqx.is_array(leaf):
+                key = str(jnp.result_type(leaf)) if leaf.size < _SMALL else index
+                groups.setdefault(key, []).append(index)
+                leaves[index] = leaf.shape
+        return cls(structure, tuple(leaves), tuple(map(tuple, groups.values())))
 
     def pack(self, tree: PyTree, xp: Any) -> list[Any]:
         leaves = jax.tree.leaves(tree)
         return [xp.concatenate([xp.ravel(leaves[i]) for i in group]) for group in self.groups]
 
     def unpack(self, packed: list[Any]) -> PyTree:
-        leaves = {}
+        leaves = list(self.leaves)
         for group, joined in zip(self.groups, packed, strict=True):
             end = 0
             for index in group:
-                start, end = end, end + math.prod(self.shapes[index])
-                leaves[index] = joined[start:end].reshape(self.shapes[index])
-        return jax.tree.unflatten(self.structure, [leaves[index] for index in sorted(leaves)])
+                start, end = end, end + math.prod(self.leaves[index])
+                leaves[index] = joined[start:end].reshape(self.leaves[index])
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 class Dispatcher:
-    """Holds a canceller's state on the device, and updates it in place."""
+    """Gathers samples into hops, and updates a canceller's state in place on the device.
+
+    Each step overwrites that state, so `delay` and `invalid_samples` read a small copy, which is
+    safe in any thread.
+    """
 
     _packed: list[Any]
+    _status: tuple[Any, np.ndarray]  # `_summarize` of the state, and the samples that wait
 
-    def __init__(self, canceller: EchoCanceller, state: EchoState, num_references: int) -> None:
-        self._canceller, self._num_references = canceller, num_references
-        self._hop = canceller.hop_size
-        settings, self._layout = _Layout.of(canceller), _Layout.of(state)
+    def __init__(self, canceller: EchoCanceller, state: StreamState) -> None:
+        self._canceller, self._hop = canceller, canceller.hop_size
+        self._split, waiting = state.reference.shape[1], int(state.waiting)
+        settings, self._layout = _Layout.of(canceller), _Layout.of(state.canceller)
         self._settings = jax.device_put(settings.pack(canceller, np))
-        self._step = _packed_step(settings, self._layout, num_references)
-        self._hold(state)
+        self._step = _packed_step(settings, self._layout, self._split)
+        self._output = np.array(state.output)[waiting:]
+        samples = np.hstack([state.reference, state.microphone])[:waiting]
+        self._status = self._hold(state.canceller), samples
+
+    @classmethod
+    def start(
+        cls, canceller: EchoCanceller, num_references: int, num_microphones: int
+    ) -> "Dispatcher":
+        x, y = (
+            np.zeros((canceller.hop_size - 1, count), np.float32)
+            for count in (num_references, num_microphones)
+        )
+        state = canceller.init(num_references, num_microphones)
+        return cls(canceller, StreamState(state, x, y, y, 0))
 
     @property
-    def state(self) -> EchoState:
-        """A copy on the host, since the next step overwrites the original."""
-        return self._layout.unpack([np.array(x) for x in self._packed])
+    def state(self) -> StreamState:
+        """A copy on the host."""
+        waiting = self._status[1]
+        inputs = np.hsplit(np.pad(waiting, [(0, len(self._output)), (0, 0)]), [self._split])
+        output = np.pad(self._output, [(len(waiting), 0), (0, 0)])
+        count = np.asarray(len(waiting), np.int32)
+        return StreamState(self._unpacked(), inputs[0], inputs[1], output, count)
 
-    def step(self, samples: Float[np.ndarray, "samples channels"]) -> list[np.ndarray]:
-        """Takes whole hops of the references and microphones side by side. Returns pieces."""
-        hop, split, outputs = self._hop, self._num_references, []
-        whole = len(samples) // (BLOCK_HOPS * hop) * BLOCK_HOPS * hop
-        if whole:
-            state = self.state
-            for block in samples[:whole].reshape(-1, BLOCK_HOPS * hop, samples.shape[1]):
-                state, output = compiled_step(self._canceller, state, *np.hsplit(block, [split]))
+    @property
+    def delay(self) -> float:
+        return int(np.asarray(self._status[0])[0]) * self._hop / self._canceller.sample_rate
+
+    @property
+    def invalid_samples(self) -> int:
+        summary, waiting = self._status
+        return int(np.asarray(summary)[1] + np.sum(~np.isfinite(waiting)))
+
+    def process(
+        self, x: Float[np.ndarray, "n references"], y: Float[np.ndarray, "n microphones"]
+    ) -> Float[np.ndarray, "n microphones"]:
+        (summary, waiting), hop, split = self._status, self._hop, self._split
+        samples = np.empty((len(waiting) + len(y), waiting.shape[1]), y.dtype)
+        samples[: len(waiting)] = waiting
+        samples[len(waiting) :, :split], samples[len(waiting) :, split:] = x, y
+        blocks, hops = (len(samples) // size * size for size in (BLOCK_HOPS * hop, hop))
+
+        outputs = [self._output]
+        if blocks:
+            state, step = self._unpacked(), compile_step(EchoCanceller.step)
+            for _, pair in cut(BLOCK_HOPS * hop, *np.hsplit(samples[:blocks], [split])):
+                state, output = step(self._canceller, state, *pair)
                 outputs.append(np.asarray(output))
-            self._hold(state)
-        for start in range(whole, len(samples), _FEW_HOPS * hop):
-            piece = samples[start : start + _FEW_HOPS * hop]
+            summary = self._hold(state)
+        for start in range(blocks, hops, _FEW_HOPS * hop):
+            piece = samples[start : min(start + _FEW_HOPS * hop, hops)]
             message = np.zeros((_FEW_HOPS * hop + 1, piece.shape[1]), piece.dtype)
             message[: len(piece)], message[-1, 0] = piece, len(piece) // hop
-            self._packed, output = self._step(self._settings, self._packed, message)
+            self._packed, output, summary = self._step(self._settings, self._packed, message)
             outputs.append(np.asarray(output)[: len(piece)])
-        return outputs
+        output = np.concatenate(outputs)
+        self._status, self._output = (summary, samples[hops:].copy()), output[len(y) :].copy()
+        return output[: len(y)]
 
-    def _hold(self, state: EchoState) -> None:
-        self._packed = [jnp.array(x) for x in self._layout.pack(state, np)]
+    def _hold(self, state: EchoState) -> np.ndarray:
+        self._packed = jax.device_put(self._layout.pack(state, np), may_alias=False)
+        return _summarize(state, np)
+
+    def _unpacked(self) -> EchoState:
+        return self._layout.unpack([np.array(x) for x in self._packed])
+
+
+def _summarize(state: EchoState, xp: Any) -> Any:
+    """The first microphone's delay in hops, and the count of invalid samples."""
+    delay = xp.asarray(state.microphones.linear.tracker.peak).ravel()[0]
+    return xp.stack([delay, xp.asarray(state.invalid_samples)])
 
 
 @functools.lru_cache(maxsize=32)
 def _packed_step(settings: _Layout, layout: _Layout, split: int) -> Callable[..., Any]:
-    def step(weights: list[Any], packed: list[Any], message: Any) -> tuple[list[Any], Any]:
+    def step(weights: list[Any], packed: list[Any], message: Any) -> tuple[list[Any], Any, Any]:
         """The message's last row says how many of its hops to take."""
         canceller = settings.unpack(weights)
         hops = message[:-1].reshape(_FEW_HOPS, canceller.hop_size, -1)
@@ -100,6 +171,6 @@ def _packed_step(settings: _Layout, layout: _Layout, split: int) -> Callable[...
 
         start = layout.unpack(packed), jnp.zeros_like(hops[..., split:])
         state, output = jax.lax.fori_loop(0, message[-1, 0].astype(int), advance, start)
-        return layout.pack(state, jnp), output.reshape(-1, output.shape[-1])
+        return layout.pack(state, jnp), output.reshape(-1, output.shape[-1]), _summarize(state, jnp)
 
     return jax.jit(step, donate_argnums=1)

@@ -1,10 +1,10 @@
 """From the suppressor's judgement of a frame to the gain that is applied.
 
-    gain = (voice + (1 − voice) · company · background) ^ softness · wiener · gate
+    gain = (voice + (1 − voice) · attendance · background) ^ softness · wiener · gate
 
 Until the near end has spoken, only a voice passes, and the gate shuts all else out. From then
-on there is company: the background passes too, since noise that comes and goes with each word
-sounds worse than noise that stays. The network's own shares roughen speech, so they are
+on the near end is attended: the background passes too, since noise that comes and goes with
+each word sounds worse than noise that stays. The network's own shares roughen speech, so they are
 softened, and a Wiener gain from the filter's uncertainty makes up the depth.
 """
 
@@ -14,14 +14,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE
+from harmonium_jax.echo.groups import NUM_BANDS
 from harmonium_jax.echo.linear import LinearOutput
-from harmonium_jax.echo.observation import NUM_BANDS
+from harmonium_jax.echo.smoothing import follow, running_mean
 
-_SOFTNESS = 0.7
-_OPEN = 0.5  # The gate is fully open while the chance of a talker has lately been above this.
-_DOUBTFUL, _SURE = 0.7, 0.85  # Company begins as the running certainty goes from one to the other.
-_FADING = 1 / 2500  # For each frame: company lasts 20 s after the last word, and fades over 20.
+_ERROR_RATE = 0.4  # The share of each frame in the error's power, for the Wiener gain.
+_CERTAINTY_RATE = 0.05
+_FADING = 1 / 2500  # For each frame: attendance lasts 20 s after the last word, then fades.
+_UPPER_MARGIN = 30  # Above 8 kHz, a band must have this many times its echo's power to pass.
+
+
+class Tuning(NamedTuple):
+    """The settings that go with a network."""
+
+    softness: float
+    wiener: float  # The weight of the filter's uncertainty.
+    background: float  # The share of it that passes.
+    attack: float  # The share of each frame in the openness, as that rises.
+    release: float  # What each frame keeps of it, as it falls.
+    gate: tuple[float, float]  # The gate opens as the openness goes from one to the other,
+    attended: tuple[float, float]  # and attendance begins as the running certainty does.
+    caution: int  # The power of the chance that the near end has spoken, in that certainty.
+
+
+DEFAULT = Tuning(0.7, 0.8, 0.3, 0.5, 0.99, (0.2, 0.6), (0.7, 0.85), 8)
+CLASSIC = Tuning(0.7, 1.0, 1.0, 1.0, 0.98, (0.0, 0.5), (0.7, 0.85), 0)
 
 
 class Judgement(NamedTuple):
@@ -30,13 +49,14 @@ class Judgement(NamedTuple):
     voice: Float[Array, "*batch bands"]  # the share of the error that is the near end
     background: Float[Array, "*batch bands"]  # the share of the rest that is noise, and not echo
     talking: Float[Array, "*batch"]  # the chance that the near end is active
+    spoken: Float[Array, "*batch"]  # the chance that it has been
 
 
 class GainState(NamedTuple):
     error_power: Float[Array, " bands"]
     openness: Float[Array, ""]
     certainty: Float[Array, ""]
-    company: Float[Array, ""]  # Above 1, the excess is time in hand.
+    attendance: Float[Array, ""]  # Above 1, the excess is time in hand.
 
 
 def init(num_bands: int) -> GainState:
@@ -44,34 +64,40 @@ def init(num_bands: int) -> GainState:
 
 
 def step(
-    state: GainState, judgement: Judgement, frames: LinearOutput
+    state: GainState, judgement: Judgement, frames: LinearOutput, tuning: Tuning
 ) -> tuple[GainState, Float[Array, "frames bands"]]:
-    state, past = jax.lax.scan(_track, state, (frames.error.power(), judgement.talking))
+    def open_up(old: Array, talking: Array) -> Array:
+        return jnp.maximum(tuning.release * old, old + tuning.attack * (talking - old))
+
+    def attend(old: Array, heard: Array) -> Array:
+        return jnp.maximum(old - _FADING, 2 * heard)
+
+    sure = judgement.talking**4 * judgement.spoken**tuning.caution
+    certainty = running_mean(state.certainty, sure, _CERTAINTY_RATE)
+    past = GainState(
+        error_power=running_mean(state.error_power, frames.error.power(), _ERROR_RATE),
+        openness=follow(open_up, state.openness, judgement.talking),
+        certainty=certainty,
+        attendance=follow(attend, state.attendance, _ramp(certainty, *tuning.attended)),
+    )
+    attendance = jnp.minimum(past.attendance, 1)
+    gate = materialize(jnp.maximum(_ramp(past.openness, *tuning.gate) ** 2, attendance))
+    passed = materialize(tuning.background * attendance)
+
     num_bands = len(state.error_power)
-    company = jnp.minimum(past.company, 1)[:, None]
     voice, background = judgement.voice[:, :num_bands], judgement.background[:, :num_bands]
-    share = voice + (1 - voice) * company * background
-    softened = jnp.exp(_SOFTNESS * jnp.log(share + 1e-12))
+    share = voice + (1 - voice) * passed[:, None] * background
+    softened = jnp.exp(tuning.softness * jnp.log(share + 1e-12))
     if num_bands > NUM_BANDS:
         softened = jnp.concatenate([softened, _upper_gain(share, frames)], axis=1)
 
     power = past.error_power + SILENCE
-    wiener = power / (power + frames.uncertainty * frames.presence[:, None])
-    gate = jnp.maximum(jnp.minimum(past.openness[:, None] / _OPEN, 1) ** 2, company)
-    return state, softened * wiener * gate
+    wiener = power / (power + tuning.wiener * frames.uncertainty * frames.presence[:, None])
+    return jax.tree.map(lambda x: x[-1], past), softened * wiener * gate[:, None]
 
 
-def _track(old: GainState, frame: tuple[Array, Array]) -> tuple[GainState, GainState]:
-    error_power, talking = frame
-    certainty = 0.95 * old.certainty + 0.05 * talking**4
-    heard = 2 * jnp.clip((certainty - _DOUBTFUL) / (_SURE - _DOUBTFUL), 0, 1)
-    new = GainState(
-        error_power=0.6 * old.error_power + 0.4 * error_power,
-        openness=jnp.maximum(0.98 * old.openness, talking),
-        certainty=certainty,
-        company=jnp.maximum(old.company - _FADING, heard),
-    )
-    return new, new
+def _ramp(value: Array, start: float, end: float) -> Array:
+    return jnp.clip((value - start) / (end - start), 0, 1)
 
 
 def _upper_gain(gain: Float[Array, "frames lower"], frames: LinearOutput) -> Array:
@@ -88,4 +114,6 @@ def _upper_gain(gain: Float[Array, "frames lower"], frames: LinearOutput) -> Arr
 
     echo = (frames.uncertainty + frames.estimate.power())[:, NUM_BANDS:]
     upper = error[:, NUM_BANDS:]
-    return jnp.maximum(passed(NUM_BANDS // 2), passed(0) * upper / (upper + 30 * echo + SILENCE))
+    return jnp.maximum(
+        passed(NUM_BANDS // 2), passed(0) * upper / (upper + _UPPER_MARGIN * echo + SILENCE)
+    )

@@ -1,24 +1,39 @@
-"""What the suppressor sees: logarithms of power ratios, so that no level matters."""
+"""What the suppressor sees of the filter: logarithms of power ratios, so that no level matters."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from harmonium_jax._internal.numerics import HIGHEST, SILENCE
+from harmonium_jax._internal.numerics import SILENCE, sum_last
+from harmonium_jax.echo import resemblance
+from harmonium_jax.echo.groups import (
+    FLOOR,
+    NUM_BANDS,
+    NUM_GROUPS,
+    group,
+    log_scale,
+    spread,
+    wideband,
+)
 from harmonium_jax.echo.linear import LinearOutput
+from harmonium_jax.echo.smoothing import follow, running_mean
 
-NUM_BANDS = 256  # The filterbank's bands below 8 kHz.
-NUM_GROUPS = 32  # Overlapping groups of bands, about one critical band apart.
 NUM_CUES = 5
 SUMMARY_SIZE = 8 * NUM_GROUPS + 4
 LIMIT = 3.0  # No observation is larger than this.
 
+# What each frame keeps of the one before.
+_SMOOTHING = 0.9
+_PEAK_DECAY = 0.9995  # 0.3 dB a second
+_ECHO_DECAY = 0.8  # 120 dB a second, as in a small room
+_NOISE_RISE = 1.007  # 4 dB a second
+_NOISE_LEAK = 1e-4  # Of the error, so that the floor also rises from near silence.
+_LEAST_CONFIDENCE = 0.3  # Keeps the logarithm of the tracker's score in range.
 
-class Levels(NamedTuple):
+
+class Powers(NamedTuple):
     """Slowly falling peak powers of the signals, and smoothed powers in each band."""
 
     microphone: Float[Array, "..."]
@@ -32,86 +47,82 @@ class Observation(NamedTuple):
     """A summary of each frame for the network, and the cues in each band that it weighs.
 
     The cues are the error over the filter's uncertainty, the noise floor, the echo estimate,
-    the error's own recent past, and the neighbouring bands.
+    the error's own recent past, and the neighbouring bands; then those of `resemblance`.
     """
 
     summary: Float[Array, "... summary"]
     cues: tuple[Float[Array, "... bands"], ...]
 
 
-def init() -> Levels:
-    return Levels(jnp.zeros(()), jnp.zeros(()), *(jnp.zeros(NUM_BANDS) for _ in range(3)))
+def init() -> Powers:
+    return Powers(jnp.zeros(()), jnp.zeros(()), *(jnp.zeros(NUM_BANDS) for _ in range(3)))
 
 
-def observe(state: Levels, frames: LinearOutput) -> tuple[Levels, Observation]:
-    """Describes the linear stage's output below 8 kHz."""
-    error, estimate = frames.error.map(_wideband), frames.estimate.map(_wideband)
-    reference, uncertainty = _wideband(frames.reference_power), _wideband(frames.uncertainty)
-    heard, played = frames.microphone_power / NUM_BANDS, reference.mean(axis=-1)
-    state, tracked = jax.lax.scan(_track, state, (heard, played, error.power(), estimate.power()))
-    level, reference_level, noise, echo, recent = tracked
-    scale, reference_scale = (1 / (x[:, None] + SILENCE) for x in (level, reference_level))
+def observe(
+    state: Powers, trends: resemblance.Trends | None, frames: LinearOutput
+) -> tuple[Powers, resemblance.Trends | None, Observation]:
+    """Describes the linear stage's output below 8 kHz. The classic network has no `trends`."""
+    error, estimate = frames.error.map(wideband), frames.estimate.map(wideband)
+    reference, uncertainty = wideband(frames.reference_power), wideband(frames.uncertainty)
+    heard, played = (sum_last(x) / NUM_BANDS for x in (frames.microphone_power, reference))
+    tracked = _track(state, jnp.stack([heard, played], axis=1), error.power(), estimate.power())
+    state = jax.tree.map(lambda x: x[-1], tracked)
+    scale = 1 / (tracked.microphone[:, None] + SILENCE)
+    reference_scale = 1 / (tracked.reference[:, None] + SILENCE)
 
-    def log(power: Array, scale: Array = scale) -> Array:
-        return 0.25 * jnp.log(power * scale + 1e-8) + 2
+    def log(power: Array) -> Array:
+        return log_scale(power * scale)
 
-    error_power, estimate_power = _group(error.power()), _group(estimate.power())
-    norm = jnp.sqrt(error_power * scale + 1e-8) * jnp.sqrt(estimate_power * scale + 1e-8)
+    error_power, estimate_power = group(error.power()), group(estimate.power())
+    norm = jnp.sqrt(error_power * scale + FLOOR) * jnp.sqrt(estimate_power * scale + FLOOR)
+    overlap = jnp.sqrt(error.power() * scale * estimate.power() * scale + SILENCE)
     log_error = log(error.power())
-    envelope = _group(log_error)
-    overall = [
-        0.5 * jnp.log(frames.confidence[:, None] + 0.3),
-        log(heard[:, None]) - 1,
-        log(played[:, None], reference_scale) - 1,
-        frames.presence[:, None] - 0.5,
-    ]
+    envelope = group(log_error)
+    # Small whole factors and offsets bring each to a range of about −1 to 1.
     summary = [
         log(error_power),
         log(estimate_power),
-        log(_group(uncertainty)),
-        log(_group(noise)),
-        log(_group(reference), reference_scale),
-        _group((error * estimate.conj()).real) * scale / norm,
-        2 * _group(jnp.sqrt(error.power() * scale * estimate.power() * scale + 1e-20)) / norm - 1,
-        4 * (log(error_power) - envelope) - 0.5,
-        *overall,
+        log(group(uncertainty)),
+        log(group(tracked.noise)),
+        log_scale(group(reference) * reference_scale),
+        group((error * estimate.conj()).real) * scale / norm,
+        2 * group(overlap) / norm - 1,
+        4 * (log(error_power) - envelope) - 1 / 2,  # How peaked the error is within a group.
+        jnp.log(frames.confidence[:, None] + _LEAST_CONFIDENCE) / 2,
+        log(heard[:, None]) - 1,
+        log_scale(played[:, None] * reference_scale) - 1,
+        frames.presence[:, None] - 1 / 2,
     ]
-    cues = [log_error - log(power) for power in (uncertainty, noise, echo, recent)]
-    cues.append(log_error - spread(envelope))
-    observation = Observation(jnp.concatenate(summary, axis=-1), tuple(cues))
-    return state, jax.tree.map(lambda x: jnp.clip(x, -LIMIT, LIMIT), observation)
+    powers = uncertainty, tracked.noise, tracked.estimate, tracked.error
+    cues = [*(log_error - log(power) for power in powers), log_error - spread(envelope)]
+    if trends is not None:
+        signals = resemblance.Signals(
+            log_error=log_error,
+            error_envelope=envelope,
+            error_detail=cues[-1],
+            microphone=wideband(frames.microphone_power) * scale,
+            reference=reference * reference_scale,
+            played=frames.played_power[:, None] / NUM_BANDS * reference_scale,
+        )
+        trends, more_summary, more_cues = resemblance.observe(trends, signals)
+        summary, cues = summary + more_summary, cues + more_cues
+    seen = Observation(jnp.concatenate(summary, axis=-1), tuple(cues))
+    return state, trends, jax.tree.map(lambda x: jnp.clip(x, -LIMIT, LIMIT), seen)
 
 
-def spread(groups: Float[Array, "... groups"]) -> Float[Array, "... bands"]:
-    """Interpolates values between the groups' centres."""
-    return jnp.dot(groups, _triangles().astype(groups.dtype), precision=HIGHEST)
+def _track(old: Powers, levels: Float[Array, "frames 2"], error: Array, estimate: Array) -> Powers:
+    """The powers after each frame. Loops with one array each are the fastest."""
 
+    def follow_peaks(peaks: Array, levels: Array) -> Array:
+        return jnp.maximum(_PEAK_DECAY * peaks, _SMOOTHING * peaks + (1 - _SMOOTHING) * levels)
 
-def _group(bands: Float[Array, "... bands"]) -> Float[Array, "... groups"]:
-    weights = _triangles() / _triangles().sum(axis=1, keepdims=True)
-    return jnp.dot(bands, weights.T.astype(bands.dtype), precision=HIGHEST)
+    def follow_noise(noise: Array, error: Array) -> Array:
+        risen = jnp.minimum(error, _NOISE_RISE * noise + _NOISE_LEAK * error)
+        return jnp.where(noise > SILENCE, risen, error / (1 - _SMOOTHING))
 
-
-@functools.cache
-def _triangles() -> Float[np.ndarray, "groups bands"]:
-    centres = np.geomspace(13, NUM_BANDS + 11, NUM_GROUPS) - 12
-    return np.stack([np.interp(np.arange(NUM_BANDS), centres, row) for row in np.eye(NUM_GROUPS)])
-
-
-def _wideband(bands: Float[Array, "frames any"]) -> Float[Array, "frames bands"]:
-    return jnp.pad(bands[:, :NUM_BANDS], [(0, 0), (0, max(0, NUM_BANDS - bands.shape[1]))])
-
-
-def _track(old: Levels, powers: tuple[Array, ...]) -> tuple[Levels, tuple[Array, ...]]:
-    heard, played, error, estimate = powers
-    error = 0.9 * old.error + 0.1 * error
-    # The noise floor falls at once, and rises by 4 dB a second, or faster after silence.
-    noise = jnp.minimum(error, 1.007 * old.noise + 1e-4 * error)
-    new = Levels(
-        microphone=jnp.maximum(0.9995 * old.microphone, 0.9 * old.microphone + 0.1 * heard),
-        reference=jnp.maximum(0.9995 * old.reference, 0.9 * old.reference + 0.1 * played),
-        error=error,
-        noise=jnp.where(old.noise > SILENCE, noise, 10 * error),
-        estimate=jnp.maximum(0.8 * old.estimate, estimate),
+    peaks = follow(follow_peaks, jnp.stack([old.microphone, old.reference]), levels)
+    error = running_mean(old.error, error, 1 - _SMOOTHING)
+    echo = follow(
+        lambda held, power: jnp.maximum(_ECHO_DECAY * held, power), old.estimate, estimate
     )
-    return new, (new.microphone, new.reference, new.noise, new.estimate, new.error)
+    return Powers(peaks[:, 0], peaks[:, 1], error, follow(follow_noise, old.noise, error), echo)

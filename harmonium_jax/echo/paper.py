@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from harmonium_jax.echo.delay import MAX_DELAY, DelayState, DelayTracker
+from harmonium_jax.echo.delay import DelayState, DelayTracker
 from harmonium_jax.echo.linear import BLOCK_HOPS
 from harmonium_jax.filters import AbstractFilter
 from harmonium_jax.model import Harmonium
 
 _NUM_STAGES = 60
 _SLACK = 30  # The model must learn again after a move, so it covers this much delay by itself.
+_MARGIN = 4  # Of those frames, the ones ahead of the echo.
 
 
 class PaperState(NamedTuple):
@@ -40,7 +41,7 @@ class PaperStage(eqx.Module):
     @property
     def period(self) -> int:
         """Hops are numbered modulo this."""
-        return MAX_DELAY + BLOCK_HOPS
+        return self.tracker.max_delay + BLOCK_HOPS
 
     def init(self, num_references: int, num_sources: int) -> PaperState:
         return PaperState(
@@ -61,13 +62,13 @@ class PaperStage(eqx.Module):
         references = spectra[0][:, : len(state.tracker.reference_power)]
         tracker, found = self.tracker.step(state.tracker, references, spectra[1], phase)
         x, y = (s.reshape(len(references), -1, *s.shape[1:]) for s in signals)
-        numbers = (phase + jnp.arange(len(y))) % self.period
+        numbers = (phase + jnp.arange(len(y), dtype=phase.dtype)) % self.period
         past = state.past.at[numbers].set(x)
 
         def advance(carry: Any, hop: Any) -> tuple[Any, Array]:
             (model_state, delay), (y, number, wanted) = carry, hop
             stale = (wanted < delay) | (wanted > delay + _SLACK)
-            delay = jnp.where(stale, jnp.maximum(wanted - 4, 0), delay)
+            delay = jnp.where(stale, jnp.maximum(wanted - _MARGIN, 0), delay)
             x = past[(number - delay) % self.period]
             model_state, output = self.model.step(model_state, x, y)
             return (model_state, delay), output.error

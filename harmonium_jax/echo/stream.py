@@ -1,58 +1,65 @@
-"""The canceller for live audio: NumPy chunks of any size in, as many samples out."""
+"""The canceller for live audio: chunks of any size in, as many samples out."""
 
-from typing import Any, NamedTuple
+import threading
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from harmonium_jax.echo.canceller import EchoCanceller, EchoState, check_channels, check_signals
-from harmonium_jax.echo.dispatch import Dispatcher
+from harmonium_jax._internal import checks
+from harmonium_jax.echo.canceller import EchoCanceller
+from harmonium_jax.echo.chunks import Chunk, PlaybackQueue, as_chunk, is_bytes, to_bytes
+from harmonium_jax.echo.dispatch import Dispatcher, StreamState
+from harmonium_jax.echo.state import accept_state
 
-
-class StreamState(NamedTuple):
-    """The canceller's state, and the samples that wait for a whole hop.
-
-    The first `waiting` rows of the inputs are yet to be processed, and the rows of `output`
-    after those are yet to be returned.
-    """
-
-    canceller: EchoState
-    reference: Float[Any, "hop-1 references"]
-    microphone: Float[Any, "hop-1 microphones"]
-    output: Float[Any, "hop-1 microphones"]
-    waiting: Any
+Audio = ArrayLike | bytes | bytearray | memoryview
 
 
 class EchoStream:
     """Runs an `EchoCanceller` on chunks of any size, and keeps its state between them.
 
-    The output is that of `cancel_echo`, `latency` samples late. The first chunk of each kind
-    (short, and a second or more) compiles, so call `warm_up` before a live stream starts.
+    Give both signals to `process`, or give them apart to `play` and `capture`. The output is that
+    of `cancel_echo`, `latency` samples late. Chunks are arrays, or bytes of 16-bit little-endian
+    PCM, and a microphone chunk of bytes gives bytes. Any thread may call any method, and neither
+    `play` nor the status (`delay`, `invalid_samples`, `queued`) waits for the canceller.
+
+    The first chunk of each kind (short, and a second or more) compiles, so call `warm_up` before
+    a live stream starts.
 
     Args:
         canceller: The default is `EchoCanceller()`, for 16 kHz.
         state: An earlier stream's `state`, to go on from there.
+        num_references: The loudspeakers. By default the first chunk tells, and bytes are mono.
+        num_microphones: Likewise, the microphones. Channels in bytes are interleaved.
 
     Example:
         >>> stream = hj.EchoStream(hj.EchoCanceller(sample_rate=16000))
         >>> stream.process(np.zeros(160), np.zeros(160)).shape, stream.latency
         ((160,), 511)
+        >>> stream.play(bytes(2048))
+        >>> len(stream.capture(bytes(320))), stream.queued
+        (320, 864)
     """
 
-    _channels: tuple[int, int]
-    _hop: int  # The canceller's property takes microseconds to read.
-    _waiting: Float[np.ndarray, "samples references+microphones"]
-    _output: Float[np.ndarray, "samples microphones"]
-
     def __init__(
-        self, canceller: EchoCanceller | None = None, *, state: StreamState | None = None
+        self,
+        canceller: EchoCanceller | None = None,
+        *,
+        state: StreamState | None = None,
+        num_references: int | None = None,
+        num_microphones: int | None = None,
     ) -> None:
         if not (canceller is None or isinstance(canceller, EchoCanceller)):
             raise TypeError(f"canceller={canceller!r} is no EchoCanceller: pass one, or nothing.")
         self.canceller = EchoCanceller() if canceller is None else canceller
+        self._channels = {
+            name: checks.check_integer(count, f"num_{name}s", 1, checks.MAX_CHANNELS)
+            for name, count in (("reference", num_references), ("microphone", num_microphones))
+            if count is not None
+        }
+        self._lock, self._playback = threading.RLock(), PlaybackQueue()
         self._dispatcher: Dispatcher | None = None
-        self._flat_output = True
+        self._flat_output, self._bytes_output = True, False
         if state is not None:
             self._restore(state)
 
@@ -63,98 +70,113 @@ class EchoStream:
 
     @property
     def state(self) -> StreamState | None:
-        """A pytree of arrays, which `hj.save` stores. It is None until the first chunk."""
-        if self._dispatcher is None:
-            return None
-        waiting = len(self._waiting)
-        inputs = np.pad(self._waiting, [(0, len(self._output)), (0, 0)])
-        reference, microphone = np.hsplit(inputs, [self._channels[0]])
-        output = np.pad(self._output, [(waiting, 0), (0, 0)])
-        count = np.asarray(waiting, np.int32)
-        return StreamState(self._dispatcher.state, reference, microphone, output, count)
+        """A pytree for `hj.save`, without queued playback. It is None until the first chunk."""
+        with self._lock:
+            return None if self._dispatcher is None else self._dispatcher.state
 
     @property
     def delay(self) -> float:
         """The echo's lag behind the reference at the first microphone, in seconds."""
-        if self._dispatcher is None:
-            return 0.0
-        return float(self.canceller.delay(self._dispatcher.state)[0])
+        dispatcher = self._dispatcher
+        return 0.0 if dispatcher is None else dispatcher.delay
 
     @property
     def invalid_samples(self) -> int:
         """How many input samples so far were NaN or infinite, and were taken as zero."""
-        if self._dispatcher is None:
-            return 0
-        return int(self._dispatcher.state.invalid_samples + np.sum(~np.isfinite(self._waiting)))
+        dispatcher = self._dispatcher
+        return 0 if dispatcher is None else dispatcher.invalid_samples
 
-    def warm_up(self, num_references: int = 1, num_microphones: int = 1) -> None:
+    @property
+    def queued(self) -> int:
+        """Samples that `play` has queued, and `capture` has not yet reached."""
+        return len(self._playback)
+
+    def warm_up(
+        self, num_references: int | None = None, num_microphones: int | None = None
+    ) -> None:
         """Compiles the step for short chunks, and leaves this stream as it is."""
-        hop = self.canceller.hop_size
-        EchoStream(self.canceller).process(
-            np.zeros((hop, num_references)), np.zeros((hop, num_microphones))
+        counts = {"reference": num_references, "microphone": num_microphones}
+        silence = (
+            np.zeros((self.canceller.hop_size, count or self._channels.get(name, 1)))
+            for name, count in counts.items()
         )
+        EchoStream(self.canceller).process(*silence)
 
-    def process(self, reference: ArrayLike, microphone: ArrayLike) -> Float[np.ndarray, "n ..."]:
+    def process(self, reference: Audio, microphone: Audio) -> Any:
         """Takes the next samples of both signals, and returns as many of the output."""
-        x, y = _as_chunks(reference, microphone)
-        length = len(y)
-        if not length:
-            return y.copy()
-        channels = x.size // length, y.size // length
-        if self._dispatcher is None:
-            self._dispatcher = self._start(self.canceller.init(*channels), channels)
-        if channels != self._channels:
-            check_channels(self._dispatcher.state, *channels)
+        x, y = self._read(reference, "reference"), self._read(microphone, "microphone")
+        checks.check_same_length(x, y, "reference", "microphone")
+        with self._lock:
+            return self._cancel(x, y, is_bytes(microphone))
 
-        waiting = len(self._waiting)
-        samples = np.empty((waiting + length, sum(channels)), y.dtype)
-        samples[:waiting] = self._waiting
-        samples[waiting:, : channels[0]] = x.reshape(length, -1)
-        samples[waiting:, channels[0] :] = y.reshape(length, -1)
-        whole = len(samples) - len(samples) % self._hop
-        output = np.concatenate([self._output, *self._dispatcher.step(samples[:whole])])
-        self._waiting, self._output = samples[whole:].copy(), output[length:].copy()
-        self._flat_output = y.ndim == 1
-        return output[:length].reshape(y.shape)
+    def play(self, reference: Audio) -> None:
+        """Queues what the loudspeakers are about to play."""
+        x = self._read(reference, "reference")
+        if len(x):
+            self._playback.put(self._columns(x, "reference"))
 
-    def flush(self) -> Float[np.ndarray, "latency ..."]:
+    def capture(self, microphone: Audio) -> Any:
+        """`process`, with as much of the queued playback, or silence where there is none."""
+        y = self._read(microphone, "microphone")
+        with self._lock:
+            count = self._channels.setdefault("reference", 1)
+            return self._cancel(self._playback.take(len(y), count), y, is_bytes(microphone))
+
+    def clear_playback(self) -> None:
+        """Drops the queued playback, for when it is cut short. What was learned stays."""
+        self._playback.clear()
+
+    def reset(self) -> None:
+        """Starts a new call with the same channels. Nothing compiles again."""
+        with self._lock:
+            self._dispatcher = None
+            self._playback.clear()
+
+    def flush(self) -> Any:
         """The last `latency` samples, as they are if silence follows. The stream can go on."""
-        if self._dispatcher is None:
-            return np.zeros(self.latency, np.float32)
-        silence = (np.zeros((self.latency, count)) for count in self._channels)
-        output = EchoStream(self.canceller, state=self.state).process(*silence)
+        if (state := self.state) is None:
+            output = np.zeros((self.latency, self._channels.get("microphone", 1)), np.float32)
+        else:
+            silence = (np.zeros((self.latency, x.shape[1])) for x in state[1:3])
+            output = EchoStream(self.canceller, state=state).process(*silence)
+        if self._bytes_output:
+            return to_bytes(output)
         return output[:, 0] if self._flat_output and output.shape[1] == 1 else output
 
-    def _start(self, state: EchoState, channels: tuple[int, int]) -> Dispatcher:
-        self._channels, self._hop = channels, self.canceller.hop_size
-        self._waiting = np.zeros((0, sum(channels)), np.float32)
-        self._output = np.zeros((self._hop - 1, channels[1]), np.float32)
-        return Dispatcher(self.canceller, state, channels[0])
+    def _read(self, audio: Audio, name: str) -> Chunk:
+        """A chunk with the stream's channels. One that is refused changes nothing."""
+        chunk = as_chunk(audio, name, self._channels.get(name))
+        if len(chunk) and name in self._channels:
+            self._columns(chunk, name)
+        return chunk
+
+    def _columns(self, chunk: Chunk, name: str) -> Float[np.ndarray, "samples channels"]:
+        """The first chunk of each signal settles its channels."""
+        columns = chunk.reshape(len(chunk), -1)
+        if columns.shape[1] != self._channels.setdefault(name, columns.shape[1]):
+            raise ValueError(
+                f"{name} has {columns.shape[1]} channel(s), and the stream is for "
+                f"{self._channels[name]}: keep the channels, or make a stream with "
+                f"num_{name}s={columns.shape[1]}."
+            )
+        return columns
+
+    def _cancel(self, x: Chunk, y: Chunk, as_bytes: bool) -> Any:
+        if not len(y):
+            return b"" if as_bytes else y.copy()
+        pair = self._columns(x, "reference"), self._columns(y, "microphone")
+        if self._dispatcher is None:
+            self._dispatcher = Dispatcher.start(self.canceller, *(s.shape[1] for s in pair))
+        output = self._dispatcher.process(*pair)
+        self._flat_output, self._bytes_output = y.ndim == 1, as_bytes
+        return to_bytes(output) if as_bytes else output.reshape(y.shape)
 
     def _restore(self, state: StreamState) -> None:
         if not isinstance(state, StreamState):
             raise TypeError(f"state is a {type(state).__name__}: pass an EchoStream's state.")
-        channels = state.reference.shape[1], state.microphone.shape[1]
-        states = self.canceller.init(*channels), state.canceller
-        needed, found = ([np.shape(x) for x in jax.tree.leaves(s)] for s in states)
-        if needed != found:
-            raise ValueError("state comes from a canceller with other settings: pass that one.")
-        self._dispatcher = self._start(state.canceller, channels)
-        waiting = int(state.waiting)
-        self._waiting = np.hstack([state.reference, state.microphone])[:waiting]
-        self._output = np.array(state.output)[waiting:]
-
-
-def _as_chunks(reference: Any, microphone: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Two float arrays of one length. The usual kind skips the full checks, which take long."""
-    if (
-        type(reference) is type(microphone) is np.ndarray
-        and reference.dtype == microphone.dtype == np.float32
-        and reference.ndim == 1
-        and reference.shape == microphone.shape
-    ):
-        return reference, microphone
-    if np.shape(reference)[:1] == np.shape(microphone)[:1] == (0,):
-        return np.asarray(reference, np.float32), np.asarray(microphone, np.float32)
-    x, y = check_signals(reference, microphone)
-    return np.asarray(x), np.asarray(y)
+        pair = (
+            self._columns(state.reference, "reference"),
+            self._columns(state.microphone, "microphone"),
+        )
+        accepted = accept_state(self.canceller, state.canceller, *(s.shape[1] for s in pair))
+        self._dispatcher = Dispatcher(self.canceller, state._replace(canceller=accepted))

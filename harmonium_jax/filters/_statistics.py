@@ -38,11 +38,11 @@ class Statistics(NamedTuple):
 
 
 def track_coupling(
-    old: Statistics, x: Split, y: Split
+    old: Statistics, x: Split, y: Split, live: Array | float = 1.0
 ) -> tuple[Statistics, Float[Array, "sources bands"], Float[Array, "sources bands"]]:
     """Returns each source's activity, from 0 to 1, and the target's power over the source's."""
     source = _smooth(old.source, x.power(), _SOURCE_RATE)
-    activity = source / (source + old.active_source + SILENCE)
+    activity = live * source / (source + old.active_source + SILENCE)
     rate = _COUPLING_RATE * activity
     active_source = old.active_source + rate * (source - old.active_source)
     active_target = old.active_target + rate * (y.power()[None] - old.active_target)
@@ -52,24 +52,29 @@ def track_coupling(
 
 
 def check_divergence(
-    old: Statistics, estimate: Split, y: Split
+    old: Statistics, estimate: Split, y: Split, harmless: Array | float = 0.0
 ) -> tuple[Statistics, Float[Array, " bands"]]:
-    """Returns the factor by which to scale each band's taps back."""
+    """Returns the factor by which to scale each band's taps back. A `harmless` power stays."""
     target = _smooth(old.target, y.power(), _DIVERGENCE_RATE)
     power = _smooth(old.estimate, estimate.power(), _DIVERGENCE_RATE)
-    allowed = jnp.minimum(power, _DIVERGED * target)
+    allowed = jnp.minimum(power, _DIVERGED * target + harmless)
     scale = jnp.sqrt(jnp.maximum((allowed + SILENCE) / (power + SILENCE), SILENCE))
     return old._replace(target=target, estimate=allowed), materialize(scale)
 
 
 def track_misfit(
-    old: Statistics, estimate: Split, error: Split, precision: Float[Array, " bands"]
+    old: Statistics,
+    estimate: Split,
+    error: Split,
+    precision: Float[Array, " bands"],
+    rate: float = _MISFIT_RATE,
+    least: float = _LEAST_EXPLAINED,
 ) -> tuple[Statistics, Float[Array, " bands"]]:
     """Returns the squared regression of the error on the estimate, up to 1."""
-    weight = _MISFIT_RATE * precision
-    correlation = old.correlation * (1 - _MISFIT_RATE) + error * estimate.conj() * weight
-    explained = (1 - _MISFIT_RATE) * old.explained + weight * estimate.power()
-    misfit = jnp.minimum((correlation * (1 / (explained + _LEAST_EXPLAINED))).power(), 1)
+    weight = rate * precision
+    correlation = old.correlation * (1 - rate) + error * estimate.conj() * weight
+    explained = (1 - rate) * old.explained + weight * estimate.power()
+    misfit = jnp.minimum((correlation * (1 / (explained + least))).power(), 1)
     return old._replace(correlation=correlation, explained=explained), misfit
 
 

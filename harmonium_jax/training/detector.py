@@ -1,7 +1,6 @@
 """Training the dependency networks on generated data, from a seed."""
 
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from harmonium_jax._internal.checks import check_integer, check_range
 from harmonium_jax._internal.progress import progress as progress_bar
-from harmonium_jax._internal.weights import checkpoint_for, read_weights, write_weights
 from harmonium_jax.detectors import network, paper_network
 from harmonium_jax.training import detector_data as data
+from harmonium_jax.training.checkpoints import Checkpoint
 
 _BATCH_SIZE = {"default": 16, "paper": 64}  # For each group of examples.
 _STEPS = {"default": 10_000, "paper": 4_000}
@@ -68,20 +67,18 @@ def train(
     check_integer(seed, "seed", 0, 2**31 - 1)
     if learning_rate is not None:
         check_range(learning_rate, "learning_rate", 0, open_below=True)
-    checkpoint = checkpoint_for(output, resume)
+    checkpoint = Checkpoint(output, resume)
 
     optimizer = optax.adam(learning_rate or optax.cosine_decay_schedule(5e-3, steps, 0.01))
     layers = _layers(network, seed)
     marks = np.append(np.arange(_STEPS_PER_CHECKPOINT, steps, _STEPS_PER_CHECKPOINT), steps)
     run: dict[str, Any] = {
-        "settings": jnp.array([steps, count, seed, round(1e9 * min(learning_rate or 0, 1))]),
         "layers": layers,
         "optimizer": optimizer.init(layers),
         "done": jnp.zeros((), int),
         "losses": jnp.zeros((len(marks), 2)),
     }
-    if resume:
-        run = _resume(checkpoint, run)
+    run = checkpoint.start(run, [steps, count, seed, round(1e9 * min(learning_rate or 0, 1))])
     training, validation = _generate(network, count, seed, progress)
 
     @jax.jit
@@ -106,28 +103,14 @@ def train(
             scores = np.mean(losses), float(validate(run["layers"], validation))
             run["losses"] = run["losses"].at[index].set(jnp.array(scores))
             run["done"] = jnp.array(marks[index])
-            write_weights(checkpoint, run)
+            checkpoint.save(run)
             advance(len(losses), f"validation loss {scores[1]:.3f}")
-    write_weights(output, run["layers"])
-    checkpoint.unlink()
+    checkpoint.finish(run["layers"])
     return TrainingCurves(marks, *np.asarray(run["losses"]).T)
 
 
 def _layers(name: str, seed: int) -> nnx.Module:
     return (paper_network if name == "paper" else network).Layers(nnx.Rngs(seed))
-
-
-def _resume(checkpoint: Path, run: dict[str, Any]) -> dict[str, Any]:
-    try:
-        saved = read_weights(checkpoint, run)
-    except ValueError:
-        saved = None
-    if saved is None or not np.array_equal(saved["settings"], run["settings"]):
-        raise ValueError(
-            f"{checkpoint} is damaged, or from a run with other settings: "
-            "repeat those settings, or start without resume."
-        )
-    return saved
 
 
 def _generate(name: str, count: int, seed: int, progress: bool) -> tuple[list[_Group], ...]:

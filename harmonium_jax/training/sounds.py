@@ -1,4 +1,4 @@
-"""Random sounds, rooms and devices, from which the suppressor's training mixtures are made."""
+"""Random sounds and rooms, from which the suppressor's training calls are made."""
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +10,7 @@ Random = np.random.Generator
 
 
 def amplitude(decibels: float | np.ndarray) -> np.ndarray:
-    return np.asarray(10 ** (decibels / 20), np.float32)
+    return np.exp(np.asarray(decibels, np.float32) * np.float32(np.log(10) / 20))
 
 
 def normalize(x: Signal) -> Signal:
@@ -18,6 +18,16 @@ def normalize(x: Signal) -> Signal:
     powers = np.mean(x[: len(x) // 512 * 512].reshape(-1, 512) ** 2, axis=1)
     powers = powers[powers >= 1e-4 * powers.max()]
     return (x / np.sqrt(powers[powers >= np.median(powers)].mean() + 1e-20)).astype(np.float32)
+
+
+def postpone(x: Signal, seconds: float) -> Signal:
+    return np.pad(x, (int(seconds * SAMPLE_RATE), 0))[: len(x)]
+
+
+def fade(length: int, seconds: float) -> Signal:
+    """A gain that rises from zero over `seconds`, and falls again at the end."""
+    time = np.arange(length, dtype=np.float32) / SAMPLE_RATE
+    return np.minimum(1, np.minimum(time, time[::-1]) / seconds)
 
 
 def wander(random: Random, length: int, seconds: float) -> Signal:
@@ -140,6 +150,23 @@ def notes(random: Random, length: int, lines: int, octaves: tuple[float, float])
     return normalize(x)
 
 
+def tones(random: Random, length: int) -> Signal:
+    """Runs of beeps, key tones or rings, of one to three frequencies each."""
+    x, start = np.zeros(length, np.float32), 0
+    size = int(2 ** random.uniform(-4.3, 0) * SAMPLE_RATE)
+    time = np.arange(size) / SAMPLE_RATE
+    envelope = fade(size, 10 ** random.uniform(-4, -1.8)) * np.exp(-time * random.choice([0, 0, 8]))
+    count, steady = random.integers(1, 4), random.random() < 0.4
+    frequencies = 2 ** random.uniform(8, 12, count)
+    while start < length:
+        notes = frequencies * (1 if steady else 2 ** random.uniform(-0.3, 0.3, count))
+        beep = np.sin(2 * np.pi * np.outer(notes, time)).sum(axis=0) * envelope
+        x[start : start + size] = beep[: length - start]
+        pause = random.uniform(1, 4) if random.random() < 0.2 else random.uniform(0.05, 0.4)
+        start += size + int(pause * SAMPLE_RATE)
+    return normalize(x)
+
+
 def compress(random: Random, x: Signal) -> Signal:
     """The gain of an automatic level control that hears `x`."""
     rate = 10 ** random.uniform(-3.7, -2.2)
@@ -164,13 +191,3 @@ def distort(random: Random, x: Signal) -> Signal:
         1, 2
     )
     return normalize(x) + amplitude(random.uniform(-30, -5)) * normalize(rattle)
-
-
-def gate(random: Random, signals: list[Signal], depth: float) -> list[Signal]:
-    """A device's own noise gate. It hears the first signal, and closes `depth` dB below it."""
-    spectra = signal.stft(np.stack(signals), nperseg=320)[2]
-    memory = random.uniform(0.2, 0.8)
-    power = signal.lfilter([1 - memory], [1, -memory], np.abs(spectra[0]) ** 2)
-    threshold = power.mean(axis=1, keepdims=True) * 10 ** (-depth / 10) + 1e-20
-    gated = signal.istft(spectra * power / (power + threshold), nperseg=320)[1]
-    return list(gated[:, : len(signals[0])])

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +7,6 @@ import soxr
 from scipy.signal import butter, sosfiltfilt
 
 import harmonium_jax as hj
-from harmonium_jax.echo.canceller import compiled_step
 
 
 @pytest.fixture(scope="module")
@@ -42,13 +42,12 @@ def test_output_looks_less_than_32_ms_ahead(make, call, start):
     assert np.any(before[start:] != after[start:])
 
 
-def test_lengths_and_float_settings_share_one_compilation(call):
+def test_lengths_and_float_settings_share_one_compilation(call, monkeypatch):
     hj.cancel_echo(*call[:2])
-    compiled = compiled_step._cache_size()
+    monkeypatch.delattr(hj.EchoCanceller, "_advance")  # Another trace would need it.
     for length in (1, 127, 16_000, 33_333):
         output = hj.cancel_echo(call[0][:length], call[1][:length], max_attenuation=length % 50)
         assert output.shape == (length,)
-    assert compiled_step._cache_size() == compiled
 
 
 def test_batch_agrees_with_a_loop_and_reports_invalid_samples(make, call):
@@ -115,6 +114,46 @@ def test_front_end_models_a_distorting_loudspeaker(make):
     assert make.ratio(plain, modelled, 3) > 8
 
 
+class Curve(eqx.Module):
+    """A front end with functions among its leaves, and a memory that a loud sample overflows."""
+
+    network: eqx.nn.MLP
+
+    def init(self, num_inputs):
+        return jnp.ones(())
+
+    def step(self, memory, x):
+        memory = memory * jnp.where(jnp.abs(x).max() > 10, jnp.inf, 1)
+        return memory, memory * x**2 * (1 + 1e-3 * jax.vmap(self.network)(x))
+
+
+def test_a_front_end_may_hold_a_network_and_may_overflow(make):
+    features = Curve(eqx.nn.MLP(1, 1, 4, 1, key=jax.random.key(0)))
+    canceller = hj.EchoCanceller(suppress=False, features=features)
+    reference = make.noise(0, 4, 0.3)
+    microphone = make.echo(reference + 0.6 * reference**2)
+    reference[1000] = 11
+    result = canceller.run(reference, microphone)
+    assert result.invalid_samples == canceller.hop_size
+    plain = hj.cancel_echo(reference, microphone, suppress=False)
+    assert make.ratio(plain, result.output, 3) > 8
+
+    stream = hj.EchoStream(canceller)
+    live = stream.process(reference[:4000], microphone[:4000])[stream.latency :]
+    np.testing.assert_allclose(live, result.output[: len(live)], atol=2e-4)
+    assert stream.invalid_samples == canceller.hop_size
+
+
+@pytest.mark.parametrize("preset", ["default", "classic", "paper"])
+def test_traces_under_strict_dtypes_and_shard_map(preset):
+    mesh = jax.make_mesh((1,), ("calls",), axis_types=(jax.sharding.AxisType.Auto,))
+    rows, signals = jax.sharding.PartitionSpec("calls"), jnp.zeros((1, 300))
+    with jax.numpy_dtype_promotion("strict"):
+        run = jax.vmap(hj.EchoCanceller(24_000, preset=preset).run)
+        sharded = jax.shard_map(run, mesh=mesh, in_specs=rows, out_specs=rows)
+        assert jax.eval_shape(sharded, signals, signals).output.shape == (1, 300)
+
+
 def test_paper_preset_cancels_a_late_echo(make):
     canceller = hj.EchoCanceller(preset="paper")
     reference = make.noise(0, 5, 0.1)
@@ -129,7 +168,8 @@ def test_paper_preset_cancels_a_late_echo(make):
         (lambda: hj.EchoCanceller(4000), "sample_rate=4000 is out of range"),
         (lambda: hj.EchoCanceller(tail=100), "tail=100 is out of range"),
         (lambda: hj.EchoCanceller(max_attenuation=-3), "max_attenuation=-3"),
-        (lambda: hj.EchoCanceller(preset="best"), "'default' or 'paper'"),
+        (lambda: hj.EchoCanceller(preset="best"), "default, classic, paper"),
+        (lambda: hj.EchoCanceller(max_delay=60), "max_delay=60 is out of range"),
         (lambda: hj.EchoCanceller().init(65), "num_references=65"),
         (lambda: hj.EchoCanceller(384_000).init(64, 64), "GiB"),
         (lambda: hj.cancel_echo(np.ones(9), np.ones(8)), "reference has 9 samples"),

@@ -61,10 +61,10 @@ def test_integer_pcm_is_scaled_and_buffers_may_be_reused(call):
 def test_mismatches_are_refused_and_lose_nothing(call):
     stream = hj.EchoStream()
     stream.process(np.zeros(100), np.zeros(100))
-    with pytest.raises(ValueError, match="have 2 and 1 channels"):
+    with pytest.raises(ValueError, match="reference has 2 channel"):
         stream.process(np.zeros((100, 2)), np.zeros(100))
     with pytest.raises(ValueError, match="same length"):
         stream.process(np.zeros(100, np.float32), np.zeros(99, np.float32))
     assert stream.state.waiting == 100
-    with pytest.raises(ValueError, match="other settings"):
+    with pytest.raises(ValueError, match="another size or kind"):
         hj.EchoStream(hj.EchoCanceller(suppress=False), state=stream.state)

@@ -1,22 +1,47 @@
 """The saved types of the echo canceller, and their migrations."""
 
-from harmonium_jax.files.saved.areas import Area
+from harmonium_jax.files.saved.areas import Area, Parts
+
+
+def _canceller_from_1(settings: Parts) -> Parts:
+    return settings | {"preset": "classic"} if settings.get("preset") == "default" else settings
+
+
+def _renamed(fields: Parts, old: str, new: str) -> Parts:
+    return {new if name == old else name: value for name, value in fields.items()}
+
 
 AREA = Area(
     modules={
         "EchoCanceller": "echo.canceller.EchoCanceller",
+        "echo.Kalman": "echo.kalman.EchoKalman",
     },
     records={
-        "echo.ChannelState": "echo.canceller.ChannelState",
+        "echo.ChannelState": "echo.state.ChannelState",
         "echo.DelayState": "echo.delay.DelayState",
         "echo.DriftState": "echo.drift.DriftState",
         "echo.GainState": "echo.gain.GainState",
-        "echo.Levels": "echo.observation.Levels",
+        "echo.KalmanState": "echo.kalman.EchoKalmanState",
+        "echo.Levels": "echo.observation.Powers",
         "echo.LinearState": "echo.linear.LinearState",
         "echo.PaperState": "echo.paper.PaperState",
         "echo.Result": "echo.canceller.EchoResult",
-        "echo.State": "echo.canceller.EchoState",
-        "echo.StreamState": "echo.stream.StreamState",
+        "echo.State": "echo.state.EchoState",
+        "echo.StreamState": "echo.dispatch.StreamState",
         "echo.SuppressorState": "echo.suppressor.SuppressorState",
+        "echo.Trends": "echo.resemblance.Trends",
+        "echo.TrimState": "echo.trim.TrimState",
+    },
+    added={
+        "EchoCanceller": {"max_delay": 1.0},
+        "echo.LinearState": {"trim": None},
+        "echo.SuppressorState": {"trends": None},
+    },
+    converters={
+        1: {
+            "EchoCanceller": _canceller_from_1,
+            "echo.GainState": lambda fields: _renamed(fields, "company", "attendance"),
+            "echo.SuppressorState": lambda fields: _renamed(fields, "levels", "powers"),
+        }
     },
 )

@@ -1,0 +1,46 @@
+"""Near-end sounds that must pass, and echo that must not."""
+
+import numpy as np
+import pytest
+
+import harmonium_jax as hj
+
+RATE = 16_000
+
+
+@pytest.mark.parametrize(("seconds", "floor"), [(3, 0), (40, 0), (40, 1e-4)])
+def test_echo_is_removed_at_once_after_a_mute(make, seconds, floor):
+    reference, end = make.talker(1, seconds + 8), seconds + 6
+    microphone = make.echo(reference, 0.06) + make.noise(0, seconds + 8, 3e-4)
+    microphone[6 * RATE : end * RATE] = make.noise(1, seconds, floor)
+    for suppress, least in ((False, 15), (True, 25)):
+        output = hj.cancel_echo(reference, microphone, suppress=suppress)
+        assert make.ratio(microphone, output, end, end + 1) > least
+
+
+def test_a_loudspeaker_that_is_turned_far_down_is_no_mute(make):
+    reference = make.talker(1, 14)
+    microphone = make.echo(reference)
+    microphone[5 * RATE :] *= 0.01
+    output = hj.cancel_echo(reference, microphone, suppress=False)
+    assert make.ratio(microphone, output, 11) > 15
+
+
+@pytest.mark.parametrize("frequencies", [(697, 1209), (941, 1477), (440,), (1000,), (2700,)])
+def test_key_tones_and_beeps_pass(make, frequencies):
+    reference, time = make.talker(1, 7), np.arange(RATE // 10) / RATE
+    microphone = make.echo(reference) + make.noise(0, 7, 3e-4)
+    beep = 0.1 * np.sin(2 * np.pi * np.outer(frequencies, time)).sum(axis=0)
+    spans = [slice(start, start + len(beep)) for start in range(5 * RATE, 7 * RATE, 8000)]
+    for span in spans:
+        microphone[span] += beep
+    output = np.asarray(hj.cancel_echo(reference, microphone))
+    assert min(output[span] @ beep for span in spans) > 0.5 * (beep @ beep)
+
+
+def test_a_wireless_loudspeaker_is_found_within_max_delay(make):
+    reference = make.talker(1, 8)
+    microphone = make.echo(reference, 2.9)
+    result = hj.EchoCanceller(suppress=False, max_delay=3).run(reference, microphone)
+    np.testing.assert_allclose(result.delay, 2.9, atol=0.008)
+    assert make.ratio(microphone, result.output, 6) > 20
