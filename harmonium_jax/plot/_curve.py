@@ -58,7 +58,7 @@ def _draw_curve(ax: Axes, each: Curve, limits: Float[np.ndarray, "channels 2"] |
         limits = seen + _BEYOND * np.diff(seen) * [-1, 1]
     elif len(limits) != len(seen):
         limits = np.tile([limits.min(), limits.max()], (len(seen), 1))
-    x = np.linspace(*limits.T, _POINTS)
+    x = np.linspace(limits[:, 0], limits[:, 1], _POINTS)
     for column, values, (low, high) in zip(x.T, np.asarray(each(x)).T, seen, strict=True):
         inside = (column >= low) & (column <= high)
         (line,) = ax.plot(column[inside], values[inside], gid="front end")
