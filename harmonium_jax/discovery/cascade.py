@@ -118,6 +118,11 @@ class Trial:
             error = 10 * np.log10((held + 1e-30) / (_variance(windows) + 1e-30))
             return cls(cascade, windows, energy, float(error), noise_level(residuals))
 
+    @property
+    def training_error(self) -> float:
+        counted = sum(int(window.training.sum()) for window in self.windows)
+        return float(10 * np.log10(self.training_energy / max(counted, 1) + 1e-30))
+
     @functools.cached_property
     def score(self) -> float:
         """The validation error, with charges for size and for looking ahead.

@@ -16,8 +16,7 @@ _UNITS = 10
 
 
 def is_overfitted(trial: Trial) -> bool:
-    counted = sum(int(window.training.sum()) for window in trial.windows)
-    return trial.error > 10 * np.log10(trial.training_energy / counted + 1e-30) + _OVERFIT
+    return trial.error > trial.training_error + _OVERFIT
 
 
 def choose_members(best: Trial, starts: list[Loop], context: Context) -> list[Trial]:

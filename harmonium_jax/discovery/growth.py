@@ -107,17 +107,22 @@ def _search_again(trial: Trial, index: int, context: Context) -> Cascade:
 
 
 def _simplify(trial: Trial, index: int, context: Context) -> Cascade | None:
-    """Puts in place of many taps the least filter that does the same, to within the error."""
+    """Puts in place of many taps a small filter that does nearly the same.
+
+    Noise is added to what it must match, to hide what the taps do where the input is weak.
+    """
     block = _block(trial, index)
     if block.num_taps < 8:
         return None
     xs, ys = (trial.cascade.signals(context.windows, stop) for stop in (index, index + 1))
-    level = np.concatenate(ys, axis=1).std() * 10 ** (trial.error / 20)
-    noisy = [y + 2 * level * context.random.normal(size=y.shape) for y in ys]
+    level = np.concatenate(ys, axis=1).std() * 10 ** (max(trial.error, -50) * 0.6 / 20)
+    noisy = [y + level * context.random.normal(size=y.shape) for y in ys]
     windows = [w.replace(training=w.settled(trial.cascade.settling)) for w in context.windows]
     found = find_linear(
         with_signals(windows, xs, noisy),
-        context.limits._replace(earliest=min(block.delay, 0)),
+        context.limits._replace(
+            earliest=min(block.delay, 0), taps=block.num_taps * block.num_inputs * 2 // 3
+        ),
         context.budget,
     )
     return _swap(trial, index, block_of(found.best))

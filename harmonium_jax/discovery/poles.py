@@ -17,6 +17,7 @@ from harmonium_jax.discovery.records import Window
 from harmonium_jax.discovery.training import solve
 
 _RIDGE = 1e-12  # Relative to each column's energy: what a float64 factorisation needs.
+_START_RIDGE = 1e-3  # A transient that has died away before the first scored sample stays small.
 
 
 def spread_sections(residuals: list[Signal], count: int) -> sections.Sections:
@@ -90,7 +91,8 @@ def _grams(
                 corner = masked @ masked.T
             cross = masked @ rows.T
             gram = np.block([[corner, cross], [cross.T, (rows * mask) @ rows.T]])
-            weights.append(_solve(gram[:order, :order], gram[:order, order:], 1e-9))
+            rings = gram[:order, :order] + _START_RIDGE * np.eye(order)
+            weights.append(_solve(rings, gram[:order, order:]))
             grams.append(gram[order:, order:] - gram[order:, :order] @ weights[-1])
         total, projections[window.key] = total + np.array(grams), np.array(weights)
         count = len(shared) + own_rows[:, :, 0].size
@@ -100,9 +102,9 @@ def _grams(
     return np.asarray(total), projections
 
 
-def _solve(gram: np.ndarray, right: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
+def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     """With as little ridge as lets the factorisation through."""
-    diagonal = np.abs(gram.diagonal())
+    diagonal, ridge = np.abs(gram.diagonal()), _RIDGE
     while True:
         try:
             return solve(gram + np.diag(ridge * (diagonal + 1e-6) + 1e-30), right)

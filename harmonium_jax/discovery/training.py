@@ -14,6 +14,7 @@ from harmonium_jax.discovery.cascade import FLOOR, Cascade, Trial
 from harmonium_jax.discovery.records import Window
 
 _TRIES = 8  # Of ever more damping, before a step is given up.
+_BAD_START = 3.0  # In dB above the validation error. Only wrong initial states do that.
 _START_RIDGE = 1e-3  # Keeps a state that the window's outputs do not show where it is.
 
 
@@ -43,6 +44,8 @@ def train(
     validation error. With `hold`, only the initial states are trained, whatever the budget.
     """
     best = trial = Trial.of(cascade, windows, budget)
+    if not hold and trial.training_error > trial.error + _BAD_START:
+        best = trial = restart(cascade, windows, budget)
     gains, stale = [], 0
     for _ in range(steps):
         if not np.isfinite(trial.training_energy) or not (hold or budget.left):
