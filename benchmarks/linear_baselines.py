@@ -67,7 +67,7 @@ def _fit(xs, ys, taps, order, ridges):
 
         def simulate(test):
             x = test.x if test.before is None else np.concatenate([test.before, test.x])
-            if test.given and not order:  # Taps have no state to set, so the input is held.
+            if test.given:  # The first input and output are taken to have lasted.
                 x = np.concatenate([x[:1].repeat(taps, axis=0), x])
             x, columns = (_table(x) - x_mean) / x_scale, []
             for o, w in enumerate(weights):
@@ -75,6 +75,7 @@ def _fit(xs, ys, taps, order, ridges):
                 drive = scipy.signal.fftconvolve(x, b.T, axes=0)[: len(x)].sum(axis=1)
                 state = np.zeros(order)
                 if test.given and order:
+                    drive = drive[taps:]
                     first = (_table(test.y)[0, o] - y_mean[o]) / y_scale[o]
                     state = scipy.signal.lfiltic([1], a, np.full(order, first))
                 columns.append(scipy.signal.lfilter([1], a, drive, zi=state)[0] if order else drive)

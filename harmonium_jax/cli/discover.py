@@ -129,7 +129,7 @@ def discover(
 def _check_alike(records: list[Record]) -> None:
     first = records[0]
     for other in records[1:]:
-        if (other.x.shape[1], np.shape(other.y)[1]) != (first.x.shape[1], np.shape(first.y)[1]):
+        if len({(each.x.shape[1], np.asarray(each.y).shape[1]) for each in (first, other)}) > 1:
             raise ValueError(
                 f"{other.name} has other channels than {first.name}: choose like ones with "
                 "--input-column and --output-column."

@@ -96,10 +96,9 @@ def _load(path: Path, first_outputs: int) -> tuple[Callable[[Record], np.ndarray
     parts: Any = value.values() if isinstance(value, dict) else value
     parts = parts if type(value) in (dict, list, tuple) else [value]
     parts = [part.state if isinstance(part, hj.Result) else part for part in parts]
-    found, models, states = (
-        [part for part in parts if isinstance(part, kind)]
-        for kind in (hj.Discovery, hj.Harmonium, hj.State)
-    )
+    found = [part for part in parts if isinstance(part, hj.Discovery)]
+    models = [part for part in parts if isinstance(part, hj.Harmonium)]
+    states = [part for part in parts if isinstance(part, hj.State)]
     if len(found) == 1:
         sizes = len(found[0].delays), len(found[0].noise)
         return lambda record: run_found(found[0], record, first_outputs), *sizes

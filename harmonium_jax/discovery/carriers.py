@@ -46,7 +46,7 @@ def _strongest_line(best: Trial, context: Context) -> float | None:
     (x,), (error,) = whiten([first.x]), whiten([residual])
     error *= residual != 0
     size = scipy.fft.next_fast_len(2 * len(first), real=True)
-    lags = np.arange(context.limits.earliest, min(_MOST_LAGS // len(x), len(first) // 4))
+    lags = range(context.limits.earliest, min(_MOST_LAGS // len(x), len(first) // 4))
     lowest = int(_FEWEST_CYCLES * size / len(first)) + 1
     lines = []
     for output in error[:3]:
@@ -56,8 +56,10 @@ def _strongest_line(best: Trial, context: Context) -> float | None:
             context.budget.spend(4 * ELEMENT * products.size)
             floor = scipy.ndimage.median_filter(np.median(power[::8], axis=0), 31)
             power /= np.median(power / (floor + 1e-30), axis=1, keepdims=True) * floor + 1e-30
-            lag, line = np.unravel_index(power[:, lowest:].argmax(), power[:, lowest:].shape)
-            lines.append((power[lag, lowest + line], channel, lags[lag], (lowest + line) / size))
+            row_index, line = np.unravel_index(power[:, lowest:].argmax(), power[:, lowest:].shape)
+            lines.append(
+                (power[row_index, lowest + line], channel, lags[row_index], (lowest + line) / size)
+            )
     strength, channel, lag, frequency = max(lines)
     if strength < _SIGNIFICANT:
         return None

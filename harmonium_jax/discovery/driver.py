@@ -64,7 +64,9 @@ def discover(
         budget = Budget(sum(record.shape[1] for record in inputs), time_budget, advance)
         budget.note = "linear"
         with budget.share(0.3):
-            scaled = [list(map(f, s)) for f, s in zip(scalings, (inputs, outputs), strict=True)]
+            scaled = [
+                list(map(f.apply, s)) for f, s in zip(scalings, (inputs, outputs), strict=True)
+            ]
             records, responds = align(scaled[0], scaled[1], budget)
             linear = first_linear(records, budget)
         context = Context.after(linear, records, budget, random)
@@ -114,12 +116,12 @@ def _package(
     longest = fill_gaps(max(inputs, key=np.size)[:, :_TYPICAL])
     typical = np.pad(longest, [(0, 0), (0, -longest.shape[1] % SNAPSHOTS)], "reflect")
     # Below about -60 dB, float32 is what limits the fit of an initial state.
-    noise = scalings[1].scale[:, 0] * 10 ** (max(validated.error, -60) / 20)
+    noise = scalings[1].scale * 10 ** (max(validated.error, -60) / 20)
     return Discovery(
         front_end=chain,
         candidates=(_candidate(validated),),
         chosen=_candidate(validated),
-        delays=tuple((context.records.shifts + final.cascade.delay).tolist()),
+        delays=tuple((context.records.shifts[scalings[0].sources] + final.cascade.delay).tolist()),
         found_nothing=False,
         baseline=None,
         layouts=(layouts[0], layouts[1]),

@@ -17,27 +17,21 @@ def export(
 
     All the blocks' delays are gathered in its first part. `first` is the earliest trained window.
     """
-    delays = records.shifts + cascade.delay
+    delays = records.shifts[x_scaling.sources] + cascade.delay
     lead = max(0, -int(delays.min()))
-    (x_centre, x_scale), (y_centre, y_scale) = (
-        np.array(x_scaling)[..., 0],
-        np.array(y_scaling)[..., 0],
-    )
-    rest = _rest(cascade, records.whole[0], -x_centre / x_scale)
-    parts: list = [
-        Linear(
-            np.diag(1 / x_scale)[..., None],
-            -x_centre / x_scale,
-            delays=(delays + lead).tolist(),
-            rest=x_centre + x_scale * rest,
-        )
-    ]
+    is_copy = np.eye(len(records.shifts))[:, x_scaling.sources]
+    mixing = is_copy / is_copy.sum(axis=1, keepdims=True) / x_scaling.scale
+    zero = -mixing @ x_scaling.centre
+    rest = _rest(cascade, records.whole[0], zero)
+    level = x_scaling.centre + x_scaling.scale * rest[x_scaling.sources]
+    parts: list = [Linear(mixing[..., None], zero, delays=(delays + lead).tolist(), rest=level)]
     lateness = lead + cascade.delay
     for block in cascade.blocks:
         part, rest = block.export(rest, first, lateness)
         parts.append(part)
         lateness -= block.lags[0]
-    return Chain(*parts, Linear(np.diag(y_scale)[..., None], y_centre))
+    spreading = np.eye(len(rest))[y_scaling.sources] * y_scaling.scale[:, None]
+    return Chain(*parts, Linear(spreading[..., None], y_scaling.centre))
 
 
 def _rest(cascade: Cascade, record: Window, zero: np.ndarray) -> np.ndarray:

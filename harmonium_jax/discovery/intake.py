@@ -58,7 +58,7 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
     try:
         if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
             value = value.to_numpy(na_value=np.nan)
-        array = np.ma.asarray(value)
+        array: Any = np.ma.asarray(value)
         if array.dtype.kind not in "biufcOV":
             raise TypeError
         array = array.astype(complex if array.dtype.kind == "c" else float).filled(np.nan)

@@ -149,5 +149,5 @@ class Envelope(eqx.Module):
             return output + jnp.stack([i * real - q * imaginary, i * imaginary + q * real], 1), None
 
         direct = history[len(state) - self.centre :][: len(x)]
-        pairs = np.array(self.lags, np.int32), self.gains.swapaxes(0, 1)
+        pairs = jnp.array(self.lags, jnp.int32), self.gains.swapaxes(0, 1)
         return history[len(x) :], jax.lax.scan(add_pair, direct, pairs)[0]

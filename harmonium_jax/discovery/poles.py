@@ -5,6 +5,8 @@ of `1 + c·S` are better poles, and repeating that is the Steiglitz-McBride iter
 good start, and stays well conditioned at high orders.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 
@@ -46,7 +48,12 @@ def fit_poles(
     """Moves the poles `rounds` times, and then solves for the weights and the initial states."""
     inputs, outputs = len(windows[0].x), len(windows[0].y)
     width = inputs * (num_taps + start.size + integrators) + 1 + integrators
-    sizes = {"num_inputs": inputs, "num_taps": num_taps, "delay": delay, "integrators": integrators}
+    sizes: dict[str, Any] = {
+        "num_inputs": inputs,
+        "num_taps": num_taps,
+        "delay": delay,
+        "integrators": integrators,
+    }
     block = Filter(weights=np.zeros((outputs, width)), sections=start, **sizes)
     for _ in range(rounds if start.size else 0):
         reduced = np.zeros((start.size + 1,) * 2)

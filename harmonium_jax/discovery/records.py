@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from harmonium_jax.discovery.intake import Signal, fill_gaps
 
@@ -47,24 +47,34 @@ class Window:
 
 
 class Scaling(NamedTuple):
-    """The search sees `(signal - centre) / scale`."""
+    """The search sees `(signal - centre) / scale`, less any channel that is a copy of another.
 
-    centre: Float[np.ndarray, "channels 1"]
-    scale: Float[np.ndarray, "channels 1"]
+    `sources` holds, for each channel, which of those that the search sees it is.
+    """
+
+    centre: Float[np.ndarray, " channels"]
+    scale: Float[np.ndarray, " channels"]
+    sources: Int[np.ndarray, " channels"]
 
     @classmethod
     def of(cls, records: list[Signal], is_input: bool) -> "Scaling":
         """An input's centre is where it rests: zero if it swings about zero, else its mean."""
         whole = np.concatenate(records, axis=1)
-        mean, spread = (f(whole, axis=1, keepdims=True) for f in (np.nanmean, np.nanstd))
+        mean, spread = np.nanmean(whole, axis=1), np.nanstd(whole, axis=1)
         varies = spread > 1e-12 * np.abs(mean)
         if len(spread) == 2 and 0.8 * spread.max() < spread.min():  # I and Q must stay alike.
             spread = np.full_like(spread, np.sqrt(np.mean(spread**2)))
         centre = np.where(is_input & (np.abs(mean) < spread), 0, mean)
-        return cls(centre, np.where(varies, spread, np.maximum(np.abs(mean), 1)))
+        scale = np.where(varies, spread, np.maximum(np.abs(mean), 1))
+        firsts = [
+            next(i for i, other in enumerate(whole) if np.array_equal(row, other, equal_nan=True))
+            for row in whole
+        ]
+        return cls(centre, scale, np.unique(firsts, return_inverse=True)[1])
 
-    def __call__(self, signal: Signal) -> Signal:
-        return (signal - self.centre) / self.scale
+    def apply(self, signal: Signal) -> Signal:
+        scaled = (signal - self.centre[:, None]) / self.scale[:, None]
+        return scaled[np.unique(self.sources, return_index=True)[1]]
 
 
 class Records:
@@ -139,9 +149,9 @@ def with_signals(
     """The same windows around other signals, such as those inside a cascade."""
     changed = []
     for window, x, y in zip(windows, xs, ys or [window.y for window in windows], strict=True):
-        masks = window.training, window.validation
+        masks = [window.training, window.validation]
         if len(y) != len(window.y):
-            masks = tuple(np.tile(mask.all(axis=0), (len(y), 1)) for mask in masks)
+            masks = [np.tile(mask.all(axis=0), (len(y), 1)) for mask in masks]
         changed.append(Window(window.key, x, y, *masks))
     return changed
 

@@ -96,7 +96,7 @@ def _of_bands(model: Harmonium, state: State, frequencies: np.ndarray) -> np.nda
     for channel in range(inputs):
         impulses = np.zeros(((len(phases) + 1) * span, inputs), np.float32)
         impulses[starts + window, channel] = 1
-        output = np.asarray(_small_signal(model, state, impulses), float)
+        output = np.asarray(_small_signal(model, state, jnp.asarray(impulses)))
         taps.append(np.mean([output[start : start + span - hop] for start in starts], axis=0))
     return _transform(np.array(taps)[None], frequencies, -window)
 

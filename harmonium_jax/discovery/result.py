@@ -138,7 +138,7 @@ class Discovery:
             state = starting.fit_state(
                 self.front_end, state, opening, y, self.typical_input, self.noise
             )
-        output = starting.run(self.front_end, state, signal)[1]
+        output: Any = starting.run(self.front_end, state, signal)[1]
         output = (np.asarray(output) if on_host else output)[self.lead :][:length]
         if y_layout.is_complex and on_host:
             output = output[:, ::2] + 1j * output[:, 1::2]

@@ -17,7 +17,7 @@ from harmonium_jax.discovery.loops import linear_loops, loops
 TOLERANCE = 1.0  # In dB. The simplest candidate that is this near the best is kept.
 _PROMISING = 0.2  # In dB below the linear model.
 _FAR_BEHIND = 8.0  # In dB. A candidate this far from the best is not grown further.
-_LUCK = 2.0  # In dB.
+_LUCK = 37.0  # In dB: three standard deviations of a validation error, for one independent sample.
 _HOPELESS = 20.0  # In dB. A structure this far behind after two starts gets no more.
 _ROUGH = -25.0  # In dB. One inner curve that does no better may stand for several.
 _COMPLEXITY = {
@@ -65,14 +65,13 @@ def search(linear: Linear, context: Context) -> Table:
         _explore(table, linear, context)
     while _reduce(table, context):
         pass
-    _average(table, linear, context)
     return table
 
 
 def _explore(table: Table, linear: Linear, context: Context) -> None:
     """The cheap structures come first, and it ends once only noise is left."""
     budget = context.budget
-    simple = {
+    simple: dict[str, _Starts] = {
         "input curve": curves.input_curves,
         "output curve": curves.output_curves,
         "carrier": carriers,
@@ -93,6 +92,8 @@ def _explore(table: Table, linear: Linear, context: Context) -> None:
         _try({"feedback": loops}, table, linear, context)
     with budget.share(0.5):
         _grow_leaders(table, context, list(table.values()), rounds=6)
+    if _average(table, linear, context):
+        return
     while not is_noise(table.choose()) and _extend(table, context):
         pass
 
@@ -186,16 +187,19 @@ def _reduce(table: Table, context: Context) -> bool:
     return False
 
 
-def _average(table: Table, linear: Linear, context: Context) -> None:
-    """The best of many overfitted models owes its place to luck, so their average takes that place,
-    and the places of its variants, even if it validates a little worse."""
-    best = table.choose()
+def _average(table: Table, linear: Linear, context: Context) -> bool:
+    """The best of many overfitted models owes its place to luck, so their average takes that place
+    even if it validates a little worse. Returns whether it did: more searching would find luck."""
+    best = table.ranked()[0]
     if best.cascade.structure != ("feedback",) or not committees.is_overfitted(best):
-        return
+        return False
     starts = list(linear_loops(linear, context)) if context.budget.left else []
-    if starts and len(members := committees.choose_members(best, starts, context)) > 1:
-        trial = committees.average(members, context)
-        if trial.error < best.error + _LUCK:
-            for key in [key for key in table if "feedback" in key]:
-                del table[key]
-            table.members[table.add(trial)] = members
+    if not starts or len(members := committees.choose_members(best, starts, context)) < 2:
+        return False
+    trial = committees.average(members, context)
+    independent = linear.best.training_energy / linear.best.noise
+    if trial.error > best.error + _LUCK / independent**0.5:
+        return False
+    del table[best.cascade.nonlinearities]
+    table.members[table.add(trial)] = members
+    return True

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from harmonium_jax.discovery.blocks.curve import Curve
 from harmonium_jax.discovery.blocks.drives import Carrier, Hysteresis
 from harmonium_jax.discovery.blocks.envelope import Gain
@@ -47,22 +45,32 @@ def reductions(base: Trial, context: Context) -> Iterator[Cascade]:
     cascade, blocks = base.cascade, base.cascade.blocks
     for index, block in enumerate(blocks):
         if isinstance(block, Curve | Gain | Hysteresis) and len(cascade.nonlinearities) > 1:
-            around = blocks[max(index - 1, 0) : index + 2 : 2]
-            if len(around) == 2 and index and all(isinstance(each, Filter) for each in around):
-                targets = cascade.signals(context.windows, index + 2)
-                front = context.with_best_filter(*blocks[: index - 1], targets=targets)
-                yield cascade.splice(0, index + 2, *front.blocks)
-            else:
-                yield cascade.splice(index, index + 1, _gain(cascade, index, 0, context))
+            yield _without(cascade, index, context)
         elif isinstance(block, Filter) and len(blocks) == 3 and index != 1 and block.has_memory:
             power = (block.response(block.num_taps + 64) ** 2).sum(axis=(0, 1))
             if "inner curve" in cascade.structure and power.max() > 0.5 * power.sum():
                 delay = block.delay + int(power.argmax())
-                yield cascade.splice(index, index + 1, _gain(cascade, index, delay, context))
+                gain = Filter.identity(1).replace(delay=delay)
+                yield _merge(cascade, index, index + 1, gain, context)
 
 
-def _gain(cascade: Cascade, index: int, delay: int, context: Context) -> Filter:
-    """The filter of one tap that is nearest to a block."""
-    xs, ys = (cascade.signals(context.windows, stop) for stop in (index, index + 1))
+def _without(cascade: Cascade, index: int, context: Context) -> Cascade:
+    """The filters on either side of a block take over its linear part."""
+    filters = {
+        i: b for i, b in enumerate(cascade.blocks) if isinstance(b, Filter) and abs(i - index) == 1
+    }
+    if len(filters) == 2:
+        targets = cascade.signals(context.windows, index + 2)
+        front = context.with_best_filter(*cascade.blocks[: index - 1], targets=targets)
+        return cascade.splice(0, index + 2, *front.blocks)
+    other, like = next(iter(filters.items()), (index, Filter.identity(1)))
+    return _merge(cascade, min(index, other), max(index, other) + 1, like, context)
+
+
+def _merge(cascade: Cascade, start: int, stop: int, like: Filter, context: Context) -> Cascade:
+    """In place of some blocks, the nearest filter with the poles and the lags of `like`."""
+    xs, ys = (cascade.signals(context.windows, end) for end in (start, stop))
+    sizes = {"delay": like.delay, "num_taps": like.num_taps, "integrators": like.integrators}
     windows = with_signals(context.windows, xs, ys)
-    return block_of(fit_poles(windows, np.zeros((0, 2)), context.budget, delay=delay))
+    nearest = fit_poles(windows, like.sections, context.budget, rounds=0, **sizes)
+    return cascade.splice(start, stop, block_of(nearest))

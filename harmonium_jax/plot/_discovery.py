@@ -146,7 +146,7 @@ def _outputs(y: np.ndarray, simulated: np.ndarray, sample_rate: float | None, ax
     turns = np.count_nonzero(
         np.diff(np.sign(filled[start:][:_SHOWN] - filled[start:][:_SHOWN].mean()))
     )
-    time = np.arange(len(y))[start:][:_SHOWN][-max(100, _SHOWN * 40 // max(turns, 40)) :]
+    time = np.arange(len(y))[start:][:_SHOWN][-max(100, _SHOWN * 40 // max(int(turns), 40)) :]
     level = filled[time].mean()
     ax.plot(time / rate, y[time], label="Measured")
     ax.plot(time / rate, simulated[time], "--", label="Simulated")

@@ -1,5 +1,7 @@
 """Each block's derivatives against finite differences, and its front end against the block."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
@@ -13,7 +15,8 @@ from harmonium_jax.discovery.blocks.envelope import Gain
 from harmonium_jax.discovery.blocks.filter import Filter
 from harmonium_jax.discovery.blocks.loop import Loop
 from harmonium_jax.discovery.budget import Budget
-from harmonium_jax.discovery.cascade import Cascade
+from harmonium_jax.discovery.cascade import Cascade, Trial
+from harmonium_jax.discovery.committees import average
 from harmonium_jax.discovery.loops import _states
 from harmonium_jax.discovery.records import Records, Window
 from harmonium_jax.discovery.taps import _moments
@@ -154,3 +157,14 @@ def test_play_and_bouc_wen_are_those_of_the_features():
     channels[:, :-1] = X[:1].T - channels[:, :-1]
     expected = X[0] + channels @ block.weights[0]
     np.testing.assert_allclose(block.run(X, WINDOW.key)[0], expected, atol=1e-4)
+
+
+def test_a_committee_gives_the_mean_of_its_members():
+    members = [BLOCKS["loop"], shaken(BLOCKS["loop"].with_state(0.2, RANDOM))]
+    members = [
+        each.replace(starts={WINDOW.key: RANDOM.normal(size=each.order)}) for each in members
+    ]
+    context = types.SimpleNamespace(budget=Budget(300, None))
+    trials = [Trial.of(Cascade((each,)), [WINDOW], context.budget) for each in members]
+    expected = np.mean([each.run(X, WINDOW.key) for each in members], axis=0)
+    np.testing.assert_allclose(average(trials, context).cascade.run(WINDOW), expected, atol=1e-5)

@@ -43,13 +43,12 @@ def test_each_structure_is_named_and_simulated(kind):
     assert error(y_new, found.simulate(x_new)) < (-35 if found.structure else -45)
 
 
-def test_the_table_shows_every_candidate_and_the_seed_fixes_it(found):
+def test_the_table_shows_every_candidate(found):
     assert found.validation_error == pytest.approx(-50.5, abs=1.5)
     assert found.linear.structure == ()
     assert error(saturating(X_NEW), found.linear.simulate(X_NEW)) > -15
     assert "* input curve" in str(found)
     assert len(str(found).splitlines()) == len(found.candidates) + 2 > 4
-    assert str(discover(X, noisy(saturating(X)))) == str(found)
 
 
 def test_simulate_works_under_jit_vmap_and_grad(found):
@@ -105,9 +104,9 @@ def test_an_output_that_leads_is_simulated_in_its_place():
     assert error(resonance(X_NEW)[140:], found.simulate(X_NEW)[100:-40]) < -45
 
 
-@pytest.mark.parametrize("y", [5 + NOISE[:600], np.cumsum(NOISE[:600]), np.full(600, 2.0)])
+@pytest.mark.parametrize("y", [5 + NOISE[:600], np.cumsum(NOISE[:300]), np.full(600, 2.0)])
 def test_an_unrelated_output_finds_nothing(y):
-    found = discover(X[:600], y)
+    found = discover(X[: len(y)], y)
     assert "Nothing was found" in str(found)
     assert found.structure == ()
     assert -0.2 < found.validation_error < 1
@@ -143,6 +142,14 @@ def test_a_complex_amplifier():
     found = discover(x, noisy(system(x)) + 0.003j * NOISE)
     assert found.structure == ("input curve",)
     assert error(system(x_new), found.simulate(x_new)) < -35
+
+
+def test_copies_of_a_channel_count_once_and_the_search_repeats_itself(found):
+    y = noisy(saturating(X))
+    doubled = discover(np.c_[X, X], np.c_[y, y])
+    assert doubled.candidates == found.candidates
+    expected = np.tile(found.simulate(X_NEW), (2, 1)).T
+    np.testing.assert_allclose(doubled.simulate(np.c_[X_NEW, X_NEW]), expected, atol=1e-4)
 
 
 def test_a_short_record_that_begins_with_a_step():

@@ -19,8 +19,8 @@ from harmonium_jax.discovery.blocks.base import (
     split_like,
 )
 from harmonium_jax.discovery.intake import Signal
-from harmonium_jax.discovery.records import Window
 from harmonium_jax.discovery.parts import Loops, Modulator, run_operators
+from harmonium_jax.discovery.records import Window
 
 PIECE = 1_024  # Compiled loops take this many samples at a time, so that all lengths share them.
 
@@ -155,11 +155,15 @@ class Hysteresis(Block):
 def _operators(shape: jax.Array, state: tuple, x: jax.Array) -> tuple:
     """Each operator has its own parameters, so two directions give all the derivatives."""
     is_zeta = np.broadcast_to(np.arange(shape.shape[1]) == shape.shape[1] - 1, shape.shape)
-    directions = np.stack([~is_zeta, is_zeta]).astype(np.float32)
+    directions = jnp.array([~is_zeta, is_zeta], shape.dtype)
 
     def push(direction: jax.Array, tangent: tuple) -> tuple:
         primal = tuple(each[0] for each in state)
-        return jax.jvp(lambda *at: run_operators(*at, x), (shape, primal), (direction, tangent))
+        return jax.jvp(
+            lambda shape, state: run_operators(shape, state, x),
+            (shape, primal),
+            (direction, tangent),
+        )
 
     values, slopes = jax.vmap(push, out_axes=(None, 0))(directions, tuple(s[1:] for s in state))
     return jax.tree.map(lambda value, slope: jnp.concatenate([value[None], slope]), values, slopes)

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from harmonium_jax.discovery.blocks.base import Block, Key, Places, Rows, Vector, densify, shift
 from harmonium_jax.discovery.intake import Signal
-from harmonium_jax.discovery.records import Window
 from harmonium_jax.discovery.parts import Envelope
+from harmonium_jax.discovery.records import Window
 
 _PRECISION = 1e-3  # Powers of a number below 1 are small and alike, so their weights are large.
 

@@ -203,8 +203,16 @@ class Filter(Block):
                     dynamics[pair, pair], (weights @ rest)[:, pair].T
                 ).T
         taps, bias = self.gains[..., : self.num_taps], self.offsets[:, 0]
-        recursive = {"dynamics": dynamics, "gains": weights, "readout": readout, "drift": drift}
-        part = Linear(taps, bias, rest=rest, start=start, **recursive)
+        part = Linear(
+            taps,
+            bias,
+            dynamics=dynamics,
+            gains=weights,
+            readout=readout,
+            drift=drift,
+            rest=rest,
+            start=start,
+        )
         return part, bias + taps.sum(axis=2) @ rest + start @ readout
 
     def describe(self) -> str:
