@@ -107,7 +107,7 @@ def _search_again(trial: Trial, index: int, context: Context) -> Cascade:
 
 
 def _simplify(trial: Trial, index: int, context: Context) -> Cascade | None:
-    """Puts in place of many taps a few poles that do nearly the same.
+    """Puts in place of many taps a smaller filter that does nearly the same.
 
     Noise is added to what it must match, to hide what the taps do where the input is weak.
     """
@@ -120,7 +120,9 @@ def _simplify(trial: Trial, index: int, context: Context) -> Cascade | None:
     windows = [w.replace(training=w.settled(trial.cascade.settling)) for w in context.windows]
     found = find_linear(
         with_signals(windows, xs, noisy),
-        context.limits._replace(earliest=min(block.delay, 0), taps=2),
+        context.limits._replace(
+            earliest=min(block.delay, 0), taps=block.num_taps * block.num_inputs * 2 // 3
+        ),
         context.budget,
     )
     return _swap(trial, index, block_of(found.best))

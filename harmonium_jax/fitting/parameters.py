@@ -1,6 +1,5 @@
 """Which arrays of a model are trained, and in what coordinates, so that they stay valid."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, PyTree
+
+from harmonium_jax.features.adapting import marking
 
 _PARTS = ("features", "filter", "detector")
 # Settings that act through their distance from 1, and the upper limits of the other settings.
@@ -29,7 +30,7 @@ def select(model: Any, train: Sequence[str]) -> PyTree:
     A bounded setting becomes a coordinate that starts at 0 and may take any value.
     """
     names = {
-        _name(path): _kind(model, path)
+        _name(path): _kind(model, path, leaf)
         for path, leaf in jax.tree.leaves_with_path(model)
         if eqx.is_inexact_array(leaf)
     }
@@ -65,7 +66,7 @@ def apply(parameters: PyTree, model: Any) -> Any:
     values = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(parameters)}
 
     def put(path: tuple, leaf: Any) -> Any:
-        value, kind = values.get(_name(path)), _kind(model, path)
+        value, kind = values.get(_name(path)), _kind(model, path, leaf)
         if value is None or kind not in ("positive", "fraction"):
             return leaf if value is None else value
         factor = jnp.exp(jnp.clip(value, -_MAX_LOG_CHANGE, _MAX_LOG_CHANGE))
@@ -91,22 +92,11 @@ def _name(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _kind(model: Any, path: tuple) -> str:
+def _kind(model: Any, path: tuple, leaf: Any) -> str:
     """One of fraction, positive, held and free, from the name or the field's metadata."""
     if _name(path) in _CEILINGS:
         return "positive"
-    node, kind = model, "free"
-    for key in path:
-        if isinstance(key, jax.tree_util.SequenceKey) and isinstance(node, tuple | list):
-            node = node[key.idx]
-        elif isinstance(key, jax.tree_util.DictKey) and isinstance(node, dict):
-            node = node[key.key]
-        elif isinstance(node, eqx.Module):
-            fields = {field.name: field for field in dataclasses.fields(node)}
-            kind = fields[key.name].metadata.get("fit", kind)
-            node = getattr(node, key.name)
-        else:
-            break
-    if kind == "free" and path[0].name == "filter" and jnp.ndim(node) == 0:
+    kind = marking(model, path)
+    if kind == "free" and path[0].name == "filter" and jnp.ndim(leaf) == 0:
         return "fraction" if _name(path[-1:]) in _FRACTIONS else "positive"
     return kind
