@@ -129,7 +129,7 @@ def test_marquardt_needs_few_steps_and_validation_stops_it_before_it_learns_nois
     assert len(curves["validation"]) == best + 4
     assert curves["training"][-1] < curves["training"][best]
     _, again = hj.fit(model, x, noisy, steps=1, **options)
-    assert again["validation"][0] == pytest.approx(curves["validation"][best], abs=0.01)
+    np.testing.assert_allclose(again["validation"][0], curves["validation"][best], atol=0.01)
 
     _, spoilt = hj.fit(start, x, np.r_[noisy[:200], -noisy[200:]], steps=2, **options)
     np.testing.assert_allclose(spoilt["training"], curves["training"][:2], atol=0.01)
