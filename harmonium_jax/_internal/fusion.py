@@ -82,5 +82,3 @@ _broadcast_product.defjvps(
     lambda tangent, _, left, right: row_by_row(jnp.multiply, tangent, right),
     lambda tangent, _, left, right: row_by_row(jnp.multiply, tangent, left),
 )
-
-keep, keep_gradient, times = materialize, materialize_gradient, multiply

@@ -60,9 +60,6 @@ class Split(_Parts):
         """Applies a real, linear function (a slice, a sum, a shift) to both parts."""
         return Split(function(self.real), function(self.imag))
 
-    def at(self, *index: Any) -> "Split":
-        return Split(self.real[index], self.imag[index])
-
     def __getitem__(self, index: Any) -> "Split":
         return Split(self.real[index], self.imag[index])
 
@@ -230,6 +227,3 @@ def prepend(newest: Inexact[Array, "*shape"], line: Inexact[Array, "n *shape"]) 
 def push(newest: Inexact[Array, "*shape"], line: Inexact[Array, "n *shape"]) -> Array:
     """Puts `newest` at the head of a delay line, and drops the oldest entry."""
     return prepend(newest, line[:-1])
-
-
-total = sum_first

@@ -129,6 +129,3 @@ def _any_over_axis(
     size: int, batched: list[bool], condition: Bool[Array, " batch"]
 ) -> tuple[Bool[Array, ""], bool]:
     return _any_in_batch(jnp.any(condition)), False
-
-
-when = run_if

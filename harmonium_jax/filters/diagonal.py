@@ -140,9 +140,6 @@ class DiagonalKalman(AbstractFilter):
     ) -> Complex[Array, "stages sources bands"]:
         return (state.weights if gates is None else state.weights * gates[:, None]).join()
 
-    def _realign(self, state: DiagonalKalmanState, shift: Array, history: Split) -> Any:
-        return self.realign(state, shift, history.join())
-
     def realign(
         self,
         state: DiagonalKalmanState,
