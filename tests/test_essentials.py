@@ -1,5 +1,6 @@
 """One small use of each main path. CI runs these on the oldest versions, as on the newest."""
 
+import os
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import soundfile
 
 import harmonium_jax as hj
 from tests.files import version_1
@@ -38,13 +40,6 @@ def test_a_gradient_agrees_with_a_finite_difference():
     assert gradient < 0  # The system does not change, so remembering more helps.
 
 
-def test_echo_is_cancelled():
-    reference = 0.1 * np.random.default_rng(1).standard_normal(24_000)
-    microphone = 0.5 * np.roll(reference, 400)
-    output = hj.cancel_echo(reference, microphone, sample_rate=8000)
-    assert hj.metrics.erle(microphone[16_000:], output[16_000:]) > 20
-
-
 def test_the_networks_load_from_the_package_and_from_a_released_file():
     stored = hj.load(version_1.PATH)["modules"]["networks"]
     for found, shipped in zip(
@@ -59,6 +54,19 @@ def test_the_simulated_signals_are_made():
     assert response[-50:].max() < 0.1 * response.max() and np.std(speech) > 0
 
 
-def test_the_command_starts():
-    code = "from harmonium_jax.cli import main; main(['identify', '--help'])"
-    assert b"window-size" in subprocess.check_output([sys.executable, "-c", code])
+def test_the_command_cancels_echo_and_again_from_its_cache(tmp_path):
+    reference = 0.1 * np.random.default_rng(1).standard_normal(24_000)
+    microphone = 0.5 * np.roll(reference, 400)
+    files = [tmp_path / name for name in ("reference.wav", "microphone.wav", "clean.wav")]
+    for path, signal in zip(files[:2], (reference, microphone), strict=True):
+        soundfile.write(path, signal, 8000)
+    command = [sys.executable, "-c", "from harmonium_jax.cli import main; main()", "cancel"]
+    environment = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")} | dict(os.environ)
+    for _ in range(2):
+        subprocess.run([*command, *files[:2], "-o", files[2]], env=environment, check=True)
+        assert hj.metrics.erle(microphone[16_000:], soundfile.read(files[2])[0][16_000:]) > 20
+
+
+def test_a_curve_is_discovered():
+    found = hj.discover(X[:800], np.tanh(2 * X[:800]), progress=False)
+    assert np.std(found.simulate(X) - np.tanh(2 * X)) < 0.02
