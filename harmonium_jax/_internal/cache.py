@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import flax
 import jax
+import jax.export
 from jaxtyping import PyTree
 
 from harmonium_jax._internal.paths import PathLike, replacing

@@ -19,12 +19,15 @@ from harmonium_jax.detectors.selection import assess, propose
 from harmonium_jax.filters import AbstractFilter
 from harmonium_jax.model import _lanes
 
-NUM_FRAMES = 128  # What the detector sees.
+REVIEWED_FRAMES = 128  # What the detector sees.
+NUM_FRAMES = REVIEWED_FRAMES
 _GATE_MEMORY = 0.6  # The weight that earlier evidence keeps at a review.
 # A trial wins with this share of the primary's error. A restart only throws data away, so it
 # must win by more.
 _CHANGE_MARGIN = 0.7
 _RESTART_MARGIN = 0.25
+_HANDICAP = 0.1  # Of a band's usual error. It keeps a win in a pause from counting.
+_ERROR_MEMORY = 0.7  # The weight that the usual error keeps at a review.
 
 
 class Search(NamedTuple):
@@ -54,9 +57,9 @@ def review_interval(num_stages: int, num_sources: int) -> int:
 
 def init(num_stages: int, num_sources: int, num_bands: int, num_trials: int) -> Search:
     return Search(
-        targets=Ring.zeros(NUM_FRAMES, num_bands),
-        errors=Ring.zeros(NUM_FRAMES, num_bands),
-        countdown=jnp.int32(min(review_interval(num_stages, num_sources), NUM_FRAMES)),
+        targets=Ring.zeros(REVIEWED_FRAMES, num_bands),
+        errors=Ring.zeros(REVIEWED_FRAMES, num_bands),
+        countdown=jnp.int32(min(review_interval(num_stages, num_sources), REVIEWED_FRAMES)),
         bands=jnp.arange(num_bands + num_trials, dtype=jnp.int32) % num_bands,
         error_energy=jnp.zeros(num_bands + num_trials),
         evidence=jnp.zeros((num_sources, num_bands + num_trials)),
@@ -105,8 +108,7 @@ def _adopt(search: Search, lanes: _lanes.Lanes) -> tuple[Search, _lanes.Lanes]:
     bands = search.bands[num_bands:]
     changed = (lanes.sources[:, num_bands:] != lanes.sources[:, bands]).any(axis=0)
     bar = jnp.where(changed, _CHANGE_MARGIN, _RESTART_MARGIN) * search.error_energy[bands]
-    # The handicap keeps a win in a pause, when all errors are small, from counting.
-    handicap = 0.1 * search.usual_error[bands]
+    handicap = _HANDICAP * search.usual_error[bands]
     won = (search.reviews_left > 0) & (search.error_energy[num_bands:] + handicap < bar)
 
     origin = (
@@ -120,7 +122,7 @@ def _adopt(search: Search, lanes: _lanes.Lanes) -> tuple[Search, _lanes.Lanes]:
     return search._replace(
         error_energy=error_energy,
         evidence=evidence,
-        usual_error=0.7 * usual_error + 0.3 * error_energy[:num_bands],
+        usual_error=_ERROR_MEMORY * usual_error + (1 - _ERROR_MEMORY) * error_energy[:num_bands],
         reviews_left=jnp.where(won, 0, jnp.maximum(search.reviews_left - 1, 0)),
     ), lanes
 

@@ -62,7 +62,7 @@ def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | Non
     else:
         trials = model.trial_bands or _search.default_trials(stages, bank.num_bands)
         search = _search.init(stages, slots, bank.num_bands, trials)
-        history = _search.NUM_FRAMES + stages - 1
+        history = _search.REVIEWED_FRAMES + stages - 1
         sources = sources[:, search.bands]
         lanes = _lanes.init(model.filter, sources, jnp.full((stages, *sources.shape), 0.5, float))
     return State(

@@ -1,0 +1,91 @@
+"""The wait for a first result, in new processes on one core, and the kernels in each hop.
+
+python -m benchmarks.startup [--against CHECKOUT]
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.command import CANCEL, record
+from benchmarks.common import print_table
+
+SETUP = """
+import jax, numpy as np, harmonium_jax as hj
+if {cache} and hasattr(hj, "enable_cache"): hj.enable_cache("cache")
+x = np.random.default_rng(0).standard_normal(48000, np.float32)
+model, y = hj.Harmonium(32, 16, 15), x * np.resize(np.float32([0, 1, 0, -1]), len(x))
+"""
+IDENTIFY = "jax.block_until_ready(hj.identify(model, x, y))"
+GRADIENT = "jax.grad(lambda x: (hj.identify(model, x, y).error ** 2).sum())(x).block_until_ready()"
+COMMAND = f"from harmonium_jax.cli import main; main({CANCEL.split()})"
+# Each is a program, and its rows: one for each run in the same folder.
+CASES = [
+    (SETUP.format(cache=False) + IDENTIFY, ["first `identify`"]),
+    (SETUP.format(cache=False) + GRADIENT, ["first gradient"]),
+    (SETUP.format(cache=True) + IDENTIFY, [None, "`identify` from `enable_cache`'s folder"]),
+    (COMMAND, ["`harmonium cancel`, first run", "`harmonium cancel`, second run"]),
+]
+
+
+def cpu_seconds(program, checkout, folder):
+    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    environment |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(folder)}
+    process = subprocess.Popen(
+        [sys.executable, "-c", program], cwd=folder, env=environment, stdout=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"This failed in {checkout}:\n{program}")
+    return usage.ru_utime + usage.ru_stime
+
+
+def waits(checkouts):
+    for program, names in CASES:
+        columns = []
+        for checkout in checkouts:
+            with tempfile.TemporaryDirectory() as folder:
+                record(Path(folder), 10)
+                columns.append([cpu_seconds(program, checkout, folder) for _ in names])
+        for name, *times in zip(names, *columns, strict=True):
+            if name:
+                ratios = (f"{times[0] / other:.2f}" for other in times[1:])
+                yield [name, *(f"{time:.1f}" for time in times), *ratios]
+
+
+def kernels(model):
+    """The operations that XLA runs in every hop. Reviews and blocks come on top, and seldom."""
+    import jax
+
+    import harmonium_jax as hj
+
+    x = jax.ShapeDtypeStruct((256 * model.hop_size,), "float32")
+    text = jax.jit(lambda x, y: hj.identify(model, x, y)).lower(x, x).compile().as_text()
+    bodies = [body for body in text.split("\n\n") if not re.match(r"%(fused|wrapped)", body)]
+    each_hop = re.compile(r"jit\(_(frame|prepare)\)/(?!cond)")
+    operations = re.compile(r" (?:fusion|copy|dot|fft|concatenate)\(")
+    return sum(len(operations.findall(body)) for body in bodies if each_hop.search(body))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--against", type=Path, help="Another checkout, to time in the same run.")
+    other = parser.parse_args().against
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+    checkouts = [Path(__file__).parents[1], *([other.resolve()] if other else [])]
+    print_table(["", "CPU s", *(["the other's", "ratio"] if other else [])], waits(checkouts))
+
+    import harmonium_jax as hj
+
+    models = ((n, hj.Harmonium(256, 128, 60, max_sources=n)) for n in (1, 3))
+    print()
+    print_table(["sources", "kernels in each hop"], ([n, kernels(model)] for n, model in models))
+
+
+if __name__ == "__main__":
+    main()
