@@ -1,5 +1,8 @@
 """Averaging several feedback models, where a short record leaves each one to chance."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
@@ -7,12 +10,16 @@ from harmonium_jax.discovery.blocks.loop import Loop
 from harmonium_jax.discovery.cascade import Cascade, Trial
 from harmonium_jax.discovery.context import Context
 from harmonium_jax.discovery.growth import steps_for
+from harmonium_jax.discovery.records import PADDING, Window, with_all_for_training
+from harmonium_jax.discovery.training import train
 
 _OVERFIT = 3.0  # In dB, from the training error to the validation error.
-_DRAWS = 16
+_DRAWS = 14
 _MEMBERS = 6
 _MOST_STATES = 32
 _UNITS = 10
+_REFIT_STEPS = 20
+_LATE_STARTS, _FORGETTING = (0.02, 0.2, 0.5), 0.1  # Fractions of a record.
 
 
 def is_overfitted(trial: Trial) -> bool:
@@ -21,15 +28,41 @@ def is_overfitted(trial: Trial) -> bool:
 
 def choose_members(best: Trial, starts: list[Loop], context: Context) -> list[Trial]:
     """Trains new networks on the linear `starts` in turn, and keeps those that validate best."""
-    trials = [best] if len(best.cascade.blocks) == 1 else []
+    windows, trials = [*context.windows, *_late_starts(context.windows)], []
     for draw in range(_DRAWS):
         if context.budget.left:
             start = Cascade((starts[draw % len(starts)].with_units(_UNITS, context.random),))
-            trials.append(context.train(start, **steps_for(start)))
+            start = start if draw else best.cascade
+            steps: dict[str, Any] = steps_for(start)
+            trials.append(train(start, windows, context.budget, **steps))
+    trials = [each for each in trials if len(each.cascade.blocks) == 1 and np.isfinite(each.error)]
     trials.sort(key=lambda trial: trial.error)
     alike = [each for each in trials if each.cascade.delay == trials[0].cascade.delay][:_MEMBERS]
     states = np.cumsum([each.cascade.blocks[0].start_size for each in alike])
     return [each for each, total in zip(alike, states, strict=True) if total <= _MOST_STATES]
+
+
+def _late_starts(windows: list[Window]) -> Iterator[Window]:
+    """Copies that begin late from a wrong state, and are scored once that should be forgotten.
+
+    On one short record a network can use a slow state as a clock, and then fails from any other.
+    """
+    for window in windows:
+        length = len(window) - PADDING
+        for fraction in _LATE_STARTS:
+            late = window.cut(int(fraction * length), length)
+            scored = np.arange(len(late)) >= _FORGETTING * length
+            yield late.replace(
+                training=late.training & scored, validation=late.validation & scored, is_pinned=True
+            )
+
+
+def refit(members: list[Trial], context: Context) -> Trial:
+    """The average, after each member has gone on with all the data."""
+    windows = with_all_for_training(members[0].windows)
+    return average(
+        [train(each.cascade, windows, context.budget, _REFIT_STEPS) for each in members], context
+    )
 
 
 def average(members: list[Trial], context: Context) -> Trial:
@@ -58,4 +91,4 @@ def average(members: list[Trial], context: Context) -> Trial:
         delay=loops[0].delay,
         starts={key: np.concatenate([loop.starts[key] for loop in loops]) for key in keys},
     )
-    return Trial.of(Cascade((merged,)), members[0].windows, context.budget)
+    return Trial.of(Cascade((merged,)), context.windows, context.budget)

@@ -8,11 +8,10 @@ import numpy as np
 from harmonium_jax._internal.checks import check_integer, check_range
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax._internal.progress import progress as progress_bar
-from harmonium_jax.discovery import finishing
+from harmonium_jax.discovery import committees, finishing
 from harmonium_jax.discovery.alignment import align, first_linear
 from harmonium_jax.discovery.budget import Budget
 from harmonium_jax.discovery.cascade import Trial
-from harmonium_jax.discovery.committees import average
 from harmonium_jax.discovery.context import Context
 from harmonium_jax.discovery.export import export
 from harmonium_jax.discovery.intake import Layout, Signal, as_records, fill_gaps
@@ -81,7 +80,7 @@ def discover(
 
         def finish(trial: Trial) -> Discovery:
             if members := table.members.get(trial):
-                final = average([finishing.refit(each, context) for each in members], context)
+                final = committees.refit(members, context)
             else:
                 final = trial if found_nothing else finishing.refit(trial, context)
             return _package(trial, final, context, scalings, layouts, inputs)

@@ -19,13 +19,17 @@ _MAX_MARGIN = 16
 
 @dataclasses.dataclass(frozen=True)
 class Window:
-    """A stretch of a record, with an initial state of its own. `key` is (record, first sample)."""
+    """A stretch of a record, with an initial state of its own. `key` is (record, first sample).
+
+    That state is trained, unless the window `is_pinned`.
+    """
 
     key: tuple[int, int]
     x: Signal
     y: Signal
     training: Bool[np.ndarray, "outputs samples"]
     validation: Bool[np.ndarray, "outputs samples"]
+    is_pinned: bool = False
 
     def __len__(self) -> int:
         return self.x.shape[1]

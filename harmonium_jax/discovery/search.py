@@ -7,6 +7,7 @@ import numpy as np
 import scipy.stats
 
 from harmonium_jax.discovery import committees, curves, stages, variants
+from harmonium_jax.discovery.alignment import SAMPLE
 from harmonium_jax.discovery.carriers import carriers
 from harmonium_jax.discovery.cascade import FLOOR, Cascade, Trial, best_of
 from harmonium_jax.discovery.context import Context
@@ -193,7 +194,8 @@ def _average(table: Table, linear: Linear, context: Context) -> bool:
     best = table.ranked()[0]
     if best.cascade.structure != ("feedback",) or not committees.is_overfitted(best):
         return False
-    starts = list(linear_loops(linear, context)) if context.budget.left else []
+    is_whole = context.records.size <= SAMPLE
+    starts = list(linear_loops(linear, context)) if is_whole and context.budget.left else []
     if not starts or len(members := committees.choose_members(best, starts, context)) < 2:
         return False
     trial = committees.average(members, context)

@@ -94,6 +94,8 @@ def _linearize(trial: Trial, budget: Budget, hold: bool) -> _Equations:
         )
         curvature += gram[:size, :size]
         descent += products[:size]
+        if window.is_pinned:
+            gram[size:], products[size:] = 0, 0
         each_window.append((gram[size:].copy(), products[size:]))
     return _Equations(curvature, descent, each_window, trial.noise)
 

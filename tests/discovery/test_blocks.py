@@ -164,7 +164,7 @@ def test_a_committee_gives_the_mean_of_its_members():
     members = [
         each.replace(starts={WINDOW.key: RANDOM.normal(size=each.order)}) for each in members
     ]
-    context = types.SimpleNamespace(budget=Budget(300, None))
+    context = types.SimpleNamespace(budget=Budget(300, None), windows=[WINDOW])
     trials = [Trial.of(Cascade((each,)), [WINDOW], context.budget) for each in members]
     expected = np.mean([each.run(X, WINDOW.key) for each in members], axis=0)
     np.testing.assert_allclose(average(trials, context).cascade.run(WINDOW), expected, atol=1e-5)

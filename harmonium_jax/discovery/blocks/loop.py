@@ -161,11 +161,11 @@ class Loop(Block):
         return trace[:, n:].T, rows
 
     def export(self, rest: Vector, first: Window, lateness: int) -> tuple[Feedback, Vector]:
-        """It starts where it settles at rest or, if it does not, where the first record began."""
-        trace = self.replace(delay=0).trace(
-            np.tile(rest[:, None], _SETTLING), self.start(first.key)
-        )
-        late = trace[_SETTLING // 2 :]
+        """It starts where it settles at rest. If that takes half a window, the place is a guess
+        from beyond the data, and it starts where the first record began."""
+        length = min(len(first), _SETTLING)
+        trace = self.replace(delay=0).trace(np.tile(rest[:, None], length), self.start(first.key))
+        late = trace[length // 2 :]
         has_settled = np.ptp(late, axis=0).max() < 0.01 and np.abs(late[:, self.order :]).max() < 4
         start, output = np.split(trace[-1 if has_settled else 0], [self.order])
         return Feedback(self.linear, self.hidden, self.readout, start), output
