@@ -1,7 +1,9 @@
 """The echo canceller, hop by hop and on whole signals."""
 
+import functools
 import math
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,7 +22,13 @@ from harmonium_jax.echo.delay import DelayTracker
 from harmonium_jax.echo.kalman import EchoKalman
 from harmonium_jax.echo.linear import BLOCK_HOPS, LinearStage
 from harmonium_jax.echo.paper import PaperStage
-from harmonium_jax.echo.state import ChannelState, EchoState, accept_state, start_state
+from harmonium_jax.echo.state import (
+    ChannelState,
+    EchoState,
+    accept_state,
+    outline_state,
+    start_state,
+)
 from harmonium_jax.echo.suppressor import Suppressor, load_suppressor
 from harmonium_jax.features import running
 from harmonium_jax.features.base import FrontEnd, check_front_end
@@ -177,7 +185,7 @@ class EchoCanceller(eqx.Module):
             checks.check_integer(num_microphones, "num_microphones", 1, checks.MAX_CHANNELS),
         )
         checks.check_state_size(
-            eqx.filter_eval_shape(start_state, self, *sizes),
+            outline_state(self, *sizes),
             "use fewer channels, a lower rate, or a shorter tail or max_delay",
         )
         return start_state(self, *sizes)
@@ -224,9 +232,9 @@ class EchoCanceller(eqx.Module):
         if is_traced(self, x, y):
             state, output = _traced_step(self, state, *(pad_samples(s, padded) for s in pair))
         else:
-            outputs = []
+            outputs, step = [], block_step(self)
             for _, pieces in cut(block, *(pad_samples(np.asarray(s), padded) for s in pair)):
-                state, piece = compile_step(EchoCanceller.step)(self, state, *pieces)
+                state, piece = step(state, *pieces)
                 outputs.append(piece)
             output = np.concatenate(outputs)
         output = output[self.latency :][:length].reshape(y.shape)
@@ -314,6 +322,24 @@ def _check_signals(reference: ArrayLike, microphone: ArrayLike) -> tuple[Any, An
     pair = checks.as_signal(reference, "reference"), checks.as_signal(microphone, "microphone")
     checks.check_same_length(*pair, "reference", "microphone")
     return pair
+
+
+def block_step(canceller: EchoCanceller) -> Callable[..., tuple[EchoState, Array]]:
+    """`canceller.step`, compiled for calls from the host.
+
+    The network travels as a list of arrays, since taking an NNX module apart is slow.
+    """
+    if canceller.suppressor is not None:
+        canceller = eqx.tree_at(lambda c: c.suppressor, canceller, replace_fn=jax.tree.leaves)
+    return functools.partial(compile_step(_step_with_list), canceller)
+
+
+def _step_with_list(canceller: Any, state: EchoState, *signals: Array) -> tuple[EchoState, Array]:
+    if canceller.suppressor is not None:
+        structure = jax.tree.structure(load_suppressor(classic=canceller.preset == "classic"))
+        network = jax.tree.unflatten(structure, canceller.suppressor)
+        canceller = eqx.tree_at(lambda c: c.suppressor, canceller, network)
+    return canceller.step(state, *signals)
 
 
 _traced_step = eqx.filter_jit(EchoCanceller.step)

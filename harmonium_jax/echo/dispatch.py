@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from harmonium_jax._internal.pieces import compile_step, cut
-from harmonium_jax.echo.canceller import EchoCanceller
+from harmonium_jax._internal.pieces import cut
+from harmonium_jax.echo.canceller import EchoCanceller, block_step
 from harmonium_jax.echo.linear import BLOCK_HOPS
 from harmonium_jax.echo.state import EchoState
 
@@ -85,6 +85,7 @@ class Dispatcher:
         settings, self._layout = _Layout.of(canceller), _Layout.of(state.canceller)
         self._settings = jax.device_put(settings.pack(canceller, np))
         self._step = _packed_step(settings, self._layout, self._split)
+        self._block_step = block_step(canceller)
         self._output = np.array(state.output)[waiting:]
         samples = np.hstack([state.reference, state.microphone])[:waiting]
         self._status = self._hold(state.canceller), samples
@@ -129,9 +130,9 @@ class Dispatcher:
 
         outputs = [self._output]
         if blocks:
-            state, step = self._unpacked(), compile_step(EchoCanceller.step)
+            state = self._unpacked()
             for _, pair in cut(BLOCK_HOPS * hop, *np.hsplit(samples[:blocks], [split])):
-                state, output = step(self._canceller, state, *pair)
+                state, output = self._block_step(state, *pair)
                 outputs.append(np.asarray(output))
             summary = self._hold(state)
         for start in range(blocks, hops, _FEW_HOPS * hop):

@@ -1,11 +1,11 @@
 """From the suppressor's judgement of a frame to the gain that is applied.
 
-    gain = (voice + (1 − voice) · attendance · background) ^ softness · wiener · gate
+    gain = (voice + (1 − voice) · attendance · background) ^ exponent · wiener · gate
 
-Until the near end has spoken, only a voice passes, and the gate shuts all else out. From then
-on the near end is attended: the background passes too, since noise that comes and goes with
-each word sounds worse than noise that stays. The network's own shares roughen speech, so they are
-softened, and a Wiener gain from the filter's uncertainty makes up the depth.
+Until the near end has spoken, only a voice passes, and the gate shuts all else out. From then on
+the near end is attended: the gate stays open and some background passes, since noise that comes
+and goes with each word sounds worse than noise that stays. The Wiener gain comes from the
+filter's uncertainty.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ _UPPER_MARGIN = 30  # Above 8 kHz, a band must have this many times its echo's p
 class Tuning(NamedTuple):
     """The settings that go with a network."""
 
-    softness: float
+    exponent: float  # A larger one removes more echo, and roughens speech more.
     wiener: float  # The weight of the filter's uncertainty.
     background: float  # The share of it that passes.
     attack: float  # The share of each frame in the openness, as that rises.
@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     caution: int  # The power of the chance that the near end has spoken, in that certainty.
 
 
-DEFAULT = Tuning(0.7, 0.8, 0.3, 0.5, 0.99, (0.2, 0.6), (0.7, 0.85), 8)
+DEFAULT = Tuning(1.3, 0.7, 0.3, 0.5, 0.99, (0.45, 0.8), (0.7, 0.85), 8)
 CLASSIC = Tuning(0.7, 1.0, 1.0, 1.0, 0.98, (0.0, 0.5), (0.7, 0.85), 0)
 
 
@@ -87,13 +87,13 @@ def step(
     num_bands = len(state.error_power)
     voice, background = judgement.voice[:, :num_bands], judgement.background[:, :num_bands]
     share = voice + (1 - voice) * passed[:, None] * background
-    softened = jnp.exp(tuning.softness * jnp.log(share + 1e-12))
+    shaped = jnp.exp(tuning.exponent * jnp.log(share + 1e-12))
     if num_bands > NUM_BANDS:
-        softened = jnp.concatenate([softened, _upper_gain(share, frames)], axis=1)
+        shaped = jnp.concatenate([shaped, _upper_gain(share, frames)], axis=1)
 
     power = past.error_power + SILENCE
     wiener = power / (power + tuning.wiener * frames.uncertainty * frames.presence[:, None])
-    return jax.tree.map(lambda x: x[-1], past), softened * wiener * gate[:, None]
+    return jax.tree.map(lambda x: x[-1], past), shaped * wiener * gate[:, None]
 
 
 def _ramp(value: Array, start: float, end: float) -> Array:

@@ -1,5 +1,6 @@
 """The canceller's memory: how it starts, and which ones a canceller can go on from."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -48,6 +49,18 @@ def start_state(canceller: Any, num_references: int, num_microphones: int) -> Ec
     return EchoState(features, bank.init(num_sources + num_microphones), channel, zero, zero)
 
 
+def outline_state(canceller: Any, num_references: int, num_microphones: int) -> EchoState:
+    """The shapes of `start_state`. They are kept, since tracing costs as much as 1 s of audio."""
+    leaves, structure = jax.tree.flatten(canceller)
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    return _outline(structure, tuple(shapes), num_references, num_microphones)
+
+
+@functools.lru_cache(maxsize=32)
+def _outline(structure: Any, leaves: tuple[Any, ...], *channels: int) -> EchoState:
+    return eqx.filter_eval_shape(start_state, jax.tree.unflatten(structure, leaves), *channels)
+
+
 def accept_state(
     canceller: Any, state: EchoState, num_references: int, num_microphones: int
 ) -> EchoState:
@@ -63,8 +76,7 @@ def accept_state(
         )
     if canceller.preset == "default" and isinstance(linear, LinearState) and linear.trim is None:
         state = _take_over(state, start_state(canceller, *channels).microphones)
-    expected = eqx.filter_eval_shape(start_state, canceller, *channels)
-    checks.check_state(state, expected, "canceller")
+    checks.check_state(state, outline_state(canceller, *channels), "canceller")
     return state
 
 
