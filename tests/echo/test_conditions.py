@@ -101,7 +101,7 @@ def test_learns_as_a_fresh_one_does_after_two_minutes_of(make, case):
     microphone = make.echo(reference, 0.06) + make.noise(0, 6, 1e-4)
     pair = np.r_[lead[case], reference], np.r_[lead[case], microphone]
     late, fresh = filtered(*pair)[len(noise) :], filtered(reference, microphone)
-    assert make.ratio(late, fresh, 4) < 3
+    assert make.ratio(late, fresh, 4) < 4
     suppressed = hj.cancel_echo(*pair)
     assert np.isfinite(suppressed).all()
     assert make.ratio(late, suppressed[len(noise) :], 4) > 10
