@@ -2,7 +2,7 @@
 
 The band filters run as ever, a block at a time. After each block, the parameters are updated on
 the latest window. If that leaves the band filters behind, they are rebuilt by running the window
-again. Both use only samples whose estimate has been made, so the error stays a true prediction's.
+again. Neither touches a frame that has been estimated, so the error stays that of a prediction.
 """
 
 from typing import Any
