@@ -1,16 +1,21 @@
 """After the search: telling a finding from chance, and refitting on all the data."""
 
 import numpy as np
+import scipy.signal
 
+from harmonium_jax.discovery.blocks import sections
 from harmonium_jax.discovery.blocks.filter import Filter
 from harmonium_jax.discovery.cascade import Cascade, Trial
 from harmonium_jax.discovery.context import Context
 from harmonium_jax.discovery.linear import find_linear
-from harmonium_jax.discovery.records import with_all_for_training, with_signals
+from harmonium_jax.discovery.records import PADDING, with_all_for_training, with_signals
 from harmonium_jax.discovery.training import restart, train
 
 _LEAST_GAIN = 0.05  # In dB, over a constant.
 _BEYOND_DOUBT = -25.0  # In dB.
+_WEAK = 1e-3  # Of the mean power.
+_LOW = 0.1  # Radians a sample. Slower poles hold offsets and drifts, which inputs do excite.
+_MARGIN = 0.05
 _PIECE, _LONG_PIECE = 8_192, 65_536
 
 
@@ -46,7 +51,7 @@ def _follows_changes(trial: Trial) -> bool:
 
 def refit(trial: Trial, context: Context) -> Trial:
     """Trains on everything. The result is kept if it is no worse where the trial was validated."""
-    cascade, budget = trial.cascade, context.budget
+    cascade, budget = _calm(trial), context.budget
     if not budget.left:
         return trial
     is_slow = any(isinstance(block, Filter) and block.integrators for block in cascade.blocks)
@@ -59,3 +64,29 @@ def refit(trial: Trial, context: Context) -> Trial:
     final = train(cascade, windows, budget, 40 if is_new else 12, tolerance=0.01, damping=1e-5)
     check = restart(final.cascade, trial.windows, budget)
     return final if check.error < trial.error + 1 else trial
+
+
+def _calm(trial: Trial) -> Cascade:
+    """Damps the poles that ring where their input has no power.
+
+    The data cannot show such ringing, but a new record's abrupt start sets it off.
+    """
+    cascade = trial.cascade
+    for index, block in enumerate(cascade.blocks):
+        if not isinstance(block, Filter) or not block.sections.size:
+            continue
+        x = np.concatenate(
+            [s[:, :-PADDING] for s in trial.cascade.signals(trial.windows[:2], index)], 1
+        )
+        size = min(256, min(map(len, trial.windows[:2])) - PADDING)
+        frequencies, power = scipy.signal.welch(
+            x, 2 * np.pi, "blackmanharris", size, average="median"
+        )
+        poles, power = sections.to_poles(block.sections), power.sum(axis=0)
+        angles = np.abs(np.angle(poles))
+        is_idle = (np.interp(angles, frequencies, power) < _WEAK * power.mean()) & (angles > _LOW)
+        is_idle = (is_idle & (np.abs(poles) > 1 - _MARGIN / 4)).any(axis=1)
+        if is_idle.any():
+            damped = block.replace(margins=_MARGIN * is_idle).with_parameters(block.parameters)
+            cascade = cascade.splice(index, index + 1, damped)
+    return cascade

@@ -17,6 +17,7 @@ from harmonium_jax.discovery.blocks.loop import Loop
 from harmonium_jax.discovery.budget import Budget
 from harmonium_jax.discovery.cascade import Cascade, Trial
 from harmonium_jax.discovery.committees import average
+from harmonium_jax.discovery.finishing import _calm
 from harmonium_jax.discovery.loops import _states
 from harmonium_jax.discovery.records import Records, Window
 from harmonium_jax.discovery.taps import _moments
@@ -168,3 +169,12 @@ def test_a_committee_gives_the_mean_of_its_members():
     trials = [Trial.of(Cascade((each,)), [WINDOW], context.budget) for each in members]
     expected = np.mean([each.run(X, WINDOW.key) for each in members], axis=0)
     np.testing.assert_allclose(average(trials, context).cascade.run(WINDOW), expected, atol=1e-5)
+
+
+def test_only_a_pole_that_the_input_never_excites_is_damped():
+    x = scipy.signal.lfilter(*scipy.signal.butter(8, 0.2), X)
+    poles = 0.999 * np.exp([0.3j, 2j, -0.3j, -2j])
+    block = some_filter(0).replace(sections=sections.from_poles(poles))
+    trial = Trial.of(Cascade((block,)), [WINDOW.replace(x=x)], Budget(300, None))
+    radii = np.abs(sections.to_poles(_calm(trial).blocks[0].sections))
+    np.testing.assert_allclose(radii[:, 0], [0.999, 0.95], atol=1e-4)

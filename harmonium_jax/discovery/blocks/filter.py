@@ -45,6 +45,7 @@ class Filter(Block):
     delay: int = 0
     integrators: int = 0
     tap_precision: Float[np.ndarray, " taps"] | float = PRECISION
+    margins: Float[np.ndarray, " sections"] | float = 0.0
 
     @classmethod
     def identity(cls, channels: int) -> Self:
@@ -87,7 +88,7 @@ class Filter(Block):
 
     def with_parameters(self, values: Vector) -> Self:
         weights, poles = split_like(values, self.weights, self.sections)
-        return self.replace(weights=weights, sections=sections.stabilize(poles))
+        return self.replace(weights=weights, sections=sections.stabilize(poles, self.margins))
 
     def with_gains(self, gains: np.ndarray, **changes: object) -> Self:
         weights = np.concatenate([gains.reshape(len(gains), -1), self.offsets], axis=1)

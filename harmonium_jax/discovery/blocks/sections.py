@@ -37,11 +37,12 @@ def ring(section: np.ndarray, length: int) -> Float[np.ndarray, "2 n"]:
     return states
 
 
-def stabilize(sections: Sections) -> Sections:
-    """The nearest sections whose poles are inside the unit circle."""
-    omega = np.clip(sections[:, 0], _SLOWEST, 2 - 1e-3)
-    highest = 2 + omega**2 / 2 - _SLOWEST
-    return np.stack([omega, np.clip(sections[:, 1], omega**2 + _SLOWEST, highest)], axis=1)
+def stabilize(sections: Sections, margins: np.ndarray | float = 0.0) -> Sections:
+    """The nearest sections whose poles are inside the unit circle, by about their `margins`."""
+    omega = np.clip(sections[:, 0], _SLOWEST, 2 - 1e-3 - 2 * margins)
+    lowest = omega**2 + _SLOWEST + 2 * margins * (1 - margins / 2)
+    highest = 2 + omega**2 / 2 - _SLOWEST - margins * (2 - omega)
+    return np.stack([omega, np.clip(sections[:, 1], lowest, highest)], axis=1)
 
 
 def to_poles(sections: Sections) -> Complex[np.ndarray, "sections 2"]:
