@@ -80,7 +80,7 @@ def _vary(value: Array, axes: tuple[str, ...]) -> Array:
     """Its transpose sums over the devices, as the gradient to a shared argument must."""
     if hasattr(jax.lax, "pcast"):
         return jax.lax.pcast(value, axes, to="varying")
-    return jax.lax.pvary(value, axes)
+    return jax.lax.pvary(value, axes)  # type: ignore[attr-defined]
 
 
 def _retype_back(cotangent: Array, value: Any, axes: frozenset[str]) -> list[Array]:
