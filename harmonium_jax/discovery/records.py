@@ -29,7 +29,7 @@ class Window:
     y: Signal
     training: Bool[np.ndarray, "outputs samples"]
     validation: Bool[np.ndarray, "outputs samples"]
-    is_pinned: bool = False
+    is_pinned: bool = dataclasses.field(default=False, kw_only=True)
 
     def __len__(self) -> int:
         return self.x.shape[1]
