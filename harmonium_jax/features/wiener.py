@@ -55,8 +55,8 @@ class Wiener(AbstractScaled):
         delay = check_integer(delay, "delay", 0, num_taps - 1)
         branches = jnp.arange(num_branches)
         self.taps = jax.nn.one_hot((delay + branches) % num_taps, num_taps, dtype=float)
-        knots = (jnp.arange(num_knots) - 1) * 2 / (num_knots - 3) - 1
-        bend = 0.2 * jnp.cos(2.0 * branches)
+        knots = (jnp.arange(num_knots, dtype=float) - 1) * 2 / (num_knots - 3) - 1
+        bend = 0.2 * jnp.cos(2.0 * branches.astype(float))
         self.curve = jnp.tanh(2 * (knots[None] + bend[:, None])) - jnp.tanh(2 * bend[:, None])
         self.scale = check_scale(scale)
 

@@ -22,6 +22,7 @@ _MEMORY_BLOCKS = 32  # Long, so that the start of a slow sweep is still known at
 _MOST_BLOCKS = 4096  # The count stops here, long after the start has been forgotten.
 _LOUD = 0.25  # A block is loud at this share of the input energy of the last loud one,
 _LOUDNESS_DECAY = 0.88  # which fades by this for each block since.
+_EXPLAINED = 0.03  # An error 10 to 15 dB below the target, depending on the window's shape.
 
 
 class Block(NamedTuple):
@@ -150,12 +151,17 @@ def latest(block: Block) -> Float[Array, "past signals"]:
 
 
 def _take_block(record: Record, block: Block) -> Record:
-    channels = jax.lax.stop_gradient(block.samples[num_past(block) :, :, :-1])
-    energy = channels.var(axis=(0, 1)).sum()
-    loudness = _LOUDNESS_DECAY * record.loudness
-    loud = energy > _LOUD * loudness
+    """A faint block counts as loud if the band filters explained it: the level may have dropped."""
+    past, hop = num_past(block), block.samples.shape[1]
+    variances = jax.lax.stop_gradient(block.samples[past:]).var(axis=(0, 1))
+    window_size = past * hop - len(record.sums.head) + 1
+    explained = block.errors.mean() < _EXPLAINED * window_size * variances[-1]
+    energy, loudness = (
+        variances[:-1].sum(),
+        jnp.where(explained, 0, _LOUDNESS_DECAY * record.loudness),
+    )
     return record._replace(
         sums=add_block(record.sums, block),
-        loud=select(loud, block, record.loud),
+        loud=select(energy > _LOUD * loudness, block, record.loud),
         loudness=jnp.maximum(loudness, energy),
     )

@@ -20,7 +20,6 @@ from harmonium_jax.filters import AbstractFilter
 from harmonium_jax.model import _lanes
 
 REVIEWED_FRAMES = 128  # What the detector sees.
-NUM_FRAMES = REVIEWED_FRAMES
 _GATE_MEMORY = 0.6  # The weight that earlier evidence keeps at a review.
 # A trial wins with this share of the primary's error. A restart only throws data away, so it
 # must win by more.

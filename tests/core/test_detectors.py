@@ -37,7 +37,9 @@ def test_the_default_network_beats_the_best_threshold(kind):
 
 
 def test_the_shipped_weights_are_small():
-    files = [weights.shipped(hj.detectors.__name__, f"{name}network.npz") for name in ("", "paper_")]
+    files = [
+        weights.shipped(hj.detectors.__name__, f"{name}network.npz") for name in ("", "paper_")
+    ]
     assert sum(file.stat().st_size for file in files) < 1e6
 
 

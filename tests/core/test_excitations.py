@@ -129,6 +129,12 @@ def test_a_modulation_is_not_taken_for_a_linear_system(length):
     assert frozen(X, modulate(X) + 0.7 * NOISE, X_NEW, modulate(X_NEW)) < -3
 
 
+def test_a_new_system_at_a_far_lower_level_replaces_the_old():
+    faint = 1e-3 * np.tile(np.append(X_NEW, NOISE), 2)
+    x, y = np.append(X, faint), np.append(-X, plant(faint))
+    assert frozen(x, y, X, plant(X)) < -25
+
+
 @pytest.mark.parametrize(("gain", "delay"), [(1, 80), (1, 0), (0.3, 48)])
 def test_a_shift_of_two_bins_beside_a_linear_path(gain, delay):
     x = np.random.default_rng(1).standard_normal(48_000)
