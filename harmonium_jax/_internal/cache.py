@@ -123,7 +123,8 @@ def _export(function: Any, structure: Any, shapes: tuple[Any, ...]) -> bytes | N
 
     exported = jax.export.export(jax.jit(flat))(*shapes)
     parts = [jax.tree.structure(0), *structure.children()]
-    found = jax.tree.structure(results[-1]).children()
+    whole: Any = jax.tree.structure(results[-1])
+    found = whole.children()
     if (found and type(results[-1]) is not tuple) or any(each not in parts for each in found):
         return None
     return json.dumps([parts.index(each) for each in found]).encode() + b"\n" + exported.serialize()

@@ -141,9 +141,9 @@ class Dispatcher:
             message[: len(piece)], message[-1, 0] = piece, len(piece) // hop
             self._packed, output, summary = self._step(self._settings, self._packed, message)
             outputs.append(np.asarray(output)[: len(piece)])
-        output = np.concatenate(outputs)
-        self._status, self._output = (summary, samples[hops:].copy()), output[len(y) :].copy()
-        return output[: len(y)]
+        ready = np.concatenate(outputs)
+        self._status, self._output = (summary, samples[hops:].copy()), ready[len(y) :].copy()
+        return ready[: len(y)]
 
     def _hold(self, state: EchoState) -> np.ndarray:
         self._packed = jax.device_put(self._layout.pack(state, np), may_alias=False)
