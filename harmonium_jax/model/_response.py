@@ -27,7 +27,7 @@ from harmonium_jax.model._record import Record
 _ROUNDS = 6  # Each measures the noise and the prior again, and refines the last one's solution.
 _STEPS = 20
 _FIRST_NOISE = 1e-2
-_PRECISION = 1e-6  # Of a round, as a share of its first error or of the noise.
+_PRECISION = 8e3  # In epsilons: what a round leaves of its first error, or of the noise.
 _SEGMENTS = 20  # Of the response, each with its own prior variance.
 _LEAST_PRIOR = 1e-3
 _ROUNDING = 1e-7  # The least ridge, as a share of the spectrum's peak: what float32 can resolve.
@@ -207,12 +207,13 @@ def _round(equations: _Equations, fit: _Fit) -> tuple[_Fit, Float[Array, ""]]:
         return first_lags((inverse * jnp.fft.rfft(vector, size)[None]).sum(axis=1))
 
     descent = correlation - multiply(fit.taps)
+    precision = (_PRECISION * float(jnp.finfo(descent.dtype).eps)) ** 2
     step = conjugate_gradients(
         multiply,
         precondition,
         descent,
-        reduction=_PRECISION,
-        enough=_PRECISION * jax.lax.stop_gradient(fit.noise),
+        reduction=precision,
+        enough=precision * jax.lax.stop_gradient(fit.noise),
         most_steps=_STEPS,
     )
     solution = fit.taps + step
