@@ -5,11 +5,15 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+import harmonium_jax as hj
 from harmonium_jax import plot
 
 RATE = 16_000
 TONE = np.sin(2 * np.pi * 3000 * np.arange(RATE) / RATE)
+MODEL = hj.Harmonium(4, 2, 2, detector=hj.detectors.Fixed())
 CALLS = {
+    "curve": (hj.features.Play(),),
+    "response": (MODEL, MODEL.init()),
     "dependency_map": (np.ones((2, 4, 8)),),
     "taps": (np.ones((4, 8, 2), complex),),
     "error": (TONE, TONE),
@@ -31,7 +35,8 @@ def brightest(ax):
     return left + column * (right - left), bottom + row * (top - bottom)
 
 
-@pytest.mark.parametrize("name", plot.__all__)
+# `discovery` draws a whole page, and is tested with the command.
+@pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"discovery"}))
 def test_each_figure_draws_on_the_given_axes_or_on_new_ones(name, ax):
     assert getattr(plot, name)(*CALLS[name], ax=ax) is ax
     new = getattr(plot, name)(*CALLS[name])

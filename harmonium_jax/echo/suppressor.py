@@ -71,7 +71,7 @@ class Suppressor(nnx.Module):
         return self.recurrence.in_features
 
     @property
-    def gate_offsets(self) -> Float[np.ndarray, " 3*hidden"]:
+    def gate_offsets(self) -> Float[np.ndarray, " gates"]:
         """Fixed biases of the reset gates, the update gates and the candidates."""
         size = self.hidden_size
         return np.pad(np.linspace(0, _LONGEST_MEMORY, size, dtype=np.float32), size)

@@ -136,16 +136,16 @@ class DiagonalKalman(AbstractFilter):
         return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)
 
     def taps(
-        self, state: DiagonalKalmanState, gates: Float[Array, "stages bands"] | None = None
+        self, state: Any, gates: Float[Array, "stages bands"] | None = None
     ) -> Complex[Array, "stages sources bands"]:
         return (state.weights if gates is None else state.weights * gates[:, None]).join()
 
     def realign(
         self,
-        state: DiagonalKalmanState,
+        state: Any,  # A subclass may add fields.
         shift: Int[Array, ""],
         history: Complex[Array, "stages sources bands"],
-    ) -> DiagonalKalmanState:
+    ) -> Any:
         """Follows sources that now come `shift` frames later, and is less sure of the taps."""
         size = len(state.variance)
         stages = jnp.arange(size)[:, None, None] + shift

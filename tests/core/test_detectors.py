@@ -7,6 +7,7 @@ import harmonium_jax as hj
 from benchmarks import detectors as scoring
 from harmonium_jax._internal import weights
 from harmonium_jax.detectors import correlation
+from harmonium_jax.training import checkpoints
 from harmonium_jax.training import detector as training
 from harmonium_jax.training import detector_data as data
 
@@ -60,7 +61,7 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(training, "write_weights", write_then_stop)
+        patch.setattr(checkpoints, "write_weights", write_then_stop)
         with pytest.raises(KeyboardInterrupt):
             hj.detectors.train(tmp_path / "parts.npz", **settings)
     with pytest.raises(ValueError, match="other settings"):

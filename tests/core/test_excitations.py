@@ -130,7 +130,7 @@ def test_a_modulation_is_not_taken_for_a_linear_system(length):
 
 
 def test_a_new_system_at_a_far_lower_level_replaces_the_old():
-    faint = 1e-3 * np.tile(np.append(X_NEW, NOISE), 2)
+    faint = 1e-3 * np.tile(np.append(X_NEW, NOISE), 6)
     x, y = np.append(X, faint), np.append(-X, plant(faint))
     assert frozen(x, y, X, plant(X)) < -25
 
