@@ -48,16 +48,16 @@ class Frozen(NamedTuple):
     explained: Float[Array, " bands"]
 
 
-def freeze(model: Settings, state: State, with_prior: bool = True) -> Frozen:
-    """Without the filter's prior it is quicker, and as good for input like the last."""
+def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
+    """In haste it skips what matters only for input unlike the last, such as the filter's prior."""
     record, lanes, has_offset = state.record, primary(state), state.monitor.has_offset
-    taps = _lanes.taps(model.filter, lanes, with_prior)
+    taps = _lanes.taps(model.filter, lanes, with_prior=not hasty)
     prescribed = isinstance(model.detector, Fixed) and model.detector.map is not None
     if prescribed:
         silent = jnp.zeros_like(record.sums.correlations[0])
         response = Response(silent, silent[0, 0], jnp.ones((), bool), silent[0, 0])
     else:
-        response = _response.solve(record, has_offset)
+        response = _response.solve(record, has_offset, hasty)
 
     blocks = jax.tree.map(lambda *both: jnp.stack(both), record.loud, record.current)
     past, hops = _record.num_past(record.current), jnp.arange(len(record.current.errors))

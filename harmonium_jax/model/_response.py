@@ -26,6 +26,7 @@ from harmonium_jax.model._record import Record
 
 _ROUNDS = 6  # Each measures the noise and the prior again, and refines the last one's solution.
 _STEPS = 20
+_HASTY_STEPS, _LONG = 4, 1024  # In haste, a response of more taps than this gets fewer steps.
 _FIRST_NOISE = 1e-2
 _PRECISION = 8e3  # In epsilons: what a round leaves of its first error, or of the noise.
 _SEGMENTS = 20  # Of the response, each with its own prior variance.
@@ -76,7 +77,7 @@ class _Fit(NamedTuple):
     with_head: Bool[Array, ""]
 
 
-def solve(record: Record, has_offset: Bool[Array, ""]) -> Response:
+def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> Response:
     """`has_offset` says that the signals were seen to have one."""
     sums = _record.add_block(record.sums, record.current)
     scale, flat = _scales(sums)
@@ -90,8 +91,10 @@ def solve(record: Record, has_offset: Bool[Array, ""]) -> Response:
 
     head_share = equations.edge_weights[2].sum() / jnp.maximum(sums.products[1, 1], 1)
 
+    steps = _HASTY_STEPS if hasty and len(head) > _LONG else _STEPS
+
     def refine(old: _Fit, trial: Array) -> tuple[_Fit, Array]:
-        new, misfit = _round(equations, old._replace(with_head=old.with_head | trial))
+        new, misfit = _round(equations, old._replace(with_head=old.with_head | trial), steps)
         fits = new.noise < old.noise * (1 + _HEAD_MISFIT * head_share) + _EXACT
         return select(fits | old.with_head | ~trial, new, old), misfit
 
@@ -168,7 +171,7 @@ def _profile(taps: Float[Array, "channels taps"]) -> Float[Array, "channels taps
     return jnp.repeat(energy / energy.mean() + _LEAST_PRIOR, width, axis=1)[:, :length]
 
 
-def _round(equations: _Equations, fit: _Fit) -> tuple[_Fit, Float[Array, ""]]:
+def _round(equations: _Equations, fit: _Fit, steps: int) -> tuple[_Fit, Float[Array, ""]]:
     """Improves a fit. Also returns the first rows' error over the others'."""
     (channels, taps), size = fit.taps.shape, equations.edge_weights.shape[1]
     used = jnp.array([True, True, False]) | fit.with_head
@@ -214,7 +217,7 @@ def _round(equations: _Equations, fit: _Fit) -> tuple[_Fit, Float[Array, ""]]:
         descent,
         reduction=precision,
         enough=precision * jax.lax.stop_gradient(fit.noise),
-        most_steps=_STEPS,
+        most_steps=steps,
     )
     solution = fit.taps + step
     offset = target_mean - (means * solution).sum()

@@ -75,7 +75,7 @@ def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Arr
 
     The frames that reach past the end hold a cut-off target, so the frozen model predicts them.
     """
-    bank, frozen = model.filterbank, _frozen.freeze(model, state, with_prior=False)
+    bank, frozen = model.filterbank, _frozen.freeze(model, state, hasty=True)
     front_end = _learner.running_model(model, state.learner).features
     pending = _monitor.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
     _, pending, _ = running.extend(front_end, state.features, pending)

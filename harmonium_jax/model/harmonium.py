@@ -216,4 +216,4 @@ def _taps(model: Harmonium, state: State) -> Complex[Array, "bands source_bins l
 def _dependency_map(model: Harmonium, state: State) -> Float[Array, "stages bands source_bins"]:
     _state.check_state(model, state)
     _maps.check_size(model, state)
-    return _maps.dependency_map(model, state, _frozen.freeze(model, state, with_prior=False))
+    return _maps.dependency_map(model, state, _frozen.freeze(model, state, hasty=True))
