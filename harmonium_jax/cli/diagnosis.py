@@ -31,7 +31,7 @@ def diagnose(x: Signal, y: Signal, memory: int) -> list[str]:
     length = min(y.num_samples, _MOST_SAMPLES)
     inputs, output = (_centred(next(regroup(s.blocks(), length, length))) for s in (x, y))
     warnings = [
-        f"Input channel {x.channel_names[second]} is a copy of {x.channel_names[first]}, and adds "
+        f"The input's {x.channel_names[second]} is a copy of {x.channel_names[first]}, and adds "
         "only time: choose one with --input-column."
         for first, second in _copies(inputs)
     ]
