@@ -114,7 +114,7 @@ def band_sources(
 
 def _adaptive(model: Harmonium, x: Array, bands: Bands, held: int | None) -> Float[Array, ""]:
     def step(lanes: _lanes.Lanes, frame: tuple[Array, Array]) -> tuple[_lanes.Lanes, Array]:
-        return _lanes.step(model.filter, lanes, *frame)
+        return _lanes.advance(model.filter, lanes, *frame)[:2]
 
     lanes = _lanes.init(model.filter, bands.sources, bands.gates)._replace(live=bands.live)
     _, estimate = scan_hops(

@@ -50,16 +50,6 @@ def advance(
     return lanes._replace(filter=state, blend=blend), estimate, output.estimate
 
 
-def step(
-    filter: AbstractFilter,
-    lanes: Lanes,
-    spectra: Complex[Array, "channels bands"],
-    target: Complex[Array, " lanes"],
-) -> tuple[Lanes, Complex[Array, " lanes"]]:
-    """`advance`, with the blended estimate alone."""
-    return advance(filter, lanes, spectra, target)[:2]
-
-
 def taps(
     filter: AbstractFilter, lanes: Lanes, with_prior: bool
 ) -> Complex[Array, "stages sources lanes"]:
