@@ -49,10 +49,11 @@ def echo(random: Random, rooms: list[Signal], played: Signal, hard: bool) -> Sig
     if random.random() < (0.4 if hard else 0.15):
         heard *= amplitude(random.uniform(0.5, 4) * wander(random, length, random.uniform(0.1, 2)))
     heard = _delay(random, heard, hard)
-    if hard and random.random() < 0.35:
-        heard = _cancel_badly(random, heard)
+    for chance in (0.35, 0.15) if hard else ():
+        if random.random() < chance:
+            heard = _cancel_badly(random, heard)
     heard = normalize(heard)
-    if random.random() < 0.1:  # The loudspeaker is off for a while.
+    if random.random() < 0.15:  # The loudspeaker is off for a while.
         heard[_span(random, length)] *= amplitude(-random.uniform(20, 80))
     return heard
 
@@ -94,7 +95,7 @@ def code(random: Random, x: Signal) -> Signal:
 
 def _span(random: Random, length: int) -> slice:
     start = int(max(0, random.uniform(-0.1, 0.6)) * length)
-    return slice(start, start + int(random.uniform(0.1, 0.5) * length))
+    return slice(start, start + int(random.uniform(0.1, 0.7) * length))
 
 
 def _through_loudspeaker(random: Random, x: Signal, hard: bool) -> Signal:
@@ -133,12 +134,12 @@ def _cancel_badly(random: Random, x: Signal) -> Signal:
     """What a device's own echo control leaves: the echo's peaks, or patches of it."""
     if random.random() < 0.5:
         x = _gate(random, x[None], random.uniform(-10, 15))[0]
-        return sounds.colour(random, x, 5, random.uniform(0, 6))
+        return sounds.colour(random, x, random.uniform(3, 9), random.uniform(0, 6))
 
     def patch(spectra: np.ndarray) -> np.ndarray:
         blur = random.integers(2, 30), random.integers(3, 60)
         field = ndimage.uniform_filter(random.standard_normal(spectra.shape[1:], np.float32), blur)
-        return spectra * amplitude(np.minimum(field / field.std(), 1) * random.uniform(3, 15))
+        return spectra * amplitude(np.minimum(field / field.std(), 1) * random.uniform(3, 20))
 
     return _in_frames(x[None], patch)[0]
 

@@ -37,7 +37,7 @@ def make_mixture(random: Random, corpus: Corpus, length: int) -> Mixture:
         return _flawless(random, corpus, length)
     scene = random.random()
     has_near_end, has_echo = scene > 0.27, scene < 0.88
-    hard = random.random() < (0.4 if has_near_end else 0.7)
+    hard = random.random() < (0.4 if has_near_end else 0.75)
     reference, played = _far_end(random, corpus, length)
     echo, near_end = np.zeros((2, length), np.float32)
     if has_echo:
@@ -149,6 +149,8 @@ def _music(random: Random, corpus: Corpus, length: int) -> Signal:
 def _far_end(random: Random, corpus: Corpus, length: int) -> tuple[Signal, Signal]:
     """The reference, and what the loudspeaker is given, which may have passed a codec."""
     x = _programme(random, corpus, length, music_share=0.13)
+    if random.random() < 0.12:  # Someone else is in the far room.
+        x = x + _programme(random, corpus, length, 0.2) * amplitude(-random.uniform(0, 25))
     if random.random() < 0.05:
         x = x * (random.random() < 0.7) + sounds.tones(random, length)
     x = normalize(sounds.colour(random, x, random.uniform(0, 5), random.uniform(-1.5, 4)))
@@ -157,7 +159,7 @@ def _far_end(random: Random, corpus: Corpus, length: int) -> tuple[Signal, Signa
         x[int(random.uniform(0.4, 0.9) * length) :] = 0
     if random.random() < 0.65:
         x += _noise(random, corpus, length) * amplitude(-random.uniform(5, 65))
-    if random.random() < 0.15:  # A far end that is more hiss than voice.
+    if random.random() < 0.2:  # A far end that is more hiss than voice.
         white = random.standard_normal(length, np.float32)
         hiss = normalize(sounds.colour(random, white, 8, random.uniform(-2, 6)))
         x += hiss * amplitude(random.uniform(-20, 6))

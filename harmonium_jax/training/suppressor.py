@@ -29,7 +29,7 @@ _LOST_VOICE = 2.5  # Losing the near end costs this many times as much as leavin
 _LOUD = 0.15  # A second term at twice the exponent, which favours the loud bands.
 _PHASE = 0.3
 _BACKGROUND = 0.6
-_TALKING, _SPOKEN = 0.08, 0.03
+_TALKING, _SPOKEN = 0.12, 0.03
 
 Folder = str | os.PathLike[str]
 
