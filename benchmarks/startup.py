@@ -22,7 +22,7 @@ model, y = hj.Harmonium(32, 16, 15), x * np.resize(np.float32([0, 1, 0, -1]), le
 """
 IDENTIFY = "jax.block_until_ready(hj.identify(model, x, y))"
 GRADIENT = "jax.grad(lambda x: (hj.identify(model, x, y).error ** 2).sum())(x).block_until_ready()"
-COMMAND = f"from harmonium_jax.cli import main; main({CANCEL.split()})"
+COMMAND = f"import sys, harmonium_jax.cli as cli; sys.argv[1:] = {CANCEL.split()}; cli.main()"
 # Each is a program, and its rows: one for each run in the same folder.
 CASES = [
     (SETUP.format(cache=False) + IDENTIFY, ["first `identify`"]),

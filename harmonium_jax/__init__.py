@@ -7,6 +7,8 @@ a plotting or file library unasked.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from harmonium_jax._internal.garbage import collected_later as _collected_later
+
 if TYPE_CHECKING:
     from harmonium_jax import detectors, features, filters, metrics, plot, systems
     from harmonium_jax._internal.cache import enable_cache
@@ -76,7 +78,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    with _collected_later():
+        module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
     globals()[name] = getattr(module, name) if name in _HOMES else module
     return globals()[name]
 

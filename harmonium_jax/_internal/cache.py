@@ -7,11 +7,10 @@ import json
 import os
 import re
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
-import flax
 import jax
 import jax.export
 from jaxtyping import PyTree
@@ -64,45 +63,50 @@ def enable_cache(folder: PathLike | None = None) -> Path:
     return path
 
 
+def remember(name: str, subject: Any, make: Callable[[], bytes]) -> bytes:
+    """What `make` gives, or gave in an earlier process for a `subject` that prints the same."""
+    if _folder is None:
+        return make()
+    settings = [jax.config.values[each] for each in ("jax_enable_x64", "jax_default_prng_impl")]
+    text = re.sub(r" at 0x\w+", "", str((subject, settings, jax.default_backend(), _code())))
+    path = _folder / f"{name}-{digest(text.encode()).hex()}.program"
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if digest(content[_DIGEST_BYTES:]) == content[:_DIGEST_BYTES]:
+            return content[_DIGEST_BYTES:]
+    body = make()
+    with contextlib.suppress(OSError), replacing(path) as file:
+        file.write(digest(body) + body)
+    return body
+
+
 def stored(
     function: Callable[..., Any], options: dict[str, Any], arguments: tuple[PyTree, ...]
 ) -> Callable[..., Any] | None:
-    """The function, compiled for these arguments from the cache, or None if it cannot be kept."""
+    """The function, compiled for these trees of arrays from the cache, or None if it cannot be kept."""
     if _folder is None:
         return None
     leaves, structure = jax.tree.flatten(arguments)
-    if not all(eqx.is_array(leaf) and _is_on_one_device(leaf) for leaf in leaves):
+    if not all(map(_is_on_one_device, leaves)):
         return None
     # A scan gives back as strong the weak types that it was given, and both must share a program.
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     key = _folder, function, str(options), structure, shapes, jax.config.values["jax_enable_x64"]
     if key not in _programs:
-        _programs[key] = _load(_folder, function, options, structure, shapes)
+        _programs[key] = _load(function, options, structure, shapes)
     return _programs[key]
 
 
 def _load(
-    folder: Path, function: Any, options: dict[str, Any], structure: Any, shapes: tuple[Any, ...]
+    function: Any, options: dict[str, Any], structure: Any, shapes: tuple[Any, ...]
 ) -> Callable[..., Any] | None:
     if not _is_known(structure):
         return None
-    settings = [jax.config.values[name] for name in ("jax_enable_x64", "jax_default_prng_impl")]
-    versions = jax.__version__, flax.__version__, eqx.__version__, jax.default_backend()
-    name = function.__module__, function.__qualname__
-    text = re.sub(r" at 0x\w+", "", str((name, structure, shapes, settings, versions, _source())))
-    path = folder / f"{name[1].strip('_')}-{_digest(text.encode()).hex()}.program"
-    try:
-        content = path.read_bytes()
-    except OSError:
-        content = b""
-    if _digest(content[_DIGEST_BYTES:]) != content[:_DIGEST_BYTES]:
-        if (body := _export(function, structure, shapes)) is None:
-            return None
-        content = _digest(body) + body
-        with contextlib.suppress(OSError), replacing(path) as file:
-            file.write(content)
-
-    layout, _, program = content[_DIGEST_BYTES:].partition(b"\n")
+    subject = function.__module__, structure, shapes
+    name = function.__qualname__.strip("_")
+    if not (content := remember(name, subject, lambda: _export(function, structure, shapes))):
+        return None
+    layout, _, program = content.partition(b"\n")
     call = jax.jit(jax.export.deserialize(bytearray(program)).call, compiler_options=options)
     parts = [jax.tree.structure(0), *structure.children()]
     found = [parts[index] for index in json.loads(layout)]
@@ -110,10 +114,11 @@ def _load(
     return lambda *arguments: jax.tree.unflatten(results, call(*jax.tree.leaves(arguments)))
 
 
-def _export(function: Any, structure: Any, shapes: tuple[Any, ...]) -> bytes | None:
+def _export(function: Any, structure: Any, shapes: tuple[Any, ...]) -> bytes:
     """A line that gives the results' structure, and the program.
 
     The result must be an array, or a tuple of arrays and of trees that are built like arguments.
+    Otherwise this gives no bytes.
     """
     results = []
 
@@ -126,7 +131,7 @@ def _export(function: Any, structure: Any, shapes: tuple[Any, ...]) -> bytes | N
     whole: Any = jax.tree.structure(results[-1])
     found = whole.children()
     if (found and type(results[-1]) is not tuple) or any(each not in parts for each in found):
-        return None
+        return b""
     return json.dumps([parts.index(each) for each in found]).encode() + b"\n" + exported.serialize()
 
 
@@ -141,11 +146,12 @@ def _is_known(structure: Any) -> bool:
 
 
 @functools.cache
-def _source() -> bytes:
-    """Stands for the package's version, and also changes when its code is edited."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return _digest(b"".join(file.read_bytes() for file in files))
+def _code() -> tuple[Any, ...]:
+    """The libraries' versions, and a digest of this package, which changes when it is edited."""
+    files = sorted(f for kind in ("*.py", "*.npz") for f in Path(__file__).parents[1].rglob(kind))
+    versions = jax.__version__, *map(metadata.version, ("flax", "equinox"))
+    return *versions, digest(b"".join(file.read_bytes() for file in files))
 
 
-def _digest(content: bytes) -> bytes:
+def digest(content: bytes) -> bytes:
     return hashlib.sha256(content).digest()

@@ -140,6 +140,11 @@ def zero_invalid(
     return jnp.where(valid, samples, 0), ~valid
 
 
+def without_gradient(tree: PyTree) -> PyTree:
+    """`stop_gradient` on a pytree whose leaves need not all be arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
 def select(condition: Bool[Array, "..."], chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` over two pytrees. The condition lines up with each leaf's last axes."""
     return jax.tree.map(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,19 +11,9 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from harmonium_jax._internal.cache import stored
+from harmonium_jax._internal.effort import Effort, compiler_options
+from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.mesh import on_any_mesh
-
-Effort = Literal["full", "less", "least"]
-
-# XLA's options on a CPU. Each level adds to the one before.
-_OPTIONS: dict[Effort, dict[str, Any]] = {
-    # Spares some copies of the state in each step.
-    "full": {"xla_cpu_copy_insertion_use_region_analysis": True},
-    # Compiles in half the time. Loops over large arrays then take up to twice as long.
-    "less": {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1},
-    # For a program that runs once for each signal.
-    "least": {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
-}
 
 
 def is_traced(*values: PyTree) -> bool:
@@ -38,41 +28,47 @@ def compile_step(function: Callable[..., Any], effort: Effort = "full") -> Calla
 
     Only there can XLA take options, and can the program come from `enable_cache`'s folder.
     """
-    options = _options(effort)
-    traced = eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
-    return lambda *arguments: (stored(function, options, arguments) or traced)(*arguments)
+    options = compiler_options(effort)
+    plain = jax.jit(function, compiler_options=options)  # Far quicker to call.
+    filtered = eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+
+    @collected_later()
+    def call(*arguments: PyTree) -> Any:
+        if not all(map(eqx.is_array, jax.tree.leaves(arguments))):
+            return filtered(*arguments)
+        return (stored(function, options, arguments) or plain)(*arguments)
+
+    return call
 
 
-def compile_brief(function: Callable[..., Any]) -> Callable[..., Any]:
+def compile_brief(function: Callable[..., Any], effort: Effort = "less") -> Callable[..., Any]:
     """`eqx.filter_jit` for a function that runs once for each signal, so is compiled in haste."""
     function = on_any_mesh(function)
     traced = eqx.filter_jit(function)
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Any:
-        return (traced if is_traced(arguments) else compile_step(function, "least"))(*arguments)
+        return (traced if is_traced(arguments) else compile_step(function, effort))(*arguments)
 
     return call
 
 
-@functools.cache
-def _options(effort: Effort) -> dict[str, Any]:
-    """The options for this effort, or for the next above it that this XLA knows."""
-    efforts = list(_OPTIONS)
-    options = {
-        k: v for each in efforts[: efforts.index(effort) + 1] for k, v in _OPTIONS[each].items()
-    }
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {} if effort == "full" else _options(efforts[efforts.index(effort) - 1])
-    return options
+def shapes_of(function: Callable[..., Any], *arguments: PyTree) -> PyTree:
+    """`eqx.filter_eval_shape`, remembered, since tracing costs as much as a second of signal."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    return _shapes_of(function, structure, tuple(shapes), jax.config.values["jax_enable_x64"])
+
+
+@functools.lru_cache(maxsize=64)
+def _shapes_of(function: Any, structure: Any, leaves: tuple[Any, ...], x64: bool) -> PyTree:
+    return eqx.filter_eval_shape(function, *jax.tree.unflatten(structure, leaves))
 
 
 def pad_samples(signal: Float[Any, "samples ..."], length: int) -> Float[Any, "length ..."]:
     """Pads with zeros to `length` samples. A NumPy array stays one, so that nothing compiles."""
+    if len(signal) == length:
+        return signal
     pad = np.pad if isinstance(signal, np.ndarray) else jnp.pad
     return pad(signal, [(0, length - len(signal))] + [(0, 0)] * (signal.ndim - 1))
 

@@ -4,6 +4,7 @@ Its modules import JAX inside functions, after the files are checked, so that he
 files come at once.
 """
 
+import gc
 import signal
 import sys
 from collections.abc import Sequence
@@ -40,6 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(1)
     finally:
         signal.signal(signal.SIGTERM, previous)
+        if arguments is None:  # The process ends, and need not look for cycles among JAX's objects.
+            gc.freeze()
 
 
 def _describe(error: Exception) -> str:

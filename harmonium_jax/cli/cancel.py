@@ -2,20 +2,24 @@
 
 import enum
 import itertools
+import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
 
-import harmonium_jax as hj
+from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax._internal.progress import progress
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.report import AsJson, Report, decibels
 from harmonium_jax.files.audio.blocks import regroup, resample, shift
 from harmonium_jax.files.audio.sound import AudioFile, Block, open_audio, writing_audio
+
+if TYPE_CHECKING:
+    from harmonium_jax.cli.program import Program
 
 _SURVEY_RATE = 8_000  # The delay is found below 4 kHz.
 _SURVEY_SECONDS = 30
@@ -74,18 +78,26 @@ def cancel(
     with writing_audio(output, rate, (length, heard.num_channels), subtype) as writer:
         _check_limits(played, heard)
         enable_compilation_cache()
-        settings = {"max_attenuation": max_attenuation, "tail": tail, "weights": weights}
-        given: Any = {name: value for name, value in settings.items() if value is not None}
-        stream = hj.EchoStream(
-            hj.EchoCanceller(rate, suppress, preset=preset.value, max_delay=max_delay, **given)
-        )
+        from harmonium_jax.cli.program import Program
+
+        settings = {
+            "sample_rate": rate,
+            "suppress": suppress,
+            "max_attenuation": max_attenuation,
+            "tail": tail,
+            "weights": weights,
+            "preset": preset.value,
+            "max_delay": max_delay,
+        }
+        given = {name: value for name, value in settings.items() if value is not None}
+        program = Program(given, (played.num_channels, heard.num_channels), length)
         report.notice(*dict.fromkeys([*played.notices, *heard.notices]))
         _announce_differences(played, heard, report)
         advance = _survey(played, heard, align, max_delay, report)
 
         after = 0.0
         with progress("Cancelling", length, report.shows_progress) as step:
-            for block in _cancel_in_blocks(stream, played, heard, advance):
+            for block in _cancel_in_blocks(program, played, heard, advance):
                 writer.write(block)
                 after += np.square(block, dtype=float).sum()
                 step(len(block))
@@ -94,10 +106,10 @@ def cancel(
             f"{writer.clipped_samples} samples of {output} were clipped at full scale: "
             "--float keeps them."
         )
-    if stream.invalid_samples:
-        report.notice(f"{stream.invalid_samples} samples were too large, and counted as silence.")
+    if program.invalid_samples:
+        report.notice(f"{program.invalid_samples} samples were too large, and counted as silence.")
 
-    reduction, delay = decibels(heard.energy, after), stream.delay - advance / rate
+    reduction, delay = decibels(heard.energy, after), program.delay - advance / rate
     results = {
         "output": output,
         "sample_rate": rate,
@@ -118,6 +130,7 @@ def cancel(
     report.finish(results, lines)
 
 
+@collected_later()  # The first import of JAX.
 def _check_limits(played: AudioFile, heard: AudioFile) -> None:
     from harmonium_jax._internal.checks import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 
@@ -154,8 +167,8 @@ def _survey(
     if played.energy == 0:
         report.notice(f"{played.path} is silent, so there is no echo to cancel.")
         return 0
-    # Excerpts are padded to one length, so that all files share a compilation.
-    size = _SURVEY_SECONDS * _SURVEY_RATE
+    longest = max(audio.num_samples / audio.sample_rate for audio in (played, heard))
+    size = math.ceil(min(longest, _SURVEY_SECONDS) * _SURVEY_RATE)
     count = min(-(-heard.num_samples // (_SURVEY_SECONDS * heard.sample_rate)), _SURVEY_EXCERPTS)
     excerpts = (
         regroup(resample(audio.blocks(), audio.sample_rate, _SURVEY_RATE), size, count * size)
@@ -194,17 +207,15 @@ def _survey(
 
 
 def _cancel_in_blocks(
-    stream: "hj.EchoStream", played: AudioFile, heard: AudioFile, advance: int
+    program: "Program", played: AudioFile, heard: AudioFile, advance: int
 ) -> Iterator[Block]:
     """The output, aligned with the microphone and of its length."""
-    from harmonium_jax.echo.canceller import BLOCK_HOPS
-
-    # Silence after the end flushes the stream, and makes every block one that is compiled.
-    size, length = BLOCK_HOPS * stream.canceller.hop_size, heard.num_samples
-    padded = -(-(length + stream.latency) // size) * size
+    # Silence after the end flushes the canceller, and fills the last block.
+    size, length = program.block_size, heard.num_samples
+    padded = -(-(length + program.latency) // size) * size
     reference = shift(resample(played.blocks(), played.sample_rate, heard.sample_rate), advance)
     x = regroup(regroup(reference, size, length), size, padded)
     late = itertools.starmap(
-        stream.process, zip(x, regroup(heard.blocks(), size, padded), strict=True)
+        program.process, zip(x, regroup(heard.blocks(), size, padded), strict=True)
     )
-    return regroup(shift(late, stream.latency), size, length)
+    return regroup(shift(late, program.latency), size, length)

@@ -20,6 +20,7 @@ def normalize(frames: Complex[Array, "*batch frames"]) -> Complex[Array, "*batch
     return _to_unit_energy(Split.of(frames))[0].join()
 
 
+@jax.jit
 def side_by_side(
     sources: Complex[Array, "bands candidates history"], target: Complex[Array, "bands frames"]
 ) -> tuple[Split, Float[Array, "bands signals"]]:
@@ -31,6 +32,7 @@ def side_by_side(
     return _to_unit_energy(Split.of(jnp.concatenate([sources, target[:, None]], axis=1)))
 
 
+@jax.jit  # A detector and its caller both ask for it. So they share one trace, and one result.
 def correlate(
     sources: Complex[Array, "bands candidates history"], target: Complex[Array, "bands frames"]
 ) -> Complex[Array, "bands candidates stages"]:

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from harmonium_jax._internal.numerics import Split, power, safe_divide, safe_sqrt, sum_last
+from harmonium_jax._internal.numerics import (
+    Split,
+    power,
+    safe_divide,
+    safe_sqrt,
+    sum_last,
+    without_gradient,
+)
 from harmonium_jax.detectors.base import AbstractDetector
 from harmonium_jax.detectors.correlation import correlate, screen, side_by_side
 
@@ -83,7 +90,7 @@ def shortlist(
     count: int,
 ) -> Int[Array, "bands candidates"]:
     """The source bins that correlate best with each target."""
-    strength = screen(*jax.lax.stop_gradient((spectra, target)))
+    strength = screen(spectra, target)
     return jax.lax.top_k(strength, min(count, strength.shape[-1]))[1]
 
 
@@ -91,7 +98,6 @@ class Proposal(NamedTuple):
     """A band's next sources, whether any is new, and whether any candidate was a dependency."""
 
     sources: Int[Array, "bands sources"]
-    scores: Float[Array, "bands sources stages"]
     changed: Bool[Array, " bands"]
     found: Bool[Array, " bands"]
 
@@ -110,6 +116,7 @@ def propose(
     neighbours, if they are in use, take most of it out of the error. The target's leading part is
     taken out first, or the neighbours of that would look as strong as the true sources.
     """
+    detector, spectra, error, held = without_gradient((detector, spectra, error, held))
     signal = jnp.where(in_error[:, None], error, held.remainder)
     candidates = shortlist(spectra, signal, min(16, 4 + 4 * sources.shape[1]))
     new = assess(detector, spectra, candidates, signal)
@@ -124,10 +131,9 @@ def propose(
     worth = jnp.where(worth >= new.explained.max(axis=1, keepdims=True), jnp.inf, worth)
     worth = jnp.concatenate([held_worth, worth], axis=1)
     # Sorted, so that a source that stays keeps its place before the newcomers.
-    best = jnp.sort(jax.lax.top_k(jax.lax.stop_gradient(worth), sources.shape[1])[1], axis=1)
+    best = jnp.sort(jax.lax.top_k(worth, sources.shape[1])[1], axis=1)
     return Proposal(
         jnp.take_along_axis(jnp.concatenate([sources, candidates], axis=1), best, axis=1),
-        jnp.take_along_axis(jnp.concatenate([held.scores, new.scores], 1), best[..., None], 1),
         best[:, -1] >= sources.shape[1],
         found.any(axis=1),
     )

@@ -1,9 +1,8 @@
 """Checks on a pair of whole recordings, before they are cancelled. These are not causal."""
 
-import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
-from scipy import fft
+from jaxtyping import ArrayLike, Complex, Float
+from numpy import fft
 
 from harmonium_jax._internal.checks import (
     MAX_SAMPLE_RATE,
@@ -12,12 +11,10 @@ from harmonium_jax._internal.checks import (
     check_integer,
     check_range,
 )
-from harmonium_jax.filterbank import Filterbank
+from harmonium_jax._internal.transforms import fast_length
 
 _SEGMENT = 64  # Frames, or half a second: too short for clock drift to blur the phase.
 _THRESHOLD = 8.0  # Robust standard deviations by which the best lag must lead.
-
-_analyze = jax.jit(Filterbank.analyze_step)
 
 
 def estimate_delay(
@@ -38,17 +35,20 @@ def estimate_delay(
     sample_rate = check_integer(sample_rate, "sample_rate", MIN_SAMPLE_RATE, MAX_SAMPLE_RATE)
     check_range(max_delay, "max_delay", 0.5, 60)
     hop = sample_rate // 125
-    bank, reach = Filterbank(4 * hop, hop), round(max_delay * sample_rate / hop)
-    x, y = _phases(bank, reference, "reference"), _phases(bank, microphone, "microphone")
-    x = np.pad(x, [(reach, reach + len(y) + _SEGMENT), (0, 0)])
+    reach = round(max_delay * sample_rate / hop)
+    x, y = _phases(hop, reference, "reference"), _phases(hop, microphone, "microphone")
+    x = np.pad(x, [(0, 0), (reach, reach + y.shape[1] + _SEGMENT)])
 
-    size = fft.next_fast_len(2 * reach + _SEGMENT)
-    score, chance = np.zeros(2 * reach + 1), np.zeros(2 * reach + 1)
-    for start in range(0, len(y), _SEGMENT):
-        past, heard = x[start : start + 2 * reach + _SEGMENT], y[start : start + _SEGMENT]
-        score += np.sum(np.abs(_correlate(past, heard, size)[: len(score)]) ** 2, axis=1)
-        powers = np.abs(past) ** 2, np.abs(heard) ** 2
-        chance += _correlate(*powers, size)[: len(score)].real.sum(axis=1)
+    lags, size = 2 * reach + 1, fast_length(2 * reach + _SEGMENT)
+    score, chance = np.zeros(lags), np.zeros(lags)
+    for start in range(0, y.shape[1], _SEGMENT):
+        past, heard = x[:, start : start + 2 * reach + _SEGMENT], y[:, start : start + _SEGMENT]
+        # Orthonormal transforms stay in single precision.
+        spectra = [fft.fft(each, size, norm="ortho") for each in (past, heard)]
+        sums = fft.ifft(spectra[0] * spectra[1].conj(), norm="ortho")[:, :lags]
+        score += size * np.sum(sums.real**2 + sums.imag**2, axis=0)
+        products = (np.abs(heard) ** 2).T @ np.abs(past) ** 2
+        chance += sum(row[frame : frame + lags] for frame, row in enumerate(products))
     if chance.max() < 1:
         return None
     overlapping = chance > 0.2 * chance.max()
@@ -75,20 +75,12 @@ def _channels(signal: ArrayLike, name: str) -> Float[np.ndarray, "samples channe
     return np.where(np.isfinite(samples), samples, 0).reshape(len(samples), -1)
 
 
-def _phases(bank: Filterbank, signal: ArrayLike, name: str) -> np.ndarray:
+def _phases(hop: int, signal: ArrayLike, name: str) -> Complex[np.ndarray, "bands frames"]:
     """The loudest channel's bands from 250 Hz to 4 kHz, each of about unit magnitude."""
     channels = _channels(signal, name)
     loudest = channels[:, np.argmax(channels.std(axis=0))]
-    block = 256 * bank.hop_size  # A fixed size, so that all lengths share one compilation.
-    padded = np.pad(loudest / (np.abs(loudest).max() + 1e-30), (0, -len(loudest) % block))
-    buffer, parts = np.zeros(bank.latency, padded.dtype), []
-    for samples in padded.reshape(-1, block):
-        buffer, part = _analyze(bank, buffer, samples)
-        parts.append(np.asarray(part)[:, 8:128])
-    spectra = np.concatenate(parts)
+    padded = np.pad(loudest / (np.abs(loudest).max() + 1e-30), 3 * hop + hop // 2)
+    frames = np.lib.stride_tricks.sliding_window_view(padded, 4 * hop)[::hop]
+    spectra = fft.rfft(frames * np.sqrt(np.hanning(4 * hop), dtype=frames.dtype))[:, 8:128]
     power = np.abs(spectra) ** 2
-    return spectra / np.sqrt(power + 0.01 * power.mean(axis=0) + 1e-20)
-
-
-def _correlate(long: np.ndarray, short: np.ndarray, size: int) -> np.ndarray:
-    return fft.ifft(fft.fft(long, size, axis=0) * fft.fft(short, size, axis=0).conj(), axis=0)
+    return (spectra / np.sqrt(power + 0.01 * power.mean(axis=0) + 1e-20)).T

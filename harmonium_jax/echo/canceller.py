@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,17 +16,15 @@ from harmonium_jax._internal import checks
 from harmonium_jax._internal.fusion import materialize, multiply_apart
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.numerics import zero_invalid
-from harmonium_jax._internal.pieces import compile_step, cut, is_traced, pad_samples
+from harmonium_jax._internal.pieces import compile_step, cut, is_traced, pad_samples, shapes_of
 from harmonium_jax.echo.chunks import is_bytes
 from harmonium_jax.echo.delay import DelayTracker
 from harmonium_jax.echo.kalman import EchoKalman
 from harmonium_jax.echo.linear import BLOCK_HOPS, LinearStage
-from harmonium_jax.echo.paper import PaperStage
 from harmonium_jax.echo.state import (
     ChannelState,
     EchoState,
     accept_state,
-    outline_state,
     start_state,
 )
 from harmonium_jax.echo.suppressor import Suppressor, load_suppressor
@@ -35,6 +33,9 @@ from harmonium_jax.features.base import FrontEnd, check_front_end
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.filters.base import AbstractFilter
 from harmonium_jax.filters.diagonal import DiagonalKalman
+
+if TYPE_CHECKING:
+    from harmonium_jax.echo.paper import PaperStage
 
 _HOPS_PER_SECOND = 125
 _BATCHED_HOPS = 64  # Transforms and dense layers take this many at once, which stays in cache.
@@ -105,7 +106,7 @@ class EchoCanceller(eqx.Module):
     max_attenuation: Float[Array, ""]
     filterbank: Filterbank
     features: FrontEnd | None
-    linear: LinearStage | PaperStage
+    linear: "LinearStage | PaperStage"
     suppressor: Suppressor | None
 
     def __init__(
@@ -151,6 +152,8 @@ class EchoCanceller(eqx.Module):
         floor = 1.0 if preset == "default" else 0.0  # Unrelated signals score 1.
         tracker = DelayTracker(bank.num_bands, self.sample_rate / bank.window_size, num_lags, floor)
         if preset == "paper":
+            from harmonium_jax.echo.paper import PaperStage  # It loads the whole model.
+
             self.linear = PaperStage(filter, tracker, hop_size)
             return
         if filter is None:
@@ -166,7 +169,7 @@ class EchoCanceller(eqx.Module):
     @property
     def latency(self) -> int:
         """Samples by which the output of `step` lags the microphone."""
-        if isinstance(self.linear, PaperStage):
+        if not isinstance(self.linear, LinearStage):
             return self.linear.model.latency
         return self.filterbank.latency
 
@@ -185,7 +188,7 @@ class EchoCanceller(eqx.Module):
             checks.check_integer(num_microphones, "num_microphones", 1, checks.MAX_CHANNELS),
         )
         checks.check_state_size(
-            outline_state(self, *sizes),
+            shapes_of(start_state, self, *sizes),
             "use fewer channels, a lower rate, or a shorter tail or max_delay",
         )
         return start_state(self, *sizes)
@@ -272,7 +275,7 @@ class EchoCanceller(eqx.Module):
         frame: Array,
     ) -> tuple[ChannelState, Float[Array, " samples"]]:
         """Each pair is the sources and one microphone."""
-        if isinstance(self.linear, PaperStage):
+        if not isinstance(self.linear, LinearStage):
             paper, error = self.linear.step(state.linear, signals, spectra, frame)
             return state._replace(linear=paper), error
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from harmonium_jax._internal.effort import compiler_options
 from harmonium_jax._internal.pieces import cut
 from harmonium_jax.echo.canceller import EchoCanceller, block_step
 from harmonium_jax.echo.linear import BLOCK_HOPS
@@ -174,4 +175,7 @@ def _packed_step(settings: _Layout, layout: _Layout, split: int) -> Callable[...
         state, output = jax.lax.fori_loop(0, message[-1, 0].astype(int), advance, start)
         return layout.pack(state, jnp), output.reshape(-1, output.shape[-1]), _summarize(state, jnp)
 
-    return jax.jit(step, donate_argnums=1)
+    options = compiler_options("full")
+    if options:  # Splitting sums this short only adds kernels, and buffers to set up in each call.
+        options = options | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    return jax.jit(step, donate_argnums=1, compiler_options=options)

@@ -3,12 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from harmonium_jax._internal import checks
+from harmonium_jax._internal.pieces import compile_brief, shapes_of
 from harmonium_jax.echo.kalman import EchoKalmanState
 from harmonium_jax.echo.linear import LinearState
 from harmonium_jax.features import running
@@ -33,7 +33,7 @@ class EchoState(NamedTuple):
     invalid_samples: Int[Array, ""]
 
 
-@eqx.filter_jit
+@functools.partial(compile_brief, effort="least")
 def start_state(canceller: Any, num_references: int, num_microphones: int) -> EchoState:
     """The state before the first sample."""
     bank, suppressor = canceller.filterbank, canceller.suppressor
@@ -47,18 +47,6 @@ def start_state(canceller: Any, num_references: int, num_microphones: int) -> Ec
         channel = jax.tree.map(lambda x: jnp.broadcast_to(x, (num_microphones, *x.shape)), channel)
     features, zero = running.init(canceller.features, num_references), jnp.zeros((), jnp.int32)
     return EchoState(features, bank.init(num_sources + num_microphones), channel, zero, zero)
-
-
-def outline_state(canceller: Any, num_references: int, num_microphones: int) -> EchoState:
-    """The shapes of `start_state`. They are kept, since tracing costs as much as 1 s of audio."""
-    leaves, structure = jax.tree.flatten(canceller)
-    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-    return _outline(structure, tuple(shapes), num_references, num_microphones)
-
-
-@functools.lru_cache(maxsize=32)
-def _outline(structure: Any, leaves: tuple[Any, ...], *channels: int) -> EchoState:
-    return eqx.filter_eval_shape(start_state, jax.tree.unflatten(structure, leaves), *channels)
 
 
 def accept_state(
@@ -76,7 +64,7 @@ def accept_state(
         )
     if canceller.preset == "default" and isinstance(linear, LinearState) and linear.trim is None:
         state = _take_over(state, start_state(canceller, *channels).microphones)
-    checks.check_state(state, outline_state(canceller, *channels), "canceller")
+    checks.check_state(state, shapes_of(start_state, canceller, *channels), "canceller")
     return state
 
 

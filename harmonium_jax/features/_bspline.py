@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.interpolate
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.numerics import HIGHEST
@@ -39,7 +38,7 @@ def approximate(
     """The coefficients of the spline that is nearest to a function."""
     num_pieces = num_knots - 3
     points = np.linspace(-1, 1, _POINTS_PER_PIECE * num_pieces + 1)
-    breaks = np.arange(-3, num_knots + 1) * 2 / num_pieces - 1
-    basis = scipy.interpolate.BSpline(breaks, np.eye(num_knots), 3)(points)
+    distance = np.abs(points[:, None] - knots(num_knots)[None]) * num_pieces / 2
+    basis = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
     values = function(jnp.asarray(points, float))
     return jnp.matmul(jnp.asarray(np.linalg.pinv(basis), float), values, precision=HIGHEST)

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.numerics import power, safe_divide, safe_sqrt
+from harmonium_jax._internal.transforms import fast_length
 
 _NUM_PROBES = 16
 _SURROUNDINGS = 512  # The bins against which a tone is measured.
@@ -22,7 +22,7 @@ def shift_spectrum(
     spread over the input's power are probed, and the spectra of the products are added up.
     """
     length, channels = x.shape
-    size = _size(length)
+    size = fast_length(length + 1)
     width = max(1, size // memory)
     spectra = jnp.fft.fft(x - x.mean(axis=0, keepdims=True), size, axis=0).T
     spectra = jnp.concatenate([spectra[:, : size // 2], jnp.zeros_like(spectra[:, size // 2 :])], 1)
@@ -42,13 +42,9 @@ def shift_spectrum(
 
 def tone_spectrum(error: Float[Array, " samples"]) -> Float[Array, " shifts"]:
     """The error's power at the same frequencies, over the mean of those around each."""
-    size = _size(len(error))
+    size = fast_length(len(error) + 1)
     tones = power(jnp.fft.rfft(error, 2 * size))
     return safe_divide(tones, _local_level(tones, _SURROUNDINGS))
-
-
-def _size(length: int) -> int:
-    return 2 * scipy.fft.next_fast_len(length // 2 + 1)
 
 
 def _local_level(powers: Float[Array, " bins"], width: int) -> Float[Array, " bins"]:

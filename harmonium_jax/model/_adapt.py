@@ -34,7 +34,8 @@ def advance(model: Settings, state: State, hops: Hops) -> tuple[State, Array, Ar
         parts = (jax.lax.dynamic_slice_in_dim(part, start, size) for part in padded)
         samples, invalid = (jnp.where(real, part, jnp.zeros_like(part)) for part in parts)
         live = _learner.running_model(model, state.learner)
-        state, estimate, error, failed = _hop.advance(live, state, Hops(samples, invalid, count))
+        part = Hops(samples, invalid, count, hops.gaps)
+        state, estimate, error, failed = _hop.advance(live, state, part)
         estimate, error = estimate.reshape(size, -1), error.reshape(size, -1)
 
         learner: Any = state.learner

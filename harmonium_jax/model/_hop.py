@@ -23,11 +23,15 @@ _YOUNG_FRAMES = 2  # Until it has seen this many, a filter predicts worse than t
 
 
 class Hops(NamedTuple):
-    """The inputs and the target, with zeros where they are `invalid`. `num_hops` are real."""
+    """The inputs and the target, with zeros where they are `invalid`. `num_hops` are real.
+
+    Without `gaps`, no sample here or in the state is invalid, and there is less to compile.
+    """
 
     samples: Float[Array, "hops hop given"]
     invalid: Bool[Array, "hops hop given"]
     num_hops: Int[Array, ""] | int
+    gaps: bool = True
 
 
 class _Memory(NamedTuple):
@@ -75,7 +79,7 @@ def advance(
     frames = bank.analyze_step(state.analysis, signals)[1], bank.cut_frames(missing), notes
     memory = _Memory(state.centre, state.history, state.lanes, state.search)
     memory, (estimate, errors) = scan_hops(
-        functools.partial(_frame, model), memory, frames, count, _reviews(model, state)
+        functools.partial(_frame, model, hops.gaps), memory, frames, count, _reviews(model, state)
     )
     unfinished, output = bank.synthesize_step(state.synthesis, estimate)
 
@@ -133,6 +137,7 @@ def _reviews(model: Settings, state: State) -> Periodic | None:
 
 def _frame(
     model: Settings,
+    gaps: bool,
     memory: _Memory,
     frame: tuple[Complex[Array, "signals bands"], Bool[Array, " window"], _monitor.Notes],
 ) -> tuple[_Memory, tuple[Complex[Array, " bands"], Float[Array, " bands"]]]:
@@ -159,12 +164,14 @@ def _frame(
         predicted = jnp.where(missing.all(), plain, blended)[:bands]
         return target + bank.transform(jnp.where(missing, bank.invert(predicted - target), 0))
 
-    filled = run_if(missing.any() & (age > _YOUNG_FRAMES), fill_gaps, target)
+    filled = target
+    if gaps:
+        filled = run_if(missing.any() & (age > _YOUNG_FRAMES), fill_gaps, target)
+        # XLA updates the filter in place only if it sees that the branch has read it by then.
+        sources += 0 * jax.lax.stop_gradient(filled)[None]
     memory_frames = jnp.clip(age, 1, _CENTRE_MEMORY).astype(centre.dtype)
     centre += (spectra.at[-1].add(filled - target) - centre) / memory_frames
 
-    # XLA updates the filter in place only if it sees that the branch above has read it by then.
-    sources += 0 * jax.lax.stop_gradient(filled)[None]
     history = history.write(sources)
     targets = filled if search is None else filled[search.bands]
     lanes, blended, plain = _lanes.advance(model.filter, lanes, sources, targets)

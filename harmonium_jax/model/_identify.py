@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal import checks
+from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.model import _maps, _state
@@ -69,6 +70,7 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
     return Result(put(estimate), put(error), run.dependency_map, run.state, invalid_samples)
 
 
+@collected_later()
 @eqx.filter_jit
 @on_any_mesh
 def _identify_traced(model: Harmonium, state: State, x: Array, y: Array) -> Result:

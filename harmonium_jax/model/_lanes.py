@@ -33,6 +33,13 @@ def init(
     return Lanes(filter.init(*gates.shape), sources, live, gates, _blend.init(gates))
 
 
+def undecided(
+    filter: AbstractFilter, sources: Int[Array, "sources lanes"], num_stages: int
+) -> Lanes:
+    """Lanes whose gates wait for evidence."""
+    return init(filter, sources, jnp.full((num_stages, *sources.shape), 0.5, float))
+
+
 def with_gates(lanes: Lanes, gates: Float[Array, "stages sources lanes"]) -> Lanes:
     return lanes._replace(gates=gates, blend=lanes.blend._replace(prior=_blend.prior(gates)))
 

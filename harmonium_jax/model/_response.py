@@ -26,7 +26,8 @@ from harmonium_jax.model._record import Record
 
 _ROUNDS = 6  # Each measures the noise and the prior again, and refines the last one's solution.
 _STEPS = 20
-_HASTY_STEPS, _LONG = 4, 1024  # In haste, a response of more taps than this gets fewer steps.
+# In haste, a response of more taps than `_LONG` gets fewer of both.
+_HASTY_ROUNDS, _HASTY_STEPS, _LONG = 3, 4, 1024
 _FIRST_NOISE = 1e-2
 _PRECISION = 8e3  # In epsilons: what a round leaves of its first error, or of the noise.
 _SEGMENTS = 20  # Of the response, each with its own prior variance.
@@ -91,7 +92,8 @@ def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> R
 
     head_share = equations.edge_weights[2].sum() / jnp.maximum(sums.products[1, 1], 1)
 
-    steps = _HASTY_STEPS if hasty and len(head) > _LONG else _STEPS
+    rushed = hasty and len(head) > _LONG
+    rounds, steps = (_HASTY_ROUNDS, _HASTY_STEPS) if rushed else (_ROUNDS, _STEPS)
 
     def refine(old: _Fit, trial: Array) -> tuple[_Fit, Array]:
         new, misfit = _round(equations, old._replace(with_head=old.with_head | trial), steps)
@@ -100,7 +102,7 @@ def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> R
 
     zeros = jnp.zeros_like(equations.correlations[0])
     start = _Fit(zeros, zeros[0, 0], zeros[0, 0] + _FIRST_NOISE, needed)
-    fit, misfits = jax.lax.scan(refine, start, np.arange(_ROUNDS) == _ROUNDS - 2)
+    fit, misfits = jax.lax.scan(refine, start, np.arange(rounds) == rounds - 2)
 
     lags = _record.taper(record.current, np.arange(len(head)))
     taps = fit.taps * lags[None] * (scale[:-1] / scale[-1])[:, None]

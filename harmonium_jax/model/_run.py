@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from harmonium_jax._internal.numerics import LARGEST_SAMPLE
-from harmonium_jax._internal.pieces import compile_brief, compile_step, cut
+from harmonium_jax._internal.pieces import compile_step, cut
 from harmonium_jax.features import running
 from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _monitor, _record, _state
 from harmonium_jax.model._state import State
@@ -34,16 +34,19 @@ class Run:
         self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]
     ) -> Iterator[Float[np.ndarray, " samples"]]:
         """Learns from each block of inputs and target. Estimates come `lateness` samples late."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.state.lanes.filter))
-        step = compile_step(consume, "less" if size < _SMALL_FILTER else "full")
+        small = sum(leaf.size for leaf in jax.tree.leaves(self.state.lanes.filter)) < _SMALL_FILTER
+        gaps = any(np.asarray(x).any() for x in (self.state.missing, self.state.pending_invalid))
         for block in blocks:
+            gaps = gaps or not _is_valid(*block).all()
+            step = compile_step(consume if gaps else _consume_valid, "less" if small else "full")
             for length, piece in cut(piece_size(self.model), *block):
                 self.state, estimate, done, invalid = step(
                     self.model, self.state, *piece, np.int32(length)
                 )
                 self.invalid_samples += int(invalid)
                 yield np.asarray(estimate)[: int(done)]
-        tail, self.dependency_map = finish(self.model, self.state)
+        last = compile_step(finish, "least" if small else "less")
+        tail, self.dependency_map = last(self.model, self.state)
         yield np.asarray(tail)
 
 
@@ -55,21 +58,32 @@ def piece_size(model: Harmonium) -> int:
 def error_of(x: Any, y: Any, estimate: Any) -> Any:
     """`y − estimate`, and zero where a sample is invalid. NumPy arrays stay on the host."""
     xp = np if isinstance(estimate, np.ndarray) else jnp
-    valid = (abs(x) < LARGEST_SAMPLE).all(axis=1) & (abs(y) < LARGEST_SAMPLE)
-    return xp.where(valid, y - estimate, 0)
+    return xp.where(_is_valid(x, y), y - estimate, 0)
+
+
+def _is_valid(x: Any, y: Any) -> Any:
+    return (abs(x) < LARGEST_SAMPLE).all(axis=1) & (abs(y) < LARGEST_SAMPLE)
 
 
 def consume(
-    model: Harmonium, state: State, x: Array, y: Array, length: Int[Array, ""] | int
+    model: Harmonium,
+    state: State,
+    x: Array,
+    y: Array,
+    length: Int[Array, ""] | int,
+    gaps: bool = True,
 ) -> tuple[State, Float[Array, " samples"], Int[Array, ""], Int[Array, ""]]:
     """Scans the whole hops. Returns the late estimate, how much of it is real, and the faults."""
     _state.check_state(model, state, x.shape[1])
     state, hops, invalid = _hop.enqueue(state, x, y, length)
-    state, estimate, _, failed = _adapt.advance(model, state, hops)
+    state, estimate, _, failed = _adapt.advance(model, state, hops._replace(gaps=gaps))
     return state, estimate, jnp.asarray(hops.num_hops * model.hop_size), invalid + failed
 
 
-@compile_brief
+def _consume_valid(*arguments: Any) -> Any:
+    return consume(*arguments, gaps=False)  # type: ignore[call-arg,misc]
+
+
 def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Array]:
     """The estimate that is still inside the filterbank, and the map.
 

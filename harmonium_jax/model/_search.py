@@ -167,17 +167,15 @@ def _review(
 
     idle = search.reviews_left == 0
     bands = _next_bands(search, idle)
-    held = jax.tree.map(lambda leaf: leaf[bands], held._replace(scores=gates.T))
+    held = jax.tree.map(lambda leaf: leaf[bands], held)
     in_error = search.seek_in_error[bands]  # A band's trials take turns.
     proposal = propose(detector, spectra, errors[bands], in_error, lanes.sources.T[bands], held)
     promising = proposal.changed | (in_error & proposal.found)
 
     restart = jnp.pad(idle, (num_bands, 0))
     sources = jnp.concatenate([lanes.sources[:, :num_bands], proposal.sources.T], axis=-1)
-    first_gates = jnp.concatenate([gates[..., :num_bands], proposal.scores.T], axis=-1)
-    lanes = select(
-        restart, _lanes.init(filter, sources, first_gates), _lanes.with_gates(lanes, gates)
-    )
+    fresh = _lanes.undecided(filter, sources, num_stages)
+    lanes = select(restart, fresh, _lanes.with_gates(lanes, gates))
     return search._replace(
         countdown=jnp.full_like(search.countdown, review_interval(num_stages, num_sources)),
         bands=search.bands.at[num_bands:].set(bands),

@@ -1,5 +1,6 @@
 """A model's state: its parts, its start, and its check."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal import checks
-from harmonium_jax._internal.pieces import compile_brief
+from harmonium_jax._internal.pieces import compile_brief, shapes_of
 from harmonium_jax._internal.ring import Ring
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.detectors.selection import starting_sources
@@ -36,7 +37,7 @@ class State(NamedTuple):
     learner: _learner.Learner | None = None
 
 
-@compile_brief  # Checks ask for its shapes again and again, and this traces it once.
+@functools.partial(compile_brief, effort="least")
 def init(model: Settings, num_inputs: int) -> State:
     if not model.adapt:
         return start(model, num_inputs)
@@ -63,8 +64,7 @@ def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | Non
         trials = model.trial_bands or _search.default_trials(stages, bank.num_bands)
         search = _search.init(stages, slots, bank.num_bands, trials)
         history = _search.REVIEWED_FRAMES + stages - 1
-        sources = sources[:, search.bands]
-        lanes = _lanes.init(model.filter, sources, jnp.full((stages, *sources.shape), 0.5, float))
+        lanes = _lanes.undecided(model.filter, sources[:, search.bands], stages)
     return State(
         pending=jnp.zeros((bank.hop_size, num_inputs + 1)),
         num_pending=jnp.zeros((), jnp.int32),
@@ -93,7 +93,7 @@ def check_state(model: Settings, state: State, num_inputs: int | None = None) ->
             f"x has {num_inputs} channels, but state was made for {inputs}: pass as many, "
             f"or start from model.init(num_channels={num_inputs})."
         )
-    checks.check_state(state, jax.eval_shape(lambda: init(model, inputs)), "model")
+    checks.check_state(state, shapes_of(init, model, inputs), "model")
 
 
 def primary(state: State) -> _lanes.Lanes:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from harmonium_jax._internal import checks
 from harmonium_jax._internal.mesh import on_any_mesh
-from harmonium_jax._internal.pieces import compile_brief
+from harmonium_jax._internal.pieces import compile_brief, shapes_of
 from harmonium_jax.detectors import AbstractDetector, Fixed, Network
 from harmonium_jax.features import FrontEnd, adapting
 from harmonium_jax.features.base import check_front_end
@@ -131,7 +131,7 @@ class Harmonium(Settings):
     def init(self, num_channels: int = 1) -> State:
         """The state of a model that has seen nothing, for an input of `num_channels`."""
         channels = checks.check_integer(num_channels, "num_channels", 1, checks.MAX_CHANNELS)
-        shapes = eqx.filter_eval_shape(_state.init, self, channels)
+        shapes = shapes_of(_state.init, self, channels)
         checks.check_state_size(shapes, "lower window_size, num_stages or max_sources")
         return _state.init(self, channels)
 
