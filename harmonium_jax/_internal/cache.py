@@ -83,7 +83,7 @@ def remember(name: str, subject: Any, make: Callable[[], bytes]) -> bytes:
 def stored(
     function: Callable[..., Any], options: dict[str, Any], arguments: tuple[PyTree, ...]
 ) -> Callable[..., Any] | None:
-    """The function, compiled for these trees of arrays from the cache, or None if it cannot be kept."""
+    """The function for these trees of arrays, from the cache, or None if it cannot be kept."""
     if _folder is None:
         return None
     leaves, structure = jax.tree.flatten(arguments)

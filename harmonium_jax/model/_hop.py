@@ -156,18 +156,10 @@ def _frame(
     centred = jnp.where(heard & ~jnp.append(notes.copied, False)[:, None], spectra - offsets, 0)
     sources, target = centred[:-1], centred[-1]
 
-    held = jax.lax.stop_gradient((model.filter, lanes))  # Inside the branch it would cost a copy.
-
-    def fill_gaps(target: Array) -> Array:
-        """Missing samples take the values that are predicted for them, and so teach nothing."""
-        _, blended, plain = _lanes.advance(*held, sources, jnp.zeros_like(lanes.live[0], complex))
-        predicted = jnp.where(missing.all(), plain, blended)[:bands]
-        return target + bank.transform(jnp.where(missing, bank.invert(predicted - target), 0))
-
     filled = target
     if gaps:
-        filled = run_if(missing.any() & (age > _YOUNG_FRAMES), fill_gaps, target)
-        # XLA updates the filter in place only if it sees that the branch has read it by then.
+        filled = _fill_gaps(model, lanes, sources, target, missing & (age > _YOUNG_FRAMES))
+        # XLA updates the filter in place only if it sees that the guess has read it by then.
         sources += 0 * jax.lax.stop_gradient(filled)[None]
     memory_frames = jnp.clip(age, 1, _CENTRE_MEMORY).astype(centre.dtype)
     centre += (spectra.at[-1].add(filled - target) - centre) / memory_frames
@@ -179,3 +171,28 @@ def _frame(
         search = _search.record(search, lanes, filled, targets - blended, targets - plain)
     outputs = blended[:bands] + offsets[-1], power(filled - plain[:bands])
     return _Memory(centre, history, lanes, search), outputs
+
+
+def _fill_gaps(
+    model: Settings,
+    lanes: _lanes.Lanes,
+    sources: Complex[Array, "channels bands"],
+    target: Complex[Array, " bands"],
+    missing: Bool[Array, " window"],
+) -> Complex[Array, " bands"]:
+    """Missing samples take the values that are predicted for them, and so teach nothing.
+
+    To a gradient those values are data, like the samples that they stand for.
+    """
+    bank = model.filterbank
+    *held, given = jax.lax.stop_gradient((model.filter, lanes, sources, target))
+
+    def guess(_: Array) -> Array:
+        filter, lanes, sources = held
+        _, blended, plain = _lanes.advance(
+            filter, lanes, sources, jnp.zeros_like(lanes.live[0], complex)
+        )
+        predicted = jnp.where(missing.all(), plain, blended)[: bank.num_bands]
+        return bank.transform(jnp.where(missing, bank.invert(predicted - given), 0))
+
+    return target + run_if(missing.any(), guess, jnp.zeros_like(given))
