@@ -17,8 +17,8 @@ from benchmarks.echo_scoring import (
     COLUMNS,
     is_held_out,
     ratio_db,
+    read_all_clips,
     read_audio,
-    read_clips,
     score,
     summarize,
 )
@@ -138,8 +138,7 @@ def main():
     parser.add_argument("--paper", action="store_true", help="add the paper's preset (slow)")
     options = parser.parse_args()
     folder = data_folder(options.data)
-    sets = sorted(index.parent for index in folder.glob("echo*/index.csv"))
-    clips, systems = [clip for each in sets for clip in read_clips(each)], cancellers(options.paper)
+    clips, systems = read_all_clips(folder), cancellers(options.paper)
     tables = {
         "speech": lambda: speech_table(clips, systems),
         "music": lambda: music_table(clips, options.music or folder / "music", systems),

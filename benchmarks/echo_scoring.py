@@ -52,6 +52,11 @@ def read_clips(folder):
         yield Clip(row["clip"], row["group"], row["rated"], reference, microphone, near_end)
 
 
+def read_all_clips(data):
+    sets = sorted(index.parent for index in data.glob("echo*/index.csv"))
+    return [clip for folder in sets for clip in read_clips(folder)]
+
+
 def is_held_out(clip):
     """Whether the clip is in the half of the calls on which no setting or weights were chosen."""
     call = re.sub(r"^ms\w+?_(dt|fst|nst)_(move_)?", "", clip.name)
@@ -86,10 +91,10 @@ def score(clip, output):
     }
 
 
-def summarize(clips, scores):
-    """One formatted figure for each of `COLUMNS`."""
+def summarize(clips, scores, columns=COLUMNS):
+    """One formatted figure for each column."""
     figures = []
-    for heading, group, measure, decimals in COLUMNS:
+    for heading, group, measure, decimals in columns:
         values = [s[measure] for c, s in zip(clips, scores, strict=True) if c.group == group]
         figure = np.min(values) if heading == "worst clip" else np.mean(values)
         figures.append(f"{figure:.{decimals}f}")

@@ -111,8 +111,8 @@ class Filterbank(eqx.Module):
                 f"samples has shape {samples.shape}: pass a multiple of hop_size={self.hop_size}."
             )
         signal = jnp.concatenate([buffer, samples])
-        frames = self.cut_frames(signal)
-        return signal[len(samples) :], self.transform(_weigh(frames, self.analysis_window()))
+        frames = cut_frames(self, signal)
+        return signal[len(samples) :], transform(self, _weigh(frames, analysis_window(self)))
 
     def synthesize_step(
         self, buffer: Float[Array, "latency ..."], spectra: Complex[Array, "frames ... bands"]
@@ -124,9 +124,9 @@ class Filterbank(eqx.Module):
                 "as analyze returns."
             )
         overlap = self.window_size // self.hop_size
-        window = self.analysis_window()
+        window = analysis_window(self)
         dual = window / np.tile((window**2).reshape(overlap, -1).sum(axis=0), overlap)
-        frames = jnp.moveaxis(_weigh(self.invert(spectra), dual), -1, 1)
+        frames = jnp.moveaxis(_weigh(untransform(self, spectra), dual), -1, 1)
 
         channel_shape, length = frames.shape[2:], len(frames) * self.hop_size
         keep = [(0, 0)] * len(channel_shape)
@@ -136,30 +136,40 @@ class Filterbank(eqx.Module):
             signal += jnp.pad(hops, [(start, self.latency - start), *keep])
         return signal[length:], signal[:length]
 
-    def cut_frames(
-        self, signal: Shaped[Array, "samples ..."]
-    ) -> Shaped[Array, "frames ... window"]:
-        num_frames = (len(signal) - self.latency) // self.hop_size
-        hops = jnp.moveaxis(signal.reshape(-1, self.hop_size, *signal.shape[1:]), 1, -1)
-        overlap = self.window_size // self.hop_size
-        return jnp.concatenate([hops[i : i + num_frames] for i in range(overlap)], axis=-1)
 
-    def transform(self, frames: Float[Array, "*batch window"]) -> Complex[Array, "*batch bands"]:
-        shift = self._half_bin_shift()
-        shifted = jax.lax.complex(_weigh(frames, shift.real), _weigh(frames, shift.imag))
-        return jnp.fft.fft(shifted, n=2 * self.num_bands)[..., : self.num_bands]
+def cut_frames(
+    bank: Filterbank, signal: Shaped[Array, "samples ..."]
+) -> Shaped[Array, "frames ... window"]:
+    num_frames = (len(signal) - bank.latency) // bank.hop_size
+    hops = jnp.moveaxis(signal.reshape(-1, bank.hop_size, *signal.shape[1:]), 1, -1)
+    overlap = bank.window_size // bank.hop_size
+    return jnp.concatenate([hops[i : i + num_frames] for i in range(overlap)], axis=-1)
 
-    def invert(self, spectra: Complex[Array, "*batch bands"]) -> Float[Array, "*batch window"]:
-        frames = jnp.fft.ifft(spectra, n=2 * self.num_bands)[..., : self.window_size]
-        shift = 2 * self._half_bin_shift()
-        return _weigh(frames.real, shift.real) + _weigh(frames.imag, shift.imag)
 
-    def analysis_window(self) -> Float[np.ndarray, " window"]:
-        name = self.window if self.latency else "rectangular"
-        return _WINDOWS[name]((np.arange(self.window_size) + 0.5) / self.window_size)
+def transform(
+    bank: Filterbank, frames: Float[Array, "*batch window"]
+) -> Complex[Array, "*batch bands"]:
+    """The bands of frames that already have their window."""
+    shift = _half_bin_shift(bank)
+    shifted = jax.lax.complex(_weigh(frames, shift.real), _weigh(frames, shift.imag))
+    return jnp.fft.fft(shifted, n=2 * bank.num_bands)[..., : bank.num_bands]
 
-    def _half_bin_shift(self) -> Complex[np.ndarray, " window"]:
-        return np.exp(-0.5j * np.pi * np.arange(self.window_size) / self.num_bands)
+
+def untransform(
+    bank: Filterbank, spectra: Complex[Array, "*batch bands"]
+) -> Float[Array, "*batch window"]:
+    frames = jnp.fft.ifft(spectra, n=2 * bank.num_bands)[..., : bank.window_size]
+    shift = 2 * _half_bin_shift(bank)
+    return _weigh(frames.real, shift.real) + _weigh(frames.imag, shift.imag)
+
+
+def analysis_window(bank: Filterbank) -> Float[np.ndarray, " window"]:
+    name = bank.window if bank.latency else "rectangular"
+    return _WINDOWS[name]((np.arange(bank.window_size) + 0.5) / bank.window_size)
+
+
+def _half_bin_shift(bank: Filterbank) -> Complex[np.ndarray, " window"]:
+    return np.exp(-0.5j * np.pi * np.arange(bank.window_size) / bank.num_bands)
 
 
 def _weigh(frames: Float[Array, "*batch window"], weights: np.ndarray) -> Array:

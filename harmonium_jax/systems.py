@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from harmonium_jax._internal import transforms
 from harmonium_jax._internal.checks import as_signal, check_integer, check_range
 from harmonium_jax._internal.hysteresis import bouc_wen_states
 from harmonium_jax._internal.mesh import on_any_mesh
@@ -80,8 +81,8 @@ def convolve(x: ArrayLike, response: ArrayLike) -> Float[Array, " samples"]:
         [1.0, 0.5, 2.0]
     """
     signal, taps = (as_signal(v, n, channels=False) for v, n in ((x, "x"), (response, "response")))
-    size = 1 << (len(signal) + len(taps) - 1).bit_length()
-    return jnp.fft.irfft(jnp.fft.rfft(signal, size) * jnp.fft.rfft(taps, size))[: len(signal)]
+    padded = jnp.pad(signal, (len(taps) - 1, 0))
+    return transforms.convolve(padded[:, None], taps[None])[len(taps) - 1 :]
 
 
 def speech_like(

@@ -39,7 +39,9 @@ class Candidate(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Discovery:
-    """A validated model. Print it to see every candidate. It is a pytree, and `hj.save` takes it.
+    """The validated model that `discover` returns: a pytree, which `hj.save` takes.
+
+    Print it to see every candidate.
 
     Attributes:
         front_end: The whole model, in the user's units, as a `hj.features.Chain`. Its channels are
@@ -49,10 +51,6 @@ class Discovery:
         delays: For each input, the lag of the first sample that the model reads. A negative one
             means that the output leads.
         found_nothing: Whether the input explained nothing, so that the model is a constant.
-        baseline: The best linear model, if this is another. Use `linear`.
-        layouts: How the input and the output were given.
-        typical_input: Up to 8,192 samples of the training input. They tell which states are likely.
-        noise: Each output's validation error, as a root mean square.
     """
 
     front_end: Chain
@@ -60,10 +58,11 @@ class Discovery:
     chosen: Candidate = dataclasses.field(metadata=_STATIC)
     delays: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
     found_nothing: bool = dataclasses.field(metadata=_STATIC)
-    baseline: "Discovery | None"
+    # The rest is not public.
+    baseline: "Discovery | None"  # The best linear model, if this is another.
     layouts: tuple[Layout, Layout] = dataclasses.field(metadata=_STATIC)
-    typical_input: Float[Array, "samples inputs"]
-    noise: Float[Array, " outputs"]
+    typical_input: Float[Array, "samples inputs"]  # It tells which states are likely.
+    noise: Float[Array, " outputs"]  # Each output's validation error, as a root mean square.
 
     @property
     def structure(self) -> tuple[str, ...]:

@@ -7,33 +7,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import (
-    SILENCE,
-    Split,
-    push,
-    safe_divide,
-    sum_last,
-)
-from harmonium_jax.filters._statistics import (
-    Statistics,
-    check_divergence,
-    track_coupling,
-    track_misfit,
-)
+from harmonium_jax._internal.numerics import SILENCE, Split, sum_last
+from harmonium_jax.filters._statistics import Statistics, Temper
 from harmonium_jax.filters.base import FilterOutput, check_frame
-from harmonium_jax.filters.diagonal import DiagonalKalman, _sum_stages, _sum_taps
+from harmonium_jax.filters.diagonal import DiagonalKalman
 
-# Running means take this share of each new frame.
-_NOISE_RATE = 0.4  # Fast, so that a word from the near end stops the learning at once.
-_MISFIT_RATE = 0.06
-_LEVEL_RATE = 0.03
-
-_HARMLESS = 0.03  # An estimate with this share of the usual target's power has not diverged.
-_LEAST_EXPLAINED = 0.14  # Keeps the misfit low where there is little estimate to regress on.
-_POOLING = 4.0  # The weight of the misfit of all bands together, which has far less noise.
-_CERTAINTY = 1.4  # Variances fall this much faster than Kalman's, as the taps move faster.
-_LEAST_KEPT = 0.05  # The share of a variance that one frame always leaves.
-_REOPEN_DIVERGED, _REOPEN_MISFIT = 0.7, 0.003  # How fast each takes variances back to the prior.
+_TEMPER = Temper(
+    misfit_rate=0.06,
+    least_explained=0.14,
+    pooling=4.0,
+    harmless=0.03,
+    certainty=1.4,  # The taps move faster than Kalman's too.
+    least_kept=0.05,
+)
+_LEVEL_RATE = 0.03  # The share of each frame in the echo's usual power.
 _MUTED = 1e-3  # A frame with this share of the echo's usual power teaches nothing.
 
 
@@ -78,44 +65,9 @@ class EchoKalman(DiagonalKalman):
         target: Complex[Array, " bands"],
     ) -> tuple[EchoKalmanState, FilterOutput]:
         check_frame(state.weights.shape, sources, target)
-        newest, y = Split.of(sources), Split.of(target)
-        x = jax.tree.map(push, newest, state.history)
-        estimate = _sum_taps(Split.__mul__, state.weights, x)
+        (x, estimate), y = self._predict(state, sources), Split.of(target)
         echo_level, live = _track_level(state.echo_level, estimate, y)
-        statistics, activity, coupling = track_coupling(state.statistics, newest, y, live)
-        uncertainty = _sum_taps(lambda p, x: p * x.power() * coupling[None], state.variance, x)
-
-        harmless = _HARMLESS * statistics.active_target[0]
-        statistics, kept = check_divergence(statistics, estimate * live, y, harmless)
-        error = y - estimate * kept
-        noise = _follow(statistics.noise, error.power(), _NOISE_RATE)
-        precision = safe_divide(live, uncertainty + self.relaxation * noise)
-        statistics, misfit = track_misfit(
-            statistics, estimate * kept, error, precision, _MISFIT_RATE, _LEAST_EXPLAINED
-        )
-        evidence = sum_last(statistics.explained + _LEAST_EXPLAINED)
-        pooled = materialize(sum_last(statistics.correlation.real) / evidence)
-        misfit = jnp.minimum(misfit + _POOLING * pooled**2, 1)
-
-        learned = materialize(coupling * precision[None])
-        step = materialize(error[None] * (self.relaxation * learned))[None]
-        leak = live * (1 - self.transition)
-        shrunk = state.weights * materialize((1 - leak) * kept)[None, None]
-        weights = materialize(shrunk + x.conj() * step * state.variance)
-
-        drive = activity * (self.process_noise + self.tracking * misfit)[None]
-        drive = materialize(safe_divide(drive, coupling))
-        reopen = 2 * leak + _REOPEN_DIVERGED * (1 - kept)
-        reopen = reopen[None] + _REOPEN_MISFIT * activity * misfit[None] ** 2
-        resolved = _CERTAINTY * state.variance * x.power() * learned[None]
-        variance = state.variance * jnp.maximum(1 - resolved, _LEAST_KEPT)
-        variance += drive[None] * weights.power()
-        variance += materialize(reopen)[None] * (self._prior(variance.shape) - variance)
-
-        partial_estimates = _sum_stages(state.weights * x)
-        statistics = statistics._replace(noise=noise)
-        state = EchoKalmanState(x, weights, jnp.minimum(variance, 1), statistics, echo_level)
-        return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)
+        return self._learn(state._replace(echo_level=echo_level), x, estimate, y, _TEMPER, live)
 
 
 def compare(target: Split, estimate: Split) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -125,13 +77,9 @@ def compare(target: Split, estimate: Split) -> tuple[Float[Array, ""], Float[Arr
     return heard, shared * jax.lax.rsqrt(heard + SILENCE) * jax.lax.rsqrt(expected + SILENCE)
 
 
-def _follow(mean: Array, value: Array, rate: Array | float) -> Array:
-    return mean + rate * (value - mean)
-
-
 def _track_level(level: Array, estimate: Split, y: Split) -> tuple[Array, Array]:
     """Returns the echo's usual power, and 1 if the microphone is live or else 0."""
     heard, cosine = compare(y, estimate)
-    level = _follow(level, heard, _LEVEL_RATE * jnp.maximum(2 * cosine - 1, 0) ** 2)
+    level += _LEVEL_RATE * jnp.maximum(2 * cosine - 1, 0) ** 2 * (heard - level)
     level = jax.lax.stop_gradient(level)
     return level, materialize((heard > _MUTED * level).astype(heard.dtype))

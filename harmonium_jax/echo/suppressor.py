@@ -113,10 +113,10 @@ class Suppressor(nnx.Module):
         """The judgement as logits. Training gives the cues of some `bands` only."""
         mixed = jax.nn.relu(_apply(self.mixer, context, dot))
         groups = _apply(self.decoder, mixed, dot).reshape(*mixed.shape[:-1], -1, NUM_GROUPS)
-        weights = spread(groups, bands)
+        weights = jnp.unstack(spread(groups, bands), axis=-2)  # Slices would train at half speed.
         shares: list[Any] = [0, 0]
-        for index, (share, cue) in enumerate(self._terms):
-            shares[share] += weights[..., index, :] * (1 if cue is None else 2 * cues[cue])
+        for weight, (share, cue) in zip(weights, self._terms, strict=True):
+            shares[share] += weight * (1 if cue is None else 2 * cues[cue])
         heard = _apply(self.listener, mixed, dot)
         return gain.Judgement(shares[_VOICE], shares[_BACKGROUND], heard[..., 0], heard[..., -1])
 

@@ -35,7 +35,7 @@ def track(
 ) -> tuple[KalmanLevels, Float[Array, "sources bands"]]:
     """Takes in one frame, and returns the variance to add to each source's taps.
 
-    A tap's prior variance is the target's level over its source's. KalmanLevels are not known in
+    A tap's prior variance is the target's level over its source's. Levels are not known in
     advance, so the prior is granted as it grows. Process noise is a share of it.
     """
     source = jnp.maximum(_PEAK_DECAY * levels.source, source_power)
@@ -43,9 +43,8 @@ def track(
     prior = jnp.minimum(safe_divide(target[None], source), 1 / SILENCE)
     granted = jnp.maximum(levels.granted, prior)
     noise = _NOISE_SMOOTHING * levels.noise + (1 - _NOISE_SMOOTHING) * error_power
-    return KalmanLevels(
-        source, target, granted, noise
-    ), granted - levels.granted + process_noise * prior
+    added = granted - levels.granted + process_noise * prior
+    return KalmanLevels(source, target, granted, noise), added
 
 
 class Energies(NamedTuple):

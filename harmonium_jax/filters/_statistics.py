@@ -6,17 +6,26 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import SILENCE, Split, safe_divide
+from harmonium_jax._internal.numerics import SILENCE, Split, safe_divide, sum_last
 
 # Each rate is the weight of the newest frame in a running mean.
 _SOURCE_RATE = 0.1  # Ten frames: about as long as the first taps, the strongest, hold a sound.
 _COUPLING_RATE = 0.01  # A hundred active frames, which span several syllables.
 _DIVERGENCE_RATE = 0.25  # Quick, since every diverged frame is heard.
-_MISFIT_RATE = 0.05  # Twenty frames, over which noise correlates little with the estimate.
 
 _DIVERGED = 4.0  # An estimate with this many times the target's power is scaled back.
 _LARGEST_COUPLING = 1e22  # Keeps products with a power inside float32.
-_LEAST_EXPLAINED = 0.08  # An estimate this far below the innovation says little of a misfit.
+
+
+class Temper(NamedTuple):
+    """The constants in which a filter for one kind of system may differ from the general one."""
+
+    misfit_rate: float = 0.05  # Twenty frames, over which noise barely follows the estimate.
+    least_explained: float = 0.08  # An estimate this far below the innovation shows no misfit.
+    pooling: float = 0.0  # The weight of the misfit of all bands together. It couples them.
+    harmless: float = 0.0  # An estimate with this share of the usual target has not diverged.
+    certainty: float = 1.0  # Variances fall this many times as fast as Kalman's,
+    least_kept: float = 0.0  # but one frame always leaves this share.
 
 
 class Statistics(NamedTuple):
@@ -38,7 +47,7 @@ class Statistics(NamedTuple):
 
 
 def track_coupling(
-    old: Statistics, x: Split, y: Split, live: Array | float = 1.0
+    old: Statistics, x: Split, y: Split, live: Array | float
 ) -> tuple[Statistics, Float[Array, "sources bands"], Float[Array, "sources bands"]]:
     """Returns each source's activity, from 0 to 1, and the target's power over the source's."""
     source = _smooth(old.source, x.power(), _SOURCE_RATE)
@@ -52,11 +61,12 @@ def track_coupling(
 
 
 def check_divergence(
-    old: Statistics, estimate: Split, y: Split, harmless: Array | float = 0.0
+    old: Statistics, estimate: Split, y: Split, temper: Temper
 ) -> tuple[Statistics, Float[Array, " bands"]]:
-    """Returns the factor by which to scale each band's taps back. A `harmless` power stays."""
+    """Returns the factor by which to scale each band's taps back."""
     target = _smooth(old.target, y.power(), _DIVERGENCE_RATE)
     power = _smooth(old.estimate, estimate.power(), _DIVERGENCE_RATE)
+    harmless = temper.harmless * old.active_target[0]
     allowed = jnp.minimum(power, _DIVERGED * target + harmless)
     scale = jnp.sqrt(jnp.maximum((allowed + SILENCE) / (power + SILENCE), SILENCE))
     return old._replace(target=target, estimate=allowed), materialize(scale)
@@ -67,15 +77,18 @@ def track_misfit(
     estimate: Split,
     error: Split,
     precision: Float[Array, " bands"],
-    rate: float = _MISFIT_RATE,
-    least: float = _LEAST_EXPLAINED,
+    temper: Temper,
 ) -> tuple[Statistics, Float[Array, " bands"]]:
     """Returns the squared regression of the error on the estimate, up to 1."""
+    rate, least = temper.misfit_rate, temper.least_explained
     weight = rate * precision
     correlation = old.correlation * (1 - rate) + error * estimate.conj() * weight
     explained = (1 - rate) * old.explained + weight * estimate.power()
-    misfit = jnp.minimum((correlation * (1 / (explained + least))).power(), 1)
-    return old._replace(correlation=correlation, explained=explained), misfit
+    misfit = (correlation * (1 / (explained + least))).power()
+    if temper.pooling:
+        pooled = materialize(sum_last(correlation.real) / sum_last(explained + least))
+        misfit += temper.pooling * pooled**2
+    return old._replace(correlation=correlation, explained=explained), jnp.minimum(misfit, 1)
 
 
 def _smooth(mean: Array, newest: Array, rate: float) -> Array:

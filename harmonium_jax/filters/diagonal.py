@@ -19,9 +19,16 @@ from harmonium_jax._internal.numerics import (
     sum_before,
     sum_first,
 )
-from harmonium_jax.filters import _statistics
+from harmonium_jax.filters._statistics import (
+    Statistics,
+    Temper,
+    check_divergence,
+    track_coupling,
+    track_misfit,
+)
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 
+_GENERAL = Temper()
 _NOISE_MEMORY = 0.6  # So short that the first frames of double talk already slow the learning.
 _REOPEN_ON_DIVERGENCE = 0.7  # A band that loses all its taps gets most of its prior back.
 _REOPEN_ON_MISFIT = 0.003  # Slowly, for taps near zero, which process noise does not reach.
@@ -35,7 +42,7 @@ class DiagonalKalmanState(NamedTuple):
     history: Split
     weights: Split
     variance: Float[Array, "stages sources bands"]
-    statistics: _statistics.Statistics
+    statistics: Statistics
 
 
 class DiagonalKalman(AbstractFilter):
@@ -91,7 +98,7 @@ class DiagonalKalman(AbstractFilter):
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> DiagonalKalmanState:
         shape = num_stages, num_sources, num_bands
-        statistics = _statistics.Statistics.zeros(num_sources, num_bands)
+        statistics = Statistics.zeros(num_sources, num_bands)
         variance = jnp.broadcast_to(self._prior(shape), shape)
         return DiagonalKalmanState(Split.zeros(shape), Split.zeros(shape), variance, statistics)
 
@@ -102,38 +109,8 @@ class DiagonalKalman(AbstractFilter):
         target: Complex[Array, " bands"],
     ) -> tuple[DiagonalKalmanState, FilterOutput]:
         check_frame(state.weights.shape, sources, target)
-        newest, y = Split.of(sources), Split.of(target)
-        x = jax.tree.map(push, newest, state.history)
-        weights, variance = state.weights, state.variance
-        statistics, activity, coupling = _statistics.track_coupling(state.statistics, newest, y)
-
-        estimate = _sum_taps(operator.mul, weights, x)
-        partial_estimates = _sum_stages(weights * x)
-        uncertainty = _sum_taps(lambda p, x: p * x.power() * coupling[None], variance, x)
-
-        statistics, scale = _statistics.check_divergence(statistics, estimate, y)
-        error = y - estimate * scale
-        noise = _NOISE_MEMORY * statistics.noise + (1 - _NOISE_MEMORY) * error.power()
-        precision = safe_divide(1.0, uncertainty + self.relaxation * noise)
-        statistics, misfit = _statistics.track_misfit(
-            statistics, estimate * scale, error, precision
-        )
-
-        rate = _for_each_stage(coupling * precision[None])
-        correction = _for_each_stage(error[None] * (self.relaxation * rate[0]))
-        weights = weights * _for_each_stage(self.transition * scale)[None]
-        weights = materialize(weights + x.conj() * correction * variance)
-
-        drift = safe_divide(
-            activity * (self.process_noise + self.tracking * misfit)[None], coupling
-        )
-        variance *= 1 - variance * x.power() * rate
-        variance += _for_each_stage(drift) * weights.power()
-        reopening = _for_each_stage(self._reopening(scale, activity, misfit))
-        variance = jnp.minimum(variance + reopening * (self._prior(x.shape) - variance), 1)
-
-        state = DiagonalKalmanState(x, weights, variance, statistics._replace(noise=noise))
-        return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)
+        x, estimate = self._predict(state, sources)
+        return self._learn(state, x, estimate, Split.of(target), _GENERAL)
 
     def taps(
         self, state: Any, gates: Float[Array, "stages bands"] | None = None
@@ -163,15 +140,53 @@ class DiagonalKalman(AbstractFilter):
             history=Split.of(history), weights=state.weights.map(moved), variance=variance
         )
 
-    def _reopening(
+    def _predict(self, state: Any, sources: Array) -> tuple[tuple[Split, Split], Split]:
+        """The newest frame and the delay line that it heads, and the estimate."""
+        newest = Split.of(sources)
+        line = jax.tree.map(push, newest, state.history)
+        return (newest, line), _sum_taps(operator.mul, state.weights, line)
+
+    def _learn(
         self,
-        scale: Float[Array, " bands"],
-        activity: Float[Array, "sources bands"],
-        misfit: Float[Array, " bands"],
-    ) -> Float[Array, "sources bands"]:
-        """ρ."""
-        rate = 1 - self.transition**2 + _REOPEN_ON_DIVERGENCE * (1 - scale)
-        return jnp.minimum(rate[None] + _REOPEN_ON_MISFIT * activity * misfit[None] ** 2, 1)
+        state: Any,
+        sources: tuple[Split, Split],
+        estimate: Split,
+        y: Split,
+        temper: Temper,
+        live: Array | float = 1.0,
+    ) -> tuple[Any, FilterOutput]:
+        """The update. Where `live` is 0 the filter stands still."""
+        (newest, x), weights, variance = sources, state.weights, state.variance
+        statistics, activity, coupling = track_coupling(state.statistics, newest, y, live)
+        partial_estimates = _sum_stages(weights * x)
+        uncertainty = _sum_taps(lambda p, x: p * x.power() * coupling[None], variance, x)
+
+        statistics, scale = check_divergence(statistics, estimate * live, y, temper)
+        error = y - estimate * scale
+        noise = _NOISE_MEMORY * statistics.noise + (1 - _NOISE_MEMORY) * error.power()
+        precision = safe_divide(live, uncertainty + self.relaxation * noise)
+        statistics, misfit = track_misfit(statistics, estimate * scale, error, precision, temper)
+
+        rate, leak = _for_each_stage(coupling * precision[None]), live * (1 - self.transition)
+        correction = _for_each_stage(error[None] * (self.relaxation * rate[0]))
+        weights = weights * _for_each_stage((1 - leak) * scale)[None]
+        weights = materialize(weights + x.conj() * correction * variance)
+
+        drift = activity * (self.process_noise + self.tracking * misfit)[None]
+        reopening = leak * (1 + self.transition) + _REOPEN_ON_DIVERGENCE * (1 - scale)
+        reopening = reopening[None] + _REOPEN_ON_MISFIT * activity * misfit[None] ** 2
+        resolved = temper.certainty * variance * x.power() * rate
+        variance *= jnp.maximum(1 - resolved, temper.least_kept)
+        variance += _for_each_stage(safe_divide(drift, coupling)) * weights.power()
+        variance += _for_each_stage(jnp.minimum(reopening, 1)) * (self._prior(x.shape) - variance)
+
+        state = state._replace(
+            history=x,
+            weights=weights,
+            variance=jnp.minimum(variance, 1),
+            statistics=statistics._replace(noise=noise),
+        )
+        return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)
 
     def _prior(self, shape: tuple[int, ...]) -> Float[Array, "stages 1 1"]:
         profile = self.decay ** jnp.arange(shape[0], dtype=float)

@@ -13,6 +13,7 @@ from harmonium_jax._internal.ring import Ring
 from harmonium_jax._internal.scan import Periodic, run_if, scan_hops
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.features import running
+from harmonium_jax.filterbank import cut_frames, transform, untransform
 from harmonium_jax.model import _lanes, _monitor, _record, _search
 from harmonium_jax.model._settings import Settings
 from harmonium_jax.model._state import State
@@ -76,7 +77,7 @@ def advance(
         notes = notes._replace(copied=notes.copied | state.learner.muted[None])
     # A target sample is as good as missing when its input is.
     missing = jnp.concatenate([state.missing, hops.invalid.any(axis=-1).ravel()])
-    frames = bank.analyze_step(state.analysis, signals)[1], bank.cut_frames(missing), notes
+    frames = bank.analyze_step(state.analysis, signals)[1], cut_frames(bank, missing), notes
     memory = _Memory(state.centre, state.history, state.lanes, state.search)
     memory, (estimate, errors) = scan_hops(
         functools.partial(_frame, model, hops.gaps), memory, frames, count, _reviews(model, state)
@@ -193,6 +194,6 @@ def _fill_gaps(
             filter, lanes, sources, jnp.zeros_like(lanes.live[0], complex)
         )
         predicted = jnp.where(missing.all(), plain, blended)[: bank.num_bands]
-        return bank.transform(jnp.where(missing, bank.invert(predicted - given), 0))
+        return transform(bank, jnp.where(missing, untransform(bank, predicted - given), 0))
 
     return target + run_if(missing.any(), guess, jnp.zeros_like(given))

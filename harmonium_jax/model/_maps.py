@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax.detectors import Fixed
-from harmonium_jax.filterbank import Filterbank
+from harmonium_jax.filterbank import Filterbank, analysis_window, transform
 from harmonium_jax.model._frozen import Frozen
 from harmonium_jax.model._settings import Settings
 from harmonium_jax.model._state import State, primary
@@ -66,7 +66,7 @@ def _across_bands(
     A delay between two whole hops takes each sample from the two frames that hold it, by more from
     the nearer. So a delay of whole hops has a single tap.
     """
-    hop, window = bank.hop_size, jnp.asarray(bank.analysis_window(), response.dtype)
+    hop, window = bank.hop_size, jnp.asarray(analysis_window(bank), response.dtype)
     position = jnp.arange(bank.window_size, dtype=jnp.int32)
     shift = position[:, None] - position[None]
     nearness = jnp.maximum(1 - jnp.abs(shift).astype(window.dtype) / hop, 0)
@@ -78,8 +78,8 @@ def _across_bands(
         delayed = response.at[:, shift + lag * hop].get(
             mode="fill", fill_value=0, wrap_negative_indices=False
         )
-        rows = bank.transform((delayed * share[None]).swapaxes(1, 2)).swapaxes(1, 2)
-        real, imag = bank.transform(jnp.stack([rows.real, rows.imag]))
+        rows = transform(bank, (delayed * share[None]).swapaxes(1, 2)).swapaxes(1, 2)
+        real, imag = transform(bank, jnp.stack([rows.real, rows.imag]))
         direct, mirrored = real.conj() + 1j * imag.conj(), (real + 1j * imag)[..., ::-1]
         matrices = jnp.concatenate([direct, mirrored], axis=-1) / (2 * bank.num_bands)
         return matrices.swapaxes(0, 1).reshape(bank.num_bands, -1)

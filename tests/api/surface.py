@@ -100,6 +100,7 @@ def _class(name, value):
 def _arguments(value):
     if inspect.isclass(value):
         hidden = inspect.isabstract(value) or getattr(value, "_is_protocol", False)
+        hidden |= value is hj.Discovery  # Like a tuple, it is a result: programs do not build it.
         value = None if hidden or issubclass(value, tuple) else value
     if not callable(value):
         return []

@@ -5,8 +5,19 @@ import pytest
 
 from harmonium_jax import cli
 
+# Scripts read these, so no command may lose one.
+IDENTIFIED = "input output num_samples sample_rate model error_db whole_error_db figure"
+RELEASED_KEYS = {
+    "identify": f"{IDENTIFIED} saved",
+    "demo": f"{IDENTIFIED} frozen_error_db",
+    "cancel": "output sample_rate num_samples num_channels reduction_db delay_seconds "
+    "reference_advance_seconds clipped_samples",
+    "train": "output validation_loss",
+}
+
 
 class Outcome(NamedTuple):
+    command: str
     status: int
     out: str
     err: str
@@ -14,7 +25,9 @@ class Outcome(NamedTuple):
     @property
     def json(self):
         assert self.status == 0, self.err
-        return json.loads(self.out)
+        results = json.loads(self.out)
+        assert results.keys() >= {"warnings", *RELEASED_KEYS.get(self.command, "").split()}
+        return results
 
 
 @pytest.fixture
@@ -27,6 +40,6 @@ def run(tmp_path, monkeypatch, capfd):
     def run(*arguments):
         with pytest.raises(SystemExit) as exit:
             cli.main([str(argument) for argument in arguments])
-        return Outcome(exit.value.code, *capfd.readouterr())
+        return Outcome(arguments[0] if arguments else "", exit.value.code, *capfd.readouterr())
 
     return run
