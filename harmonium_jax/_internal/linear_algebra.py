@@ -10,22 +10,27 @@ from jaxtyping import Array, Complex, Float
 
 _Operator = Callable[[Array], Array]
 _TINY = 1e-30
+_LEAST_PIVOT = 1e-5  # As a share of its diagonal entry.
 
 
 def invert(matrices: Complex[Array, "batch n n"]) -> Complex[Array, "batch n n"]:
-    """Gauss-Jordan on positive definite matrices. It needs no LAPACK, so it lowers anywhere."""
-    size = matrices.shape[-1]
+    """Gauss-Jordan on positive definite matrices. It needs no LAPACK, so it lowers anywhere.
 
-    def eliminate(matrices: Array, unit: Array) -> tuple[Array, None]:
-        row = (matrices * unit[None, :, None]).sum(axis=1)
-        column = (matrices * unit[None, None]).sum(axis=2)
-        pivot = (row.real * unit[None].real).sum(axis=1, keepdims=True)
-        outer = (column - unit[None])[:, :, None] * (
-            (row + unit[None]) * (1 / pivot).astype(row.dtype)
-        )[:, None]
-        return matrices - outer, None
+    A pivot that rounding has all but cancelled is raised, as if the diagonal had been loaded.
+    """
+    diagonal = jnp.abs(jnp.diagonal(jax.lax.stop_gradient(matrices).real, axis1=1, axis2=2)).T
 
-    return jax.lax.scan(eliminate, matrices, jnp.eye(size, dtype=matrices.dtype))[0]
+    def eliminate(matrices: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        index, least = step
+        unit = jnp.arange(len(diagonal), dtype=index.dtype)[None] == index
+        row, column = (jax.lax.dynamic_index_in_dim(matrices, index, a, False) for a in (1, 2))
+        pivot = jnp.maximum(jnp.abs(jax.lax.dynamic_index_in_dim(row.real, index, 1)), least)
+        row = jnp.where(unit, 1, row) * (1 / pivot).astype(row.dtype)
+        others = jnp.where(unit[:, :, None] | unit[:, None], 0, matrices)
+        return others - jnp.where(unit, -1, column)[:, :, None] * row[:, None], None
+
+    indices = jnp.arange(len(diagonal), dtype=jnp.int32)
+    return jax.lax.scan(eliminate, matrices, (indices, _LEAST_PIVOT * diagonal[..., None]))[0]
 
 
 def conjugate_gradients(

@@ -120,6 +120,14 @@ def test_copies_of_a_channel_change_nothing():
         assert two < frozen(X, y, X_NEW, y_new) + 1
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_copies_without_noise_are_solved(seed):
+    random = np.random.default_rng(seed)
+    response, (x, x_new) = random.standard_normal(20), random.standard_normal((2, LENGTH))
+    y, y_new = (np.convolve(each, response)[:LENGTH] for each in (x, x_new))
+    assert frozen(np.c_[x, x], y, np.c_[x_new, x_new], y_new) < -80
+
+
 @pytest.mark.parametrize("length", [3000, LENGTH])
 def test_a_modulation_is_not_taken_for_a_linear_system(length):
     x, silence = X[:length], np.zeros(20_000)
