@@ -33,6 +33,7 @@ _PRECISION = 8e3  # In epsilons: what a round leaves of its first error, or of t
 _SEGMENTS = 20  # Of the response, each with its own prior variance.
 _LEAST_PRIOR = 1e-3
 _ROUNDING = 1e-7  # The least ridge, as a share of the spectrum's peak: what float32 can resolve.
+_ROUNDING_OF_EACH = 5e-7  # For each of several channels. With less, copies can diverge.
 _FLAT = 1e-12  # A signal whose variance is this share of its squared mean is constant.
 _HEAD_MISFIT = 4.0  # The head shows a start from rest if its error is within this of the noise.
 _EXACT = 1e-5  # An error this small counts as none.
@@ -196,7 +197,8 @@ def _round(equations: _Equations, fit: _Fit, steps: int) -> tuple[_Fit, Float[Ar
     prior = _profile(fit.taps) * jnp.maximum((fit.taps**2).sum(), 1)
     taps_per_sample = channels * taps / count
     peak = jnp.diagonal(equations.toeplitz.real).max()
-    ridge = fit.noise * taps_per_sample / prior + _ROUNDING * jnp.maximum(peak, 1)
+    least = _ROUNDING if channels == 1 else channels * _ROUNDING_OF_EACH
+    ridge = fit.noise * taps_per_sample / prior + least * jnp.maximum(peak, 1)
     loading = jnp.diag(jax.lax.stop_gradient(jnp.exp(jnp.log(ridge).mean(axis=1)))).astype(
         equations.smoothed.dtype
     )

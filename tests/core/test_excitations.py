@@ -120,12 +120,12 @@ def test_copies_of_a_channel_change_nothing():
         assert two < frozen(X, y, X_NEW, y_new) + 1
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_copies_without_noise_are_solved(seed):
     random = np.random.default_rng(seed)
     response, (x, x_new) = random.standard_normal(20), random.standard_normal((2, LENGTH))
     y, y_new = (np.convolve(each, response)[:LENGTH] for each in (x, x_new))
-    assert frozen(np.c_[x, x], y, np.c_[x_new, x_new], y_new) < -80
+    assert frozen(np.c_[x, 0.3 * x], y, np.c_[x_new, 0.3 * x_new], y_new) < -90
 
 
 @pytest.mark.parametrize("length", [3000, LENGTH])
