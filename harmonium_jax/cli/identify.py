@@ -1,7 +1,6 @@
 """`harmonium identify`."""
 
 import enum
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,10 +9,10 @@ import typer
 
 import harmonium_jax as hj
 from harmonium_jax._internal.paths import check_outputs
+from harmonium_jax.cli import options
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.inputs import Signal, read_pair
 from harmonium_jax.cli.report import AsJson, Report
-from harmonium_jax.files.tables.delimited import Dialect
 
 if TYPE_CHECKING:
     from harmonium_jax.cli.streaming import Run
@@ -22,7 +21,6 @@ FigurePath = Annotated[
     Path, typer.Option("--figure", "-o", help="The figure to write: .png, .svg or .pdf.")
 ]
 _FIGURE_FORMATS = (".png", ".svg", ".pdf")
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 class Detector(enum.StrEnum):
@@ -54,10 +52,6 @@ _NUM_CARRIERS = 2
 _LEARNED_OVERLAP, _LEARNED_WINDOW = 4, Window.hann
 
 
-def _table(text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Reading", show_default=False)
-
-
 def _model(text: str, *names: str) -> Any:
     return typer.Option(*names, help=text, rich_help_panel="Model", show_default=False)
 
@@ -77,14 +71,12 @@ def identify(
         Path | None, typer.Option(help="Write the model and what it learned, for hj.load.")
     ] = None,
     as_json: AsJson = False,
-    input_column: Annotated[
-        list[str] | None, _table("A name, or a column or channel number from 1. Repeatable.")
-    ] = None,
-    output_column: Annotated[str | None, _table("Likewise, for the output.")] = None,
-    sample_rate: Annotated[float | None, _table("A table's rate in Hz.")] = None,
-    delimiter: Annotated[str | None, _table("One character, tab or space.")] = None,
-    decimal: Annotated[str | None, _table("The decimal mark: a point or a comma.")] = None,
-    encoding: Annotated[str | None, _table("A text encoding, such as cp1251.")] = None,
+    input_column: options.InputColumns = None,
+    output_column: Annotated[str | None, options.reading("Likewise, for the output.")] = None,
+    sample_rate: options.SampleRate = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
     window_size: Annotated[int | None, _model("Samples in a frame. Chosen by length.")] = None,
     hop_size: Annotated[
         int | None,
@@ -117,11 +109,11 @@ def identify(
         raise ValueError("--model brings its own settings: leave out the other model options.")
     if weights and detector in (Detector.correlation, Detector.fixed):
         raise ValueError(f"--detector {detector} has no weights: leave out --weights.")
-    if sample_rate is not None and not 0 < sample_rate < math.inf:
-        raise ValueError(f"--sample-rate {sample_rate:g} is impossible: give a rate above 0 Hz.")
+    options.check_sample_rate(sample_rate)
     if forgetting is not None and not 0 < forgetting <= 1:
         raise ValueError(f"--forgetting {forgetting:g} is impossible: give above 0, and at most 1.")
-    columns, dialect = (input_column or [], output_column), _dialect(encoding, delimiter, decimal)
+    columns = input_column or [], output_column
+    dialect = options.make_dialect(encoding, delimiter, decimal)
     x, y = read_pair((input, output), columns, dialect, sample_rate, report)
 
     enable_compilation_cache()
@@ -209,16 +201,6 @@ def run_and_draw(
     }
     found, more_lines = learned.report(front_end, y.sample_rate)
     return run, results | found, lines | more_lines
-
-
-def _dialect(encoding: str | None, delimiter: str | None, decimal: str | None) -> Dialect:
-    if delimiter is not None:
-        delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
-        if len(delimiter) != 1 or delimiter in '"\r\n':
-            raise ValueError(f"--delimiter {delimiter!r} is unusable: give one character, or tab.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal {decimal!r} is unknown: give a point or a comma.")
-    return Dialect(encoding, delimiter, decimal)
 
 
 def _choose_sizes(

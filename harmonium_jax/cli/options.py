@@ -1,13 +1,15 @@
-"""The options for reading files that `harmonium discover` and `harmonium simulate` share."""
+"""The options for reading files that `identify`, `discover` and `simulate` share."""
 
 import math
 from typing import Annotated, Any
 
 import typer
 
-from harmonium_jax.cli.identify import _dialect
 from harmonium_jax.cli.records import Reader
 from harmonium_jax.cli.report import Report
+from harmonium_jax.files.tables.delimited import Dialect
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def reading(text: str, *names: str) -> Any:
@@ -34,6 +36,20 @@ def make_reader(
     report: Report,
 ) -> Reader:
     """`dialect` is the encoding, the delimiter and the decimal mark."""
+    check_sample_rate(sample_rate)
+    return Reader(columns[0] or [], columns[1] or [], make_dialect(*dialect), sample_rate, report)
+
+
+def check_sample_rate(sample_rate: float | None) -> None:
     if sample_rate is not None and not 0 < sample_rate < math.inf:
         raise ValueError(f"--sample-rate {sample_rate:g} is impossible: give a rate above 0 Hz.")
-    return Reader(columns[0] or [], columns[1] or [], _dialect(*dialect), sample_rate, report)
+
+
+def make_dialect(encoding: str | None, delimiter: str | None, decimal: str | None) -> Dialect:
+    if delimiter is not None:
+        delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
+        if len(delimiter) != 1 or delimiter in '"\r\n':
+            raise ValueError(f"--delimiter {delimiter!r} is unusable: give one character, or tab.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal {decimal!r} is unknown: give a point or a comma.")
+    return Dialect(encoding, delimiter, decimal)
