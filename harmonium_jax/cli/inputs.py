@@ -41,7 +41,7 @@ def read_pair(
     first = read_signals(paths[0], dialect)
     second = first if paths[1] is None else read_signals(paths[1], dialect)
     if paths[1] is None:
-        inputs, output = _choose_both(first, *columns)
+        inputs, output = choose_both(first, *columns)
     else:
         inputs = _choose_one(first, "input", columns[0])
         output = _choose_one(second, "output", [] if columns[1] is None else [columns[1]])[0]
@@ -52,17 +52,20 @@ def read_pair(
         report.notice(f"Using the first channel of {paths[1]}: --output-column chooses another.")
     if first is second and output in inputs:
         report.notice(f"{y.name} is both an input and the output, so the result means little.")
-    return _match(x, y, report)
+    return match_signals(x, y, report)
 
 
-def _choose_both(
+def choose_both(
     source: AudioFile | Table, inputs: Sequence[str], output: str | None
 ) -> tuple[list[int], int]:
     if isinstance(source, Table):
         return source.choose_both(inputs, output)
     if source.num_channels == 1:
         raise ValueError(f"{source.path} holds only one signal: name the output's file after it.")
-    x, y = [_channel(source, choice) for choice in inputs], output and [_channel(source, output)]
+    x, y = (
+        [channel_index(source, choice) for choice in inputs],
+        output and [channel_index(source, output)],
+    )
     free = [index for index in range(source.num_channels) if index not in [*x, *(y or [])]]
     if not (x and y) and len(free) != 2 - bool(x) - bool(y):
         raise ValueError(
@@ -75,10 +78,10 @@ def _choose_both(
 def _choose_one(source: AudioFile | Table, role: Role, choices: Sequence[str]) -> list[int]:
     if isinstance(source, Table):
         return source.choose_one(role, choices)
-    return [_channel(source, choice) for choice in choices] or list(range(source.num_channels))
+    return [channel_index(source, choice) for choice in choices] or list(range(source.num_channels))
 
 
-def _channel(audio: AudioFile, choice: str) -> int:
+def channel_index(audio: AudioFile, choice: str) -> int:
     if not (choice.isdecimal() and 1 <= int(choice) <= audio.num_channels):
         raise ValueError(
             f"{audio.path} has no channel {choice!r}: choose 1 to {audio.num_channels}."
@@ -104,7 +107,7 @@ def _signal(source: AudioFile | Table, indices: list[int], sample_rate: float | 
     )
 
 
-def _match(x: Signal, y: Signal, report: Report) -> tuple[Signal, Signal]:
+def match_signals(x: Signal, y: Signal, report: Report) -> tuple[Signal, Signal]:
     rate = y.sample_rate or x.sample_rate
     if rate and x.sample_rate and x.sample_rate != rate:
         original, old_rate = x, x.sample_rate

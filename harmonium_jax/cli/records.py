@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmonium_jax.cli.inputs import Signal, _channel, _choose_both, _match
+from harmonium_jax.cli.inputs import Signal, channel_index, choose_both, match_signals
 from harmonium_jax.cli.report import Report, decibels
 from harmonium_jax.files.audio.sound import AudioFile
 from harmonium_jax.files.tables.columns import Table
@@ -74,7 +74,7 @@ class Reader:
 
     def _whole(self, source: Source) -> Record:
         first, *others = self.output_columns or [None]  # type: ignore[list-item]
-        inputs, output = _choose_both(source, self.input_columns, first)
+        inputs, output = choose_both(source, self.input_columns, first)
         more = self._side(source, "output", others) if others else []
         return self._record(source, inputs, source, [output, *more])
 
@@ -87,7 +87,7 @@ class Reader:
     def _side(self, source: Source, role: Role, choices: Sequence[str]) -> list[int]:
         """By default all channels that differ, or all columns if they have no names."""
         if isinstance(source, AudioFile):
-            return [_channel(source, choice) for choice in choices] or _distinct(source)
+            return [channel_index(source, choice) for choice in choices] or _distinct(source)
         if not choices and not any(column.name for column in source.columns):
             return source._signals()
         return source.choose_one(role, choices)
@@ -101,7 +101,7 @@ class Reader:
             self.report.notice(
                 f"{y.name} is both an input and an output, so the result means little."
             )
-        x, y = _match(x, y, self.report)
+        x, y = match_signals(x, y, self.report)
         inputs_, outputs_ = _samples(x), _samples(y)
         length = min(len(inputs_), len(outputs_))
         return Record(f"{x.name} → {y.name}", inputs_[:length], outputs_[:length], y.sample_rate)

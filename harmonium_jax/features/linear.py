@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import check_integer
 from harmonium_jax._internal.numerics import HIGHEST
+from harmonium_jax._internal.transforms import convolve_short
 from harmonium_jax.features.base import HELD
 from harmonium_jax.features.shapes import as_array, check_inputs
-from harmonium_jax.features.wiener import _convolve
 
 _MAX_DELAY = 2**24
 _FEW_TAPS = 4  # Up to this many, shifted copies are cheaper than a Toeplitz matrix.
@@ -112,7 +112,7 @@ class Linear(eqx.Module):
         if (count := self.taps.shape[2]) <= _FEW_TAPS:
             lagged = jnp.stack([delayed[:, count - 1 - k :][:, :length] for k in range(count)])
             return jnp.einsum("kin,oik->no", lagged, self.taps, precision=HIGHEST)
-        each_output = jax.vmap(jax.vmap(_convolve), in_axes=(None, 0))
+        each_output = jax.vmap(jax.vmap(convolve_short), in_axes=(None, 0))
         return each_output(delayed, self.taps).sum(axis=1).T
 
     def _advance(self, modes: Array, u: Array) -> tuple[Array, Array]:

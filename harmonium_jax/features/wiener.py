@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
-from harmonium_jax._internal.numerics import HIGHEST
+from harmonium_jax._internal.transforms import convolve_short
 from harmonium_jax.features._bspline import spline
 from harmonium_jax.features.base import HELD, AbstractScaled, check_scale
 
@@ -81,24 +81,8 @@ class Wiener(AbstractScaled):
         history = jnp.concatenate([state, x])
 
         def branch(taps: Array, curve: Array, channel: Array) -> Array:
-            return spline(curve, _convolve(channel, taps) / self._unit)
+            return spline(curve, convolve_short(channel, taps) / self._unit)
 
         branches = jax.vmap(branch, in_axes=(0, 0, None), out_axes=1)
         channels = jax.vmap(branches, in_axes=(None, None, 1), out_axes=1)
         return history[len(x) :], channels(self.taps, self.curve, history).reshape(len(x), -1)
-
-
-def _convolve(
-    signal: Float[Array, " samples"], taps: Float[Array, " taps"], block: int = 64
-) -> Float[Array, " valid"]:
-    """The valid part of a convolution, as blocks times a Toeplitz matrix.
-
-    XLA's own convolution of one long channel is slow on a CPU, and its gradient slower still.
-    """
-    length = len(signal) - len(taps) + 1
-    num_blocks, reach = -(-length // block), -(-(len(taps) - 1) // block) + 1
-    blocks = jnp.pad(signal, (0, (num_blocks + reach - 1) * block - len(signal))).reshape(-1, block)
-    rows = jnp.concatenate([blocks[i : i + num_blocks] for i in range(reach)], axis=1)
-    lags = len(taps) - 1 + jnp.arange(block)[None] - jnp.arange(reach * block)[:, None]
-    toeplitz = taps.at[lags].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-    return jnp.matmul(rows, toeplitz, precision=HIGHEST).reshape(-1)[:length]
