@@ -32,8 +32,8 @@ _FIRST_NOISE = 1e-2
 _PRECISION = 8e3  # In epsilons: what a round leaves of its first error, or of the noise.
 _SEGMENTS = 20  # Of the response, each with its own prior variance.
 _LEAST_PRIOR = 1e-3
-_ROUNDING = 1e-7  # The least ridge, as a share of the spectrum's peak: what float32 can resolve.
-_ROUNDING_OF_EACH = 5e-7  # For each of several channels. With less, copies can diverge.
+_ROUNDING = 1e-7  # Each channel's least ridge, as a share of the spectrum's peak: float32's limit.
+_COPY, _COPY_ROUNDING = 0.9999, 5  # Channels that correlate so well diverge without more.
 _FLAT = 1e-12  # A signal whose variance is this share of its squared mean is constant.
 _HEAD_MISFIT = 4.0  # The head shows a start from rest if its error is within this of the noise.
 _EXACT = 1e-5  # An error this small counts as none.
@@ -64,6 +64,7 @@ class _Equations(NamedTuple):
     edges: Complex[Array, "3 channels bins"]
     edge_weights: Float[Array, "3 size"]
     head_values: Float[Array, "2 size"]
+    least_ridge: Float[Array, ""]
 
     def filter_edges(self, spectra: Complex[Array, "channels bins"]) -> Float[Array, "3 size"]:
         return jnp.fft.irfft((self.edges * spectra[None]).sum(axis=1))
@@ -153,6 +154,7 @@ def _equations(sums: _record.Sums, block: _record.Block, scale: Array) -> _Equat
     ones = _record.taper(block, -1 - time)
     edges = (edges * ones[None, :, None] * scale[None, None]).swapaxes(1, 2)
     head_weights = jnp.where(within & (time < length), _record.taper(block, 2 * length), 0)
+    others = correlations[:channels] * (1 - np.eye(channels, dtype=scale.dtype))[..., None]
     return _Equations(
         toeplitz=toeplitz,
         smoothed=jax.lax.stop_gradient(jnp.moveaxis(smoothed, -1, 0)),
@@ -161,6 +163,9 @@ def _equations(sums: _record.Sums, block: _record.Block, scale: Array) -> _Equat
         edges=jnp.fft.rfft(edges[:, :-1]),
         edge_weights=jnp.stack([-within.astype(scale.dtype), -head_weights, head_weights]),
         head_values=jnp.stack([edges[1, -1], ones]),
+        least_ridge=channels
+        * _ROUNDING
+        * jnp.where((abs(others) > _COPY).any(), _COPY_ROUNDING, 1.0),
     )
 
 
@@ -197,8 +202,7 @@ def _round(equations: _Equations, fit: _Fit, steps: int) -> tuple[_Fit, Float[Ar
     prior = _profile(fit.taps) * jnp.maximum((fit.taps**2).sum(), 1)
     taps_per_sample = channels * taps / count
     peak = jnp.diagonal(equations.toeplitz.real).max()
-    least = _ROUNDING if channels == 1 else channels * _ROUNDING_OF_EACH
-    ridge = fit.noise * taps_per_sample / prior + least * jnp.maximum(peak, 1)
+    ridge = fit.noise * taps_per_sample / prior + equations.least_ridge * jnp.maximum(peak, 1)
     loading = jnp.diag(jax.lax.stop_gradient(jnp.exp(jnp.log(ridge).mean(axis=1)))).astype(
         equations.smoothed.dtype
     )

@@ -131,11 +131,21 @@ def _programme(random: Random, corpus: Corpus, length: int, music_share: float) 
 
 
 def _music(random: Random, corpus: Corpus, length: int) -> Signal:
-    """A recording or synthetic notes, at times with a bass line and drums."""
-    if corpus.music and random.random() < 0.7:
-        x = normalize(excerpt(random, corpus.music, length, 2 ** random.uniform(-0.8, 0.6)))
-    else:
-        x = sounds.notes(random, length, lines=int(random.integers(1, 5)), octaves=(6.5, 10))
+    """Recordings or synthetic notes, at times smeared into a drone, or with bass and drums."""
+
+    def part() -> Signal:
+        if corpus.music and random.random() < 0.6:
+            return normalize(excerpt(random, corpus.music, length, 2 ** random.uniform(-1.5, 0.6)))
+        return sounds.notes(random, length, lines=int(random.integers(1, 6)), octaves=(5.5, 10))
+
+    x = part()
+    if random.random() < 0.35:
+        x += part() * amplitude(random.uniform(-12, 0))
+    if random.random() < 0.4:
+        hall = sounds.room(random, random.uniform(-20, 0), random.uniform(1, 4))
+        x = normalize(sounds.convolve(x, hall))
+    if random.random() < 0.4:
+        x = normalize(sounds.colour(random, x, 2, random.uniform(-9, 0)))
     if random.random() < 0.35:
         bass = sounds.notes(random, length, lines=1, octaves=(5.2, 6.5))
         x += sounds.colour(random, bass, 2, high=random.uniform(150, 1500)) * amplitude(
@@ -174,7 +184,7 @@ def _near_end(random: Random, corpus: Corpus, length: int, late: bool) -> Signal
     elif kind < 0.22:
         x = _words(random, corpus, length)
     else:
-        x = _programme(random, corpus, length, music_share=0.2)
+        x = _programme(random, corpus, length, music_share=0.3)
     latest = 0.65 * length / SAMPLE_RATE if late else float(random.random() < 0.7)
     x = postpone(x, random.uniform(0, latest))
     if random.random() < 0.25:

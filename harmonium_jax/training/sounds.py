@@ -132,7 +132,7 @@ def notes(random: Random, length: int, lines: int, octaves: tuple[float, float])
     """Synthetic instruments and voices. Each line's lowest note is 2 to one of `octaves`, in Hz."""
     x = np.zeros(length, np.float32)
     for _ in range(lines):
-        root, pace = 2 ** random.uniform(*octaves), 2 ** random.uniform(-2.7, 0)
+        root, pace = 2 ** random.uniform(*octaves), 2 ** random.uniform(-2.7, 2)
         glide, fade = random.choice([0, 0, 0.005, 0.1]), random.uniform(0, 4)
         harmonics = np.arange(1, 64)
         timbre = harmonics ** -random.uniform(0.3, 3.5) * amplitude(random.normal(0, 6, 63))
