@@ -63,6 +63,7 @@ def music_table(clips, folder, systems):
 
     Peers shift the phase with their high-pass filters, which is no audible distortion. So each
     output is compared with the music through the 512-tap filter that fits it best, as in BSS Eval.
+    That ratio cannot see music that is muted, so the last column counts such mixtures.
     """
     far_ends = [clip for clip in clips if clip.group == "far_end"]
     pieces = {path.stem: read_audio(path) for path in sorted(folder.glob("*.ogg"))}
@@ -79,16 +80,19 @@ def music_table(clips, folder, systems):
 
     def rows():
         for name, cancel in systems.items():
-            means = [
-                np.mean([distortion_ratio(m, cancel(x, y)) for x, y, m in mixtures(*piece)])
+            figures = [
+                [distortion(m, cancel(x, y)) for x, y, m in mixtures(*piece)]
                 for piece in enumerate(pieces.values())
             ]
-            yield [name, *(f"{value:.1f}" for value in (*means, np.mean(means)))]
+            ratios, levels = np.moveaxis(figures, -1, 0)
+            means = (f"{value:.1f}" for value in (*ratios.mean(axis=1), ratios.mean()))
+            yield [name, *means, f"{np.sum(levels < -10)} of {levels.size}"]
 
-    print_table(["SDR, dB", *pieces, "mean"], rows())
+    print_table(["SDR, dB", *pieces, "mean", "lose over 10 dB"], rows())
 
 
-def distortion_ratio(wanted, output, taps=512):
+def distortion(wanted, output, taps=512):
+    """The signal-to-distortion ratio, and the level at which the signal is kept, in dB."""
     from scipy import linalg, signal
 
     wanted, output = np.asarray(wanted, float), np.pad(np.asarray(output, float), (64, taps - 65))
@@ -96,7 +100,7 @@ def distortion_ratio(wanted, output, taps=512):
     own[0] *= 1 + 1e-9
     response = linalg.solve_toeplitz(own, signal.correlate(output, wanted, "valid"))
     target = signal.fftconvolve(wanted, response)
-    return ratio_db(target, output - target)
+    return ratio_db(target, output - target), ratio_db(target, wanted)
 
 
 def filter_table(clips):
