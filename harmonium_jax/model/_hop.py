@@ -186,13 +186,11 @@ def _fill_gaps(
     To a gradient those values are data, like the samples that they stand for.
     """
     bank = model.filterbank
-    *held, given = jax.lax.stop_gradient((model.filter, lanes, sources, target))
+    filter, lanes, sources, given = jax.lax.stop_gradient((model.filter, lanes, sources, target))
 
     def guess(_: Array) -> Array:
-        filter, lanes, sources = held
-        _, blended, plain = _lanes.advance(
-            filter, lanes, sources, jnp.zeros_like(lanes.live[0], complex)
-        )
+        nothing = jnp.zeros_like(lanes.live[0], complex)
+        _, blended, plain = _lanes.advance(filter, lanes, sources, nothing)
         predicted = jnp.where(missing.all(), plain, blended)[: bank.num_bands]
         return transform(bank, jnp.where(missing, untransform(bank, predicted - given), 0))
 
