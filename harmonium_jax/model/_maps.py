@@ -13,10 +13,14 @@ from harmonium_jax.model._state import State, primary
 MAX_BYTES = 2**33
 
 
+def num_cells(model: Settings, state: State) -> int:
+    *_, channels, bands = state.history.frames.shape
+    return model.num_stages * bands * 2 * bands * channels
+
+
 def check_size(model: Settings, state: State) -> None:
     """Refuses a model whose map is too large to be meant, before anything runs."""
-    *_, channels, bands = state.history.frames.shape
-    size = 4 * model.num_stages * bands * 2 * bands * channels
+    size = 4 * num_cells(model, state)
     if size > MAX_BYTES:
         raise ValueError(
             f"The dependency map would take {size / 2**30:.0f} GiB, and the limit is "

@@ -15,8 +15,8 @@ from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _monitor
 from harmonium_jax.model._state import State
 from harmonium_jax.model.harmonium import Harmonium
 
-# Below this many values in the filter's state, compiling takes as long as minutes of signal do.
-_SMALL_FILTER = 2**16
+# Below this many values in the filter and in the map, compiling takes as long as minutes of signal.
+_SMALL = 2**16
 
 
 class Run:
@@ -34,7 +34,8 @@ class Run:
         self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]
     ) -> Iterator[Float[np.ndarray, " samples"]]:
         """Learns from each block of inputs and target. Estimates come `lateness` samples late."""
-        small = sum(leaf.size for leaf in jax.tree.leaves(self.state.lanes.filter)) < _SMALL_FILTER
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.state.lanes.filter))
+        small = max(size, _maps.num_cells(self.model, self.state)) < _SMALL
         gaps = any(np.asarray(x).any() for x in (self.state.missing, self.state.pending_invalid))
         for block in blocks:
             gaps = gaps or not _is_valid(*block).all()
