@@ -190,7 +190,7 @@ def _fill_gaps(
 
     def guess(_: Array) -> Array:
         nothing = jnp.zeros_like(lanes.live[0], complex)
-        _, blended, plain = _lanes.advance(filter, lanes, sources, nothing)
+        blended, plain = _lanes.advance(filter, lanes, sources, nothing)[1:]
         predicted = jnp.where(missing.all(), plain, blended)[: bank.num_bands]
         return transform(bank, jnp.where(missing, untransform(bank, predicted - given), 0))
 
