@@ -85,7 +85,7 @@ def cancel(
             "suppress": suppress,
             "max_attenuation": max_attenuation,
             "tail": tail,
-            "weights": weights,
+            "weights": weights if suppress and preset is not Preset.paper else None,
             "preset": preset.value,
             "max_delay": max_delay,
         }

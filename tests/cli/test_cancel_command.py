@@ -40,7 +40,7 @@ def test_the_output_has_the_microphones_rate_length_channels_and_encoding(run):
     far = scipy.signal.resample_poly(scipy.signal.resample_poly(FAR, 3, 4), 4, 3)[: len(FAR)]
     microphones = 0.5 * np.c_[np.roll(far, 80), np.roll(far, 400)]
     record(scipy.signal.resample_poly(far, 441, 80)[:-4410], microphones, 44_100, "PCM_24")
-    warnings = " ".join(run(*CANCEL, "--no-suppress").json["warnings"])
+    warnings = " ".join(run(*CANCEL, "--no-suppress", "--weights", "unused.npz").json["warnings"])
     assert "from 44100 Hz to 8000 Hz" in warnings and "0.1 s shorter" in warnings
     output, rate = soundfile.read("out.wav")
     assert (output.shape, rate) == (microphones.shape, RATE)
