@@ -21,12 +21,13 @@ x = np.random.default_rng(0).standard_normal(48000, np.float32)
 model, y = hj.Harmonium(32, 16, 15), x * np.resize(np.float32([0, 1, 0, -1]), len(x))
 """
 IDENTIFY = "jax.block_until_ready(hj.identify(model, x, y))"
-GRADIENT = "jax.grad(lambda x: (hj.identify(model, x, y).error ** 2).sum())(x).block_until_ready()"
+GRADIENT = "jax.grad(lambda x: (hj.identify(model, x, y).error ** 2).sum())"
 COMMAND = f"import sys, harmonium_jax.cli as cli; sys.argv[1:] = {CANCEL.split()}; cli.main()"
 # Each is a program, and its rows: one for each run in the same folder.
 CASES = [
     (SETUP.format(cache=False) + IDENTIFY, ["first `identify`"]),
-    (SETUP.format(cache=False) + GRADIENT, ["first gradient"]),
+    (SETUP.format(cache=False) + f"{GRADIENT}(x).block_until_ready()", ["first gradient"]),
+    (SETUP.format(cache=False) + f"jax.jit({GRADIENT})(x).block_until_ready()", ["under `jit`"]),
     (SETUP.format(cache=True) + IDENTIFY, [None, "`identify` from `enable_cache`'s folder"]),
     (COMMAND, ["`harmonium cancel`, first run", "`harmonium cancel`, second run"]),
 ]

@@ -25,10 +25,11 @@ def test_a_model_identifies_is_saved_and_simulates(tmp_path):
     assert hj.plot.dependency_map(result.dependency_map).has_data()
 
 
-def test_a_gradient_agrees_with_a_finite_difference():
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["jit", "bare"])
+def test_a_gradient_agrees_with_a_finite_difference(wrap):
     y = 0.5 * X[:400] + 0.1 * X[400:800]
 
-    @jax.jit
+    @wrap
     @jax.value_and_grad
     def loss(forgetting):
         lattice = hj.filters.LeastSquaresLattice(forgetting)

@@ -132,11 +132,16 @@ def _largest_tangent(axis: int, primals: tuple[Array], tangents: tuple[Array]) -
     return largest(value, axis), (chosen * tangent).sum(axis)
 
 
+def is_valid(samples: Float[Any, "*shape"]) -> Bool[Any, "*shape"]:
+    """False for NaN, infinities and values whose power would overflow. NumPy arrays stay so."""
+    return abs(samples) < LARGEST_SAMPLE
+
+
 def zero_invalid(
     samples: Float[Array, "*shape"],
 ) -> tuple[Float[Array, "*shape"], Bool[Array, "*shape"]]:
-    """Zeroes NaN, infinities and values whose power would overflow; also says where they were."""
-    valid = jnp.abs(samples) < LARGEST_SAMPLE
+    """Also says where the invalid samples were."""
+    valid = is_valid(samples)
     return jnp.where(valid, samples, 0), ~valid
 
 

@@ -14,6 +14,8 @@ import typer
 from harmonium_jax.cli import cancel, demo, discover, identify, simulate, train
 from harmonium_jax.cli.report import printable
 
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
+
 _app = typer.Typer(
     help="Identify nonlinear dynamic systems, and cancel echo.",
     no_args_is_help=True,
@@ -34,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Runs the command and exits: with 1 for bad input, 2 for bad usage and 130 after Ctrl-C."""
     # Unwinding, where the default is to die on the spot, removes half-written files.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if arguments is None:  # The process is ours. Looking for cycles as JAX loads wastes a tenth.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         _app(arguments, prog_name="harmonium")
     except (ValueError, OSError, MemoryError) as error:

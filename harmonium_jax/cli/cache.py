@@ -2,10 +2,7 @@
 
 import contextlib
 
-from harmonium_jax._internal.garbage import collected_later
 
-
-@collected_later()
 def enable_compilation_cache() -> None:
     """The command runs without a cache if its folder is not writable."""
     from harmonium_jax._internal.cache import enable_cache

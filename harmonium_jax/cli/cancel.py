@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 import typer
 
-from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax._internal.progress import progress
 from harmonium_jax.cli.cache import enable_compilation_cache
@@ -130,7 +129,6 @@ def cancel(
     report.finish(results, lines)
 
 
-@collected_later()  # The first import of JAX.
 def _check_limits(played: AudioFile, heard: AudioFile) -> None:
     from harmonium_jax._internal.checks import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 

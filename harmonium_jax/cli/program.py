@@ -1,6 +1,7 @@
 """The canceller as one exported program, so that a later run needs neither Flax nor a trace."""
 
 import io
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,13 @@ import jax.export
 import numpy as np
 
 from harmonium_jax._internal import cache
-from harmonium_jax._internal.effort import Effort, compiler_options
-from harmonium_jax._internal.garbage import collected_later
+from harmonium_jax._internal.effort import compiler_options
 from harmonium_jax.files.audio.sound import Block
 
-# Up to these many microphone samples, less optimisation saves more time than a few runs lose.
-_SHORT, _MEDIUM = 500_000, 3_000_000
+# Up to this many microphone samples, less optimisation saves more time than a few runs lose.
+_SHORT = 3_000_000
+# These spare a third of what is left. XLA takes them only for the whole process, as it starts.
+_HASTE = "--xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling"
 
 
 class Program:
@@ -26,8 +28,10 @@ class Program:
         length: The samples to come, in each channel.
     """
 
-    @collected_later()
     def __init__(self, settings: dict[str, Any], channels: tuple[int, int], length: int) -> None:
+        short = length * channels[1] < _SHORT and settings["preset"] != "paper"
+        if short:
+            os.environ.setdefault("XLA_FLAGS", _HASTE)
         weights = settings.get("weights") and cache.digest(Path(settings["weights"]).read_bytes())
         subject = settings | {"weights": weights}, channels
         content = cache.remember("cancel", subject, lambda: _export(settings, channels))
@@ -36,9 +40,7 @@ class Program:
         self.block_size, self.latency = sizes.tolist()
         self.delay, self.invalid_samples = 0.0, 0
 
-        work = length * channels[1]
-        effort: Effort = "least" if work < _SHORT else "less" if work < _MEDIUM else "full"
-        options = compiler_options("full" if settings["preset"] == "paper" else effort)
+        options = compiler_options("less" if short else "full")
         step = jax.jit(jax.export.deserialize(bytearray(program)).call, compiler_options=options)
         blocks = (np.zeros((self.block_size, count), np.float32) for count in channels)
         self._step = step.lower(self._state, *blocks).compile()

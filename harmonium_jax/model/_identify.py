@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal import checks
+from harmonium_jax._internal.derivative import call_differentiated, is_only_differentiated
 from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.pieces import is_traced
-from harmonium_jax.model import _maps, _state
-from harmonium_jax.model._run import Run, consume, error_of, finish
+from harmonium_jax.model import _maps, _run, _state
 from harmonium_jax.model._state import State
 from harmonium_jax.model.harmonium import Harmonium, check_model
 
@@ -61,11 +61,16 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
     inputs, target = checks.as_pair(x, y, "x", "y")
     state = model.init(inputs.shape[1]) if state is None else state
     if is_traced(model, state, inputs, target):
-        return _identify_traced(model, state, inputs, target)
+        _state.check_state(model, state)
+        _maps.check_size(model, state)
+        bare = is_only_differentiated(model, state, inputs, target)
+        return (_identify_differentiated if bare else _identify_traced)(
+            model, state, inputs, target
+        )
 
-    run, signals = Run(model, state), (np.asarray(inputs), np.asarray(target))
+    run, signals = _run.Run(model, state), (np.asarray(inputs), np.asarray(target))
     estimate = np.concatenate([*run.late_estimates([signals])])[run.lateness :][: len(target)]
-    put, error = jax.device_put, error_of(*signals, estimate)
+    put, error = jax.device_put, _run.error_of(*signals, estimate)
     invalid_samples = put(np.int32(run.invalid_samples))
     return Result(put(estimate), put(error), run.dependency_map, run.state, invalid_samples)
 
@@ -74,10 +79,28 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
 @eqx.filter_jit
 @on_any_mesh
 def _identify_traced(model: Harmonium, state: State, x: Array, y: Array) -> Result:
-    _state.check_state(model, state)
-    _maps.check_size(model, state)
-    end, estimate, done, invalid_samples = consume(model, state, x, y, len(y))
-    tail, dependency_map = finish(model, end)
-    estimate = jax.lax.dynamic_update_slice_in_dim(jnp.pad(estimate, (0, len(tail))), tail, done, 0)
-    estimate = jax.lax.dynamic_slice_in_dim(estimate, model.latency + state.num_pending, len(y))
-    return Result(estimate, error_of(x, y, estimate), dependency_map, end, invalid_samples)
+    end, late, done, invalid_samples = _run.consume(model, state, x, y, len(y))
+    return Result(*_conclude(model, end, state.num_pending, late, done, x, y), end, invalid_samples)
+
+
+def _identify_differentiated(model: Harmonium, state: State, x: Array, y: Array) -> Result:
+    """The same as two programs, each with its own effort."""
+    effort, last_effort = _run.efforts(model, state)
+    gaps = _run.has_gaps(state, *jax.lax.stop_gradient((x, y)))
+    end, late, done, invalid_samples = call_differentiated(
+        _run.consume if gaps else _run.consume_valid, effort, model, state, x, y, np.int32(len(y))
+    )
+    found = call_differentiated(
+        _conclude, last_effort, model, end, state.num_pending, late, done, x, y
+    )
+    return Result(found[0], found[1], found[2], end, invalid_samples)
+
+
+def _conclude(
+    model: Harmonium, end: State, num_pending: Array, late: Array, done: Array, x: Array, y: Array
+) -> tuple[Array, Array, Array]:
+    """The estimate, in line with `y` and with its last frames, the error and the map."""
+    tail, dependency_map = _run.finish(model, end)
+    late = jax.lax.dynamic_update_slice_in_dim(jnp.pad(late, (0, len(tail))), tail, done, 0)
+    estimate = jax.lax.dynamic_slice_in_dim(late, model.latency + num_pending, len(y))
+    return estimate, _run.error_of(x, y, estimate), dependency_map

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from harmonium_jax._internal.numerics import LARGEST_SAMPLE
+from harmonium_jax._internal.effort import Effort
+from harmonium_jax._internal.numerics import is_valid
 from harmonium_jax._internal.pieces import compile_step, cut
 from harmonium_jax.features import running
 from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _monitor, _record, _state
@@ -34,21 +35,32 @@ class Run:
         self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]
     ) -> Iterator[Float[np.ndarray, " samples"]]:
         """Learns from each block of inputs and target. Estimates come `lateness` samples late."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.state.lanes.filter))
-        small = max(size, _maps.num_cells(self.model, self.state)) < _SMALL
-        gaps = any(np.asarray(x).any() for x in (self.state.missing, self.state.pending_invalid))
+        effort, last_effort = efforts(self.model, self.state)
+        gaps = False
         for block in blocks:
-            gaps = gaps or not _is_valid(*block).all()
-            step = compile_step(consume if gaps else _consume_valid, "less" if small else "full")
+            gaps = gaps or has_gaps(self.state, *block)
+            step = compile_step(consume if gaps else consume_valid, effort)
             for length, piece in cut(piece_size(self.model), *block):
                 self.state, estimate, done, invalid = step(
                     self.model, self.state, *piece, np.int32(length)
                 )
                 self.invalid_samples += int(invalid)
                 yield np.asarray(estimate)[: int(done)]
-        last = compile_step(finish, "least" if small else "less")
-        tail, self.dependency_map = last(self.model, self.state)
+        tail, self.dependency_map = compile_step(finish, last_effort)(self.model, self.state)
         yield np.asarray(tail)
+
+
+def efforts(model: Harmonium, state: State) -> tuple[Effort, Effort]:
+    """How hard to optimise `consume`, and `finish`, which runs only once."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(state.lanes.filter))
+    small = max(size, _maps.num_cells(model, state)) < _SMALL
+    return ("less", "least") if small else ("full", "less")
+
+
+def has_gaps(state: State, x: Any, y: Any) -> bool:
+    """Whether any sample is invalid, among these or those that the state still holds."""
+    held = any(np.asarray(each).any() for each in (state.missing, state.pending_invalid))
+    return held or not (is_valid(np.asarray(x)).all() and is_valid(np.asarray(y)).all())
 
 
 def piece_size(model: Harmonium) -> int:
@@ -59,11 +71,7 @@ def piece_size(model: Harmonium) -> int:
 def error_of(x: Any, y: Any, estimate: Any) -> Any:
     """`y − estimate`, and zero where a sample is invalid. NumPy arrays stay on the host."""
     xp = np if isinstance(estimate, np.ndarray) else jnp
-    return xp.where(_is_valid(x, y), y - estimate, 0)
-
-
-def _is_valid(x: Any, y: Any) -> Any:
-    return (abs(x) < LARGEST_SAMPLE).all(axis=1) & (abs(y) < LARGEST_SAMPLE)
+    return xp.where(is_valid(x).all(axis=1) & is_valid(y), y - estimate, 0)
 
 
 def consume(
@@ -81,8 +89,9 @@ def consume(
     return state, estimate, jnp.asarray(hops.num_hops * model.hop_size), invalid + failed
 
 
-def _consume_valid(*arguments: Any) -> Any:
-    return consume(*arguments, gaps=False)  # type: ignore[call-arg,misc]
+def consume_valid(model: Harmonium, state: State, x: Array, y: Array, length: Array) -> Any:
+    """`consume` where `has_gaps` is false, which is a smaller program."""
+    return consume(model, state, x, y, length, gaps=False)
 
 
 def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Array]:
