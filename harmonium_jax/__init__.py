@@ -4,10 +4,9 @@ Each name is imported when it is first used, so that the command starts quickly 
 a plotting or file library unasked.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from harmonium_jax._internal.garbage import collected_later as _collected_later
+from harmonium_jax._internal.lazy import lazy_names as _lazy_names
 
 if TYPE_CHECKING:
     from harmonium_jax import detectors, features, filters, metrics, plot, systems
@@ -73,15 +72,7 @@ _HOMES = {
     "sharded_vmap": "sharding",
     "simulate": "model",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    with _collected_later():
-        module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
-    globals()[name] = getattr(module, name) if name in _HOMES else module
-    return globals()[name]
+__getattr__ = _lazy_names(__name__, {name: _HOMES.get(name, name) for name in __all__})
 
 
 def __dir__() -> list[str]:

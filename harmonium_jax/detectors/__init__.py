@@ -1,8 +1,8 @@
 """The choices of `Harmonium(detector=...)`: what decides each band's sources and gates."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from harmonium_jax._internal.lazy import lazy_names as _lazy_names
 from harmonium_jax.detectors.base import AbstractDetector, Correlation, Fixed
 from harmonium_jax.detectors.network import Network
 from harmonium_jax.detectors.paper_network import PaperNetwork
@@ -11,10 +11,4 @@ if TYPE_CHECKING:
     from harmonium_jax.training.detector import train
 
 __all__ = ["AbstractDetector", "Correlation", "Fixed", "Network", "PaperNetwork", "train"]
-
-
-def __getattr__(name: str) -> Any:
-    """Loads the trainer only when it is asked for."""
-    if name != "train":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module("harmonium_jax.training.detector").train
+__getattr__ = _lazy_names(__name__, {"train": "training.detector"})

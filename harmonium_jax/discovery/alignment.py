@@ -21,8 +21,7 @@ def align(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> tuple[
     plain = Records(inputs, outputs, np.zeros(len(inputs[0]), int))
     windows = sorted(plain.pieces(4 * SAMPLE), key=len)[::-1]
     windows = windows[: max(1, 4 * SAMPLE // len(windows[0]))]
-    reach = min(x.shape[1] for x in inputs) // 3
-    reach = min(reach, len(windows[-1]) // 3)
+    reach = min(len(windows[-1]), *(x.shape[1] for x in inputs)) // 3
     budget.spend(60 * ELEMENT * sum(window.x.size * len(window.y) for window in windows))
     onsets = find_onsets(windows, -reach, reach)
     if not any(onsets):  # An even curve hides the input, but not its size.

@@ -156,9 +156,8 @@ def noise_level(residuals: list[Signal]) -> float:
     """
     top = bottom = 0.0
     for residual in residuals:
-        power = (
-            np.abs(scipy.fft.rfft(residual, scipy.fft.next_fast_len(residual.shape[1], True))) ** 2
-        )
+        size = scipy.fft.next_fast_len(residual.shape[1], real=True)
+        power = np.abs(scipy.fft.rfft(residual, size)) ** 2
         top += np.mean(power**2, axis=1).sum() / max(residual.shape[1] - PADDING, 1)
         bottom += np.mean(power, axis=1).sum()
     return top / (2 * bottom + 1e-300)

@@ -1,5 +1,6 @@
 """Finding a cascade's sizes: each block is enlarged in turn, and what validates is kept."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -34,17 +35,15 @@ def steps_for(cascade: Cascade) -> dict[str, int]:
 
 def grow(trial: Trial, context: Context, rounds: int) -> Trial:
     """A move that fails twice is not tried again."""
-    failures: dict[tuple[int, _Move], int] = {}
+    failures: Counter[tuple[int, _Move]] = Counter()
     for _ in range(rounds):
         before = trial.score
         for index, move in list(_moves(trial.cascade)):
             if not context.budget.left or trial.error < FLOOR:
                 return trial
-            if failures.get((index, move), 0) < 2 and (moved := move(trial, index, context)):
+            if failures[index, move] < 2 and (moved := move(trial, index, context)):
                 grown = context.train(moved, **steps_for(moved), tolerance=0.04)
-                failures[index, move] = failures.get((index, move), 0) + (
-                    grown.score > trial.score - 0.1
-                )
+                failures[index, move] += grown.score > trial.score - 0.1
                 trial = best_of(trial, grown)
         if trial.score > before - _WORTH_A_ROUND:
             break

@@ -17,6 +17,14 @@ from harmonium_jax.plot._maps import dependency_map
 _MOST_ROWS = 12
 _MOST_LINES = 9
 _SHOWN = 1_200  # Samples of the outputs.
+_TITLES = {
+    "candidates": "Candidates",
+    "response": "Best linear model",
+    "curves": "Nonlinearities, on scaled signals",
+    "map": "Dependency map",
+    "outputs": "Free run",
+    "residual": "Spectra",
+}
 
 
 def response(
@@ -88,8 +96,8 @@ def discovery(
         from matplotlib import pyplot  # It picks a screen backend.
 
         figure = pyplot.figure(figsize=(15, 8.5), layout="constrained")
-    names = [["candidates", "response", "curves"], ["map", "outputs", "residual"]]
-    axes = figure.subplot_mosaic(names)  # type: ignore[arg-type]
+    names: Any = list(_TITLES)
+    axes = figure.subplot_mosaic([names[:3], names[3:]])
     figure.suptitle(found.summary().replace(": -", ": −"))
 
     _candidates(found, axes["candidates"])
@@ -100,9 +108,7 @@ def discovery(
         dependency_map(strengths, sample_rate=sample_rate, ax=axes["map"])
     _outputs(outputs[0], simulated, sample_rate, axes["outputs"])
     _spectra(outputs[0], simulated, sample_rate, axes["residual"])
-    titles = ("Candidates", "Best linear model", "Nonlinearities, on scaled signals")
-    titles += ("Dependency map", "Free run", "Spectra")  # type: ignore[assignment]
-    for name, title in zip(np.ravel(names), titles, strict=True):
+    for name, title in _TITLES.items():
         axes[name].set_title(title, loc="left", fontsize="medium")
     return axes
 
@@ -143,9 +149,8 @@ def _outputs(y: np.ndarray, simulated: np.ndarray, sample_rate: float | None, ax
     filled = fill_gaps(y[None])[0]
     start = max(starts, key=lambda start: filled[start : start + _SHOWN].std())
     # A fast signal is shown over fewer samples, so that its shape can be seen.
-    turns = np.count_nonzero(
-        np.diff(np.sign(filled[start:][:_SHOWN] - filled[start:][:_SHOWN].mean()))
-    )
+    stretch = filled[start:][:_SHOWN]
+    turns = np.count_nonzero(np.diff(np.sign(stretch - stretch.mean())))
     time = np.arange(len(y))[start:][:_SHOWN][-max(100, _SHOWN * 40 // max(int(turns), 40)) :]
     level = filled[time].mean()
     ax.plot(time / rate, y[time], label="Measured")
@@ -165,9 +170,8 @@ def _spectra(y: np.ndarray, simulated: np.ndarray, sample_rate: float | None, ax
     from scipy.signal import welch  # Slow to import, and needed only here.
 
     rate, _, unit = units(sample_rate)
-    signals = fill_gaps(np.stack([y, y - simulated]))[
-        :, len(y) // 10 :
-    ]  # Less the start's transient.
+    settled = len(y) // 10  # After the start's transient.
+    signals = fill_gaps(np.stack([y, y - simulated]))[:, settled:]
     size = min(signals.shape[1], int(np.clip(signals.shape[1] // 6, 64, 4096)))
     frequencies, powers = welch(signals, rate, nperseg=size)
     for name, power in zip(("Output", "Residual"), powers, strict=True):
