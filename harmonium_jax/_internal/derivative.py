@@ -56,8 +56,8 @@ def call_differentiated(function: Callable[..., Any], effort: Effort, *arguments
             run = _backward if is_traced(given) else compile_step(_backward, effort)
             return jax.tree.leaves(run(backward, floats, given))
 
-        types = tuple(map(jax.typeof, outputs))
-        moved = layout.unflatten(_linear.bind(*tangents, push=push, pull=pull, types=types))
+        flat = _linear.bind(*tangents, push=push, pull=pull, types=tuple(map(jax.typeof, outputs)))
+        moved = jax.tree.unflatten(layout, flat)
         unmoved = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), others)
         return eqx.combine(floats, others), eqx.combine(moved, unmoved)
 
@@ -90,8 +90,10 @@ def _forward(function: Callable[..., Any], moving: PyTree, still: PyTree) -> tup
 
 def _backward(backward: Any, floats: PyTree, cotangents: list[Array | None]) -> PyTree:
     outputs, layout = jax.tree.flatten(floats)
-    pairs = zip(outputs, cotangents, strict=True)
-    return backward(layout.unflatten(jnp.zeros_like(y) if c is None else c for y, c in pairs))
+    filled = [
+        jnp.zeros_like(y) if c is None else c for y, c in zip(outputs, cotangents, strict=True)
+    ]
+    return backward(jax.tree.unflatten(layout, filled))
 
 
 def _push(*tangents: Array, push: Any, **_: Any) -> list[Array]:
