@@ -21,7 +21,6 @@ class Onset(NamedTuple):
 
     first: int
     peak: int
-    strength: float
 
 
 def whiten(signals: list[Signal]) -> list[Signal]:
@@ -54,10 +53,8 @@ def find_onsets(windows: list[Window], earliest: int, latest: int) -> list[Onset
         y = y * (window.training | window.validation)
         size = scipy.fft.next_fast_len(len(window) + int(np.abs(lags).max()) + 1, real=True)
         for sums, power in ((total, 1), (variance, 2)):
-            spectra = scipy.fft.rfft(x**power, size).conj()[:, None] * scipy.fft.rfft(
-                y**power, size
-            )
-            sums += scipy.fft.irfft(spectra, size)[..., lags]
+            earlier, later = (scipy.fft.rfft(signal**power, size) for signal in (x, y))
+            sums += scipy.fft.irfft(earlier.conj()[:, None] * later, size)[..., lags]
     variance = np.maximum(variance, 0.1 * variance.max(axis=2, keepdims=True))
     scores = np.abs(total) / np.sqrt(variance)
     # What whitening left makes neighbouring samples alike, and chance correlations larger.
@@ -76,4 +73,4 @@ def _onset(scores: np.ndarray, lags: np.ndarray) -> Onset | None:
         if first - index > _LARGEST_GAP:
             break
         first = index
-    return Onset(int(lags[first]), int(lags[peak]), float(scores.max()))
+    return Onset(int(lags[first]), int(lags[peak]))

@@ -12,6 +12,8 @@ from harmonium_jax.discovery.intake import Signal
 from harmonium_jax.discovery.records import Window
 from harmonium_jax.features import FrontEnd
 
+PIECE = 1_024  # Compiled loops take this many samples at a time, so that all lengths share them.
+
 Key = tuple[int, int]
 Vector = Float[np.ndarray, " size"]
 

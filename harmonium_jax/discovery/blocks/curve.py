@@ -13,9 +13,7 @@ from harmonium_jax.discovery.intake import Signal
 from harmonium_jax.discovery.records import Window
 from harmonium_jax.features.spline import Spline
 
-_STIFFNESS = (
-    0.05  # Of the prior against bending. It only decides the curve where there are few samples.
-)
+_STIFFNESS = 0.05  # Of the prior against bending. It only counts where there are few samples.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from harmonium_jax._internal.pieces import cut
 from harmonium_jax.discovery.blocks.base import (
+    PIECE,
     Block,
     Key,
     Places,
@@ -21,8 +22,6 @@ from harmonium_jax.discovery.blocks.base import (
 from harmonium_jax.discovery.intake import Signal
 from harmonium_jax.discovery.parts import Loops, Modulator, run_operators
 from harmonium_jax.discovery.records import Window
-
-PIECE = 1_024  # Compiled loops take this many samples at a time, so that all lengths share them.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -136,13 +136,11 @@ class Filter(Block):
         basis = np.empty((self.weights.shape[1], length))
         each = basis[: -1 - self.integrators].reshape(len(x), -1, length)
         padded = np.pad(x, [(0, 0), (self.num_taps - 1, 0)])
-        each[:, : self.num_taps] = np.lib.stride_tricks.sliding_window_view(padded, length, 1)[
-            :, ::-1
-        ]
+        delayed = np.lib.stride_tricks.sliding_window_view(padded, length, 1)
+        each[:, : self.num_taps] = delayed[:, ::-1]
         for index, section in enumerate(self.sections):
-            each[:, self.num_taps + 2 * index :][:, :2] = sections.respond(section, x).swapaxes(
-                0, 1
-            )
+            first = self.num_taps + 2 * index
+            each[:, first : first + 2] = sections.respond(section, x).swapaxes(0, 1)
         for index in range(-self.integrators, 0):
             each[:, index] = x = _running_sum(x)
         basis[-1 - self.integrators :, ahead:] = _ramps(1 + self.integrators, length - ahead)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from harmonium_jax._internal.pieces import cut
 from harmonium_jax.discovery.blocks.base import (
+    PIECE,
     Block,
     Key,
     Places,
@@ -19,7 +20,6 @@ from harmonium_jax.discovery.blocks.base import (
     shift,
     split_like,
 )
-from harmonium_jax.discovery.blocks.drives import PIECE
 from harmonium_jax.discovery.intake import Signal
 from harmonium_jax.discovery.records import Window
 from harmonium_jax.features.feedback import Feedback, unroll

@@ -86,12 +86,8 @@ class Body:
             block, num_lines = self._split(content, line)
             line += num_lines
             if "#" in content or "%" in content or ("/" in content and "//" in content):
-                block = block.where(
-                    [
-                        not layout.COMMENT.match(row.partition(block.separator)[0])
-                        for row in block.rows
-                    ]
-                )
+                firsts = (row.partition(block.separator)[0] for row in block.rows)
+                block = block.where([not layout.COMMENT.match(cell) for cell in firsts])
             yield block, content[-1:] if is_last else None
 
     def _split(self, content: str, line: int) -> tuple[Block, int]:

@@ -89,9 +89,8 @@ def _resolution(times: Stamps) -> float:
 def _are_carries(unusual: Bool[np.ndarray, " steps"]) -> bool:
     """Rounding makes its long or short steps at regular intervals, and lost samples do not."""
     intervals = np.diff(np.flatnonzero(unusual))
-    return (
-        len(intervals) > 1 and np.ptp(np.quantile(intervals, [0.15, 0.85])) <= 2
-    )  # Ties go either way.
+    slack = 2  # Ties go either way.
+    return len(intervals) > 1 and np.ptp(np.quantile(intervals, [0.15, 0.85])) <= slack
 
 
 def _fit(
