@@ -13,6 +13,7 @@ from harmonium_jax.cli import options
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.inputs import Signal, read_pair
 from harmonium_jax.cli.report import AsJson, Report
+from harmonium_jax.cli.saved import Saved
 
 if TYPE_CHECKING:
     from harmonium_jax.cli.streaming import Run
@@ -224,9 +225,8 @@ def _detector(choice: Detector | None, weights: Path | None) -> Any:
         return hj.detectors.Fixed()
     if choice is Detector.correlation:
         return hj.detectors.Correlation()
-    return (hj.detectors.PaperNetwork if choice is Detector.paper else hj.detectors.Network)(
-        weights
-    )
+    network = hj.detectors.PaperNetwork if choice is Detector.paper else hj.detectors.Network
+    return network(weights)
 
 
 def _front_end(choice: Features, x: Signal) -> Any:
@@ -241,11 +241,8 @@ def _front_end(choice: Features, x: Signal) -> Any:
 
 
 def _load(path: Path) -> tuple["hj.Harmonium", Any]:
-    value = hj.load(path)
-    parts = value.values() if isinstance(value, dict) else value
-    parts = parts if type(value) in (dict, list, tuple) else [value]
-    models = [part for part in parts if isinstance(part, hj.Harmonium)]
-    states = [part for part in parts if isinstance(part, hj.State)]
-    if len(models) != 1 or len(states) > 1:
+    saved = Saved.read(path)
+    models, states = saved.of_kind(hj.Harmonium), saved.states()
+    if len(models) != 1 or len(saved.of_kind(hj.State)) > 1:
         raise ValueError(f"{path} must hold one Harmonium, and at most one state: save it again.")
-    return models[0], states[0] if states else None
+    return models[0], states[0] if len(states) == 1 else None

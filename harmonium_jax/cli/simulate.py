@@ -14,6 +14,7 @@ from harmonium_jax.cli import options
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.records import Record, score
 from harmonium_jax.cli.report import AsJson, Report
+from harmonium_jax.cli.saved import Saved
 from harmonium_jax.files.audio.sound import writing_audio
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
@@ -92,13 +93,8 @@ def run_found(found: "hj.Discovery", record: Record, first_outputs: int) -> np.n
 
 def _load(path: Path, first_outputs: int) -> tuple[Callable[[Record], np.ndarray], int, int]:
     """A function that runs the file's model, and its numbers of inputs and outputs."""
-    value = hj.load(path)
-    parts: Any = value.values() if isinstance(value, dict) else value
-    parts = parts if type(value) in (dict, list, tuple) else [value]
-    parts = [part.state if isinstance(part, hj.Result) else part for part in parts]
-    found = [part for part in parts if isinstance(part, hj.Discovery)]
-    models = [part for part in parts if isinstance(part, hj.Harmonium)]
-    states = [part for part in parts if isinstance(part, hj.State)]
+    saved = Saved.read(path)
+    found, models, states = saved.of_kind(hj.Discovery), saved.of_kind(hj.Harmonium), saved.states()
     if len(found) == 1:
         sizes = len(found[0].delays), len(found[0].noise)
         return lambda record: run_found(found[0], record, first_outputs), *sizes

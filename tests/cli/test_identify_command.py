@@ -68,7 +68,9 @@ def test_a_file_of_several_blocks_gives_the_librarys_numbers(run):
     )
 
     soundfile.write("more.wav", np.c_[X, Y][3:4000], 16_000, "FLOAT")  # In step with the carrier.
-    assert run("identify", "more.wav", "--model", "run.hj", "--json").json["whole_error_db"] < -40
+    hj.save("result.hj", (saved["model"], expected))
+    for name in ("run.hj", "result.hj"):
+        assert run("identify", "more.wav", "--model", name, "--json").json["whole_error_db"] < -40
 
 
 def test_other_rates_and_lengths_are_matched_with_notices(run):

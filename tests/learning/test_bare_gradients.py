@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import harmonium_jax as hj
 from harmonium_jax._internal.derivative import call_differentiated, is_only_differentiated
@@ -83,20 +84,27 @@ def test_only_bare_derivatives_of_arrays_take_this_way():
     assert seen == [True, False, False, False, False]
 
 
+@eqx.filter_value_and_grad
+def loss(point):
+    result = hj.identify(*point)
+    return jnp.sum(result.error[100:] ** 2) + result.dependency_map.mean()
+
+
+def point_at(x, y):
+    model = hj.Harmonium(8, 4, 2, max_sources=1, features=hj.features.BoucWen())
+    return model, jnp.asarray(x, float), jnp.asarray(y, float)
+
+
 @pytest.mark.parametrize("gap", [slice(0), slice(150, 160)], ids=["whole", "with a gap"])
 def test_identify_has_the_same_gradient_with_jit_and_without(gap):
-    model = hj.Harmonium(8, 4, 2, max_sources=1, features=hj.features.BoucWen())
-    y = np.convolve(np.tanh(X), [1, 0.5], "same").astype(np.float32) + 0.1 * X[::-1]
+    y = np.convolve(np.tanh(X), [1, 0.5], "same") + 0.1 * X[::-1]
     y[gap] = np.nan
-
-    @eqx.filter_value_and_grad
-    def loss(point):
-        model, x = point
-        result = hj.identify(model, x, y)
-        return jnp.sum(result.error[100:] ** 2) + result.dependency_map.mean()
-
-    point = model, jnp.asarray(X)
-    found, expected = (
-        jax.flatten_util.ravel_pytree(f(point))[0] for f in (loss, eqx.filter_jit(loss))
-    )
+    found, expected = (ravel_pytree(f(point_at(X, y)))[0] for f in (loss, eqx.filter_jit(loss)))
     np.testing.assert_allclose(found, expected, rtol=0.01, atol=1e-3 * abs(expected[1:]).max())
+
+
+@pytest.mark.parametrize("level", [1e-5, 1.0])
+def test_the_gradient_is_finite_on_silence(level):
+    x, pause = level * X, np.arange(len(X)) // 100 % 2
+    for pair in ((0 * x, 0 * x), (0 * x, x), (x, 0 * x), (pause * x, pause * x)):
+        chex.assert_tree_all_finite(loss(point_at(*pair)))
