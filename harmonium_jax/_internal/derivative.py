@@ -22,19 +22,14 @@ from harmonium_jax._internal.pieces import compile_step, is_traced
 
 def is_only_differentiated(*trees: PyTree) -> bool:
     """Whether the host can see the values under these arrays, as in a bare `jax.grad`."""
-    leaves = jax.tree.leaves(trees)
-    if not all(map(eqx.is_array, leaves)):  # Anything else could hide a tracer.
-        return False
-    return not is_traced() and not any(
-        is_traced(jax.lax.stop_gradient(leaf)) for leaf in leaves if _is_tracer(leaf)
-    )
+    return not is_traced(_values(trees))
 
 
 def call_differentiated(function: Callable[..., Any], effort: Effort, *arguments: PyTree) -> Any:
     """`function(*arguments)`, where `is_only_differentiated` holds."""
     moving, still = eqx.partition(arguments, _is_moving)
     inputs, structure = jax.tree.flatten(moving)
-    still = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if _is_tracer(x) else x, still)
+    still = _values(still)
 
     def plain(*inputs: Array) -> Any:
         return _call(function, jax.tree.unflatten(structure, inputs), still)
@@ -61,17 +56,21 @@ def call_differentiated(function: Callable[..., Any], effort: Effort, *arguments
         unmoved = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), others)
         return eqx.combine(floats, others), eqx.combine(moved, unmoved)
 
+    if is_traced(jax.make_jaxpr(plain)(*inputs).consts):  # A user's code closes over a tracer.
+        return plain(*inputs)
     run = jax.custom_jvp(plain)
     run.defjvp(derivative)
     return run(*inputs)
 
 
-def _is_tracer(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer)
+def _values(tree: PyTree) -> PyTree:
+    """Takes the derivatives off. NumPy's arrays stay on the host."""
+    traced, others = eqx.partition(tree, lambda leaf: isinstance(leaf, jax.core.Tracer))
+    return eqx.combine(jax.lax.stop_gradient(traced), others)
 
 
 def _is_moving(leaf: Any) -> bool:
-    return _is_tracer(leaf) and eqx.is_inexact_array(leaf)
+    return isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf)
 
 
 @eqx.filter_jit

@@ -69,19 +69,26 @@ def test_a_gradient_keeps_no_arrays_alive():
     assert counts[1] == counts[2]
 
 
-def test_only_bare_derivatives_of_arrays_take_this_way():
+def test_a_function_may_close_over_what_is_differentiated():
+    def score(gain):
+        return call_differentiated(lambda x: jnp.sin(gain * x), "least", gain * X).sum()
+
+    expected = np.sum(2 * 0.7 * X * np.cos(0.7**2 * X))
+    assert jax.grad(score)(0.7) == pytest.approx(expected, rel=1e-4)
+
+
+def test_only_bare_derivatives_take_this_way():
     seen = []
 
-    def look(x, *others):
-        seen.append(is_only_differentiated(x, *others))
+    def look(x):
+        seen.append(is_only_differentiated(x, X, jnp.sin))
         return x.sum()
 
     jax.grad(look)(X)
     jax.jit(jax.grad(look))(X)
     jax.vmap(jax.grad(look))(X)
     jax.grad(jax.checkpoint(look))(X)
-    jax.grad(look)(X, jnp.sin)
-    assert seen == [True, False, False, False, False]
+    assert seen == [True, False, False, False]
 
 
 @eqx.filter_value_and_grad
@@ -91,7 +98,10 @@ def loss(point):
 
 
 def point_at(x, y):
-    model = hj.Harmonium(8, 4, 2, max_sources=1, features=hj.features.BoucWen())
+    options = {"features": hj.features.BoucWen()}
+    if np.isnan(y).any():  # Gaps are another program, which need not be so large.
+        options = {"detector": hj.detectors.Fixed()}
+    model = hj.Harmonium(8, 4, 2, max_sources=1, **options)
     return model, jnp.asarray(x, float), jnp.asarray(y, float)
 
 
