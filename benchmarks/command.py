@@ -63,13 +63,13 @@ def start_up(folder):
 
 
 def memory(folder):
-    print("| Command | One minute (MB) | One hour (MB) |\n|---|---|---|")
+    print("| Command | Four minutes (MB) | One hour (MB) |\n|---|---|---|")
     for line in (CANCEL, SMALL_IDENTIFY):
-        record(folder, 60)
+        record(folder, 240)  # Long enough for `cancel` to use the same program as for an hour.
         measure(folder, line)  # Compiling takes memory of its own.
-        minute = measure(folder, line)[1]
+        short = measure(folder, line)[1]
         record(folder, 3600)
-        print(f"| `{line}` | {minute:.0f} | {measure(folder, line)[1]:.0f} |", flush=True)
+        print(f"| `{line}` | {short:.0f} | {measure(folder, line)[1]:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
