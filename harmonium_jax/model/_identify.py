@@ -64,9 +64,8 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
         _state.check_state(model, state)
         _maps.check_size(model, state)
         bare = is_only_differentiated(model, state, inputs, target)
-        return (_identify_differentiated if bare else _identify_traced)(
-            model, state, inputs, target
-        )
+        whole = _identify_differentiated if bare else _identify_traced
+        return whole(model, state, inputs, target)
 
     run, signals = _run.Run(model, state), (np.asarray(inputs), np.asarray(target))
     estimate = np.concatenate([*run.late_estimates([signals])])[run.lateness :][: len(target)]
@@ -90,10 +89,10 @@ def _identify_differentiated(model: Harmonium, state: State, x: Array, y: Array)
     end, late, done, invalid_samples = call_differentiated(
         _run.consume if gaps else _run.consume_valid, effort, model, state, x, y, np.int32(len(y))
     )
-    found = call_differentiated(
+    estimate, error, dependency_map = call_differentiated(
         _conclude, last_effort, model, end, state.num_pending, late, done, x, y
     )
-    return Result(found[0], found[1], found[2], end, invalid_samples)
+    return Result(estimate, error, dependency_map, end, invalid_samples)
 
 
 def _conclude(
