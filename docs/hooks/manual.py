@@ -116,7 +116,7 @@ def _reference(path: str, module: object) -> Iterator[str]:
     members = {f"{path}.{name}": getattr(module, name) for name in module.__all__}
     yield f"## hj{path}\n\n{inspect.getdoc(module) if path else ''}\n"
     for name, value in members.items():
-        if not inspect.ismodule(value):
+        if callable(value):
             labels = f"heading: hj{name}, toc_label: {name.rpartition('.')[2]}"
             yield f"::: {value.__module__}.{value.__name__}\n    options: {{{labels}}}\n"
     for name, value in members.items():

@@ -152,7 +152,7 @@ def run_and_draw(
     from harmonium_jax.cli.diagnosis import diagnose
     from harmonium_jax.cli.figure import write_figure
     from harmonium_jax.cli.streaming import identify_in_blocks
-    from harmonium_jax.model._learner import block_size
+    from harmonium_jax.model.memory.learning import block_size
 
     bank, length = model.filterbank, y.num_samples
     if state is None:

@@ -9,8 +9,9 @@ from harmonium_jax._internal.progress import progress
 from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.summary import Summary
 from harmonium_jax.files.audio.blocks import regroup, shift
-from harmonium_jax.model import Harmonium, _run
-from harmonium_jax.model._state import State
+from harmonium_jax.model import Harmonium
+from harmonium_jax.model.drivers import runs
+from harmonium_jax.model.states import State
 
 
 class Run(NamedTuple):
@@ -23,7 +24,7 @@ class Run(NamedTuple):
 def identify_in_blocks(
     model: Harmonium, state: State, x: Signal, y: Signal, show_progress: bool
 ) -> Run:
-    size, length, run = _run.piece_size(model), y.num_samples, _run.Run(model, state)
+    size, length, run = runs.piece_size(model), y.num_samples, runs.Run(model, state)
 
     def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         inputs, outputs = (regroup(each.blocks(), size, length) for each in (x, y))
@@ -33,7 +34,7 @@ def identify_in_blocks(
     with progress("Identifying", length, show_progress) as advance:
         estimates = regroup(shift(late, run.lateness), size, length)
         for (inputs, output), estimate in zip(pairs(), estimates, strict=True):
-            error = _run.error_of(inputs, output, estimate[:, 0])
+            error = runs.error_of(inputs, output, estimate[:, 0])
             summary.add(np.column_stack([inputs[:, 0], output, error]))
             advance(len(output))
     for _ in late:  # With no latency, the estimate is whole before the map has been read.

@@ -5,7 +5,7 @@ map then shows which channel feeds which band. `Harmonium(adapt=True)` learns th
 online, and `fit` trains them offline.
 """
 
-from harmonium_jax.features.base import FrontEnd
+from harmonium_jax.features.base import HELD, POSITIVE, Filters, FrontEnd, Learnable
 from harmonium_jax.features.carriers import Carriers
 from harmonium_jax.features.combine import Chain, Stack
 from harmonium_jax.features.curve import Curve
@@ -18,12 +18,16 @@ from harmonium_jax.features.spline import Spline
 from harmonium_jax.features.wiener import Wiener
 
 __all__ = [
+    "HELD",
+    "POSITIVE",
     "BoucWen",
     "Carriers",
     "Chain",
     "Curve",
     "Feedback",
+    "Filters",
     "FrontEnd",
+    "Learnable",
     "Linear",
     "Play",
     "Polynomial",

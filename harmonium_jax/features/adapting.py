@@ -1,20 +1,4 @@
-"""What online learning asks of a front end: its parameters as a vector, and optional help.
-
-Any front end can be learned from its float arrays alone. The built-in ones, alone or in a
-`Stack` or a `Chain`, may also have:
-
-- `_prepare(num_channels)`: takes its final shapes.
-- `_cover(x)`: stretches to the range of its input, and keeps its output.
-- `_recentre(memory)`: measures time from the window's start.
-- `_propose(x, error, memory, turn)`: a jump that no gradient would find, and whether to try it.
-- `_roughness()`: measures, linear in the parameters, that a step should change by about one.
-- `_prune(strengths, chance)`: gives up channels that explain nothing, and says if there were any.
-- `_normalize(responses)`: chooses among parameters that fit equally well.
-- `_settle(length, stride, anew)`: keeps its books after an update.
-- `_freeze()`: the form that runs from rest.
-
-`_prune` and `_normalize` need the filters of a part's own channels, so a `Chain` does without them.
-"""
+"""How learners use a front end: its parameters as a vector, and the methods of `Learnable`."""
 
 import dataclasses
 import itertools
@@ -98,11 +82,24 @@ def parts_with(front_end: FrontEnd, hook: str) -> list[Any]:
     return [part for part in parts_of_kind(front_end, object) if has(part, hook)]
 
 
+def measure_scale(front_end: Any, x: Float[Array, "batch samples channels"]) -> Any:
+    """Lets each part cover the range of the signals that it will see, each run from rest."""
+    if not isinstance(front_end, Stack | Chain):
+        covers = has(front_end, "cover_range")
+        return front_end.cover_range(x.reshape(-1, x.shape[2])) if covers else front_end
+    parts = []
+    for part in front_end.parts:
+        parts.append(part := measure_scale(part, x))
+        if isinstance(front_end, Chain):
+            x = jax.vmap(part.step, in_axes=(None, 0))(part.init(x.shape[2]), x)[1]
+    return type(front_end)(*parts)
+
+
 def freeze(front_end: Any) -> Any:
     """The form that runs from rest."""
     if isinstance(front_end, Stack | Chain):
         return type(front_end)(*map(freeze, front_end.parts))
-    return front_end._freeze() if has(front_end, "_freeze") else front_end
+    return front_end.rewind_to_rest() if has(front_end, "rewind_to_rest") else front_end
 
 
 def map_parts(
@@ -138,9 +135,7 @@ def map_channels(
 
 
 def has(node: Any, hook: str) -> bool:
-    """A method of that name in a user's own class means something else."""
-    method = getattr(type(node), hook, None)
-    return getattr(method, "__module__", "").startswith("harmonium_jax.")
+    return callable(getattr(type(node), hook, None))
 
 
 def _count(front_end: FrontEnd, num_inputs: int) -> int:

@@ -10,14 +10,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer, check_range
 from harmonium_jax.features._cyclic import shift_spectrum, tone_spectrum
-from harmonium_jax.features.base import HELD
+from harmonium_jax.features.base import HELD, Filters
 
 _UNIT = 8192.0  # Samples in the unit of time, which keeps the phase's three terms of one size.
 _TURN = 2.0**32  # Ticks in a cycle. Unsigned integers then drop whole cycles exactly.
 # A peak is tried if it stands this far above its spectrum's mean. Noise reaches about 2 and 12.
 _SHIFT_PEAK, _TONE_PEAK = 3.0, 20.0
 _STRAY = 0.015  # Cycles by which the phase may leave its line before the frequency counts as new.
-_FIRST_WEIGHT = 4.0  # A line starts from one window, which is worth this many later updates.
+_FIRST_WEIGHT = 4.0  # A line starts from one excerpt, which is worth this many later updates.
 
 
 class Carriers(eqx.Module):
@@ -108,9 +108,10 @@ class Carriers(eqx.Module):
         time = elapsed[:, None].astype(float) / _UNIT
         return _fraction(whole + _fraction(start + time * (slope + time * bend)))
 
-    def _recentre(self, origin: UInt32[Array, ""]) -> "Carriers":
-        """The same phases about a later origin, with all that `frequencies` can hold of them."""
-        elapsed = (origin - self.origin)[None]
+    def begin_update(self, state: UInt32[Array, ""], x: Array) -> "Carriers":
+        # The same phases about a later origin, with all that `frequencies` can hold of them.
+        origin, elapsed = state, (state - self.origin)[None]
+        line = jnp.where(self.line.any(), self.line, self.phase.at[:, 2].set(0))
         time = elapsed[0].astype(float) / _UNIT
         detuning = (self.phase[:, 1] + 2 * time * self.phase[:, 2]) / _UNIT
         frequencies = jnp.clip(self.frequencies + detuning, 1 / _TURN, 0.5)
@@ -121,25 +122,22 @@ class Carriers(eqx.Module):
             slope = terms[:, 1] + 2 * time * terms[:, 2] - taken
             return jnp.stack([self._cycles(terms, elapsed)[0], slope, terms[:, 2]], axis=1)
 
-        parts = frequencies, self.added, move(self.phase), origin, move(self.line), self.steady
+        parts = frequencies, self.added, move(self.phase), origin, move(line), self.steady
         return jax.tree.unflatten(jax.tree.structure(self), parts)
 
-    def _prepare(self, num_channels: int) -> "Carriers":
-        return eqx.tree_at(lambda m: m.line, self, self.phase.at[:, 2].set(0))
-
-    def _propose(
+    def propose_jump(
         self,
         x: Float[Array, "samples channels"],
         error: Float[Array, " samples"],
-        memory: int,
+        num_taps: int,
         turn: Int[Array, ""],
     ) -> tuple["Carriers", Bool[Array, ""]]:
-        """Gives the strongest shift or tone to a free carrier, or else to each in turn."""
+        # The strongest shift or tone goes to a free carrier, or else to each in turn.
         free = self.frequencies == 0
         chosen = jnp.arange(self.count) == jnp.where(free.any(), free.argmax(), turn % self.count)
         others = ~(chosen | free)
         shift, shift_height = _peak(
-            shift_spectrum(x, error, memory), self.frequencies, others & ~self.added
+            shift_spectrum(x, error, num_taps), self.frequencies, others & ~self.added
         )
         tone, tone_height = _peak(tone_spectrum(error), self.frequencies, others & self.added)
         is_shift, is_tone = shift_height > _SHIFT_PEAK, tone_height > _TONE_PEAK
@@ -153,21 +151,14 @@ class Carriers(eqx.Module):
         proposal = eqx.tree_at(lambda m: (m.frequencies, m.added, m.phase), self, parts)
         return proposal, is_shift | is_tone
 
-    def _prune(
-        self, strengths: Float[Array, " extra_channels"], chance: Float[Array, ""]
-    ) -> tuple["Carriers", Bool[Array, ""]]:
-        """Frees the carriers whose channels explain no more than `chance` each."""
-        idle = (strengths.reshape(-1, self.count, 2).mean(axis=(0, 2)) < chance) & (
-            self.frequencies != 0
-        )
+    def simplify_channels(self, filters: Filters) -> tuple["Carriers", Filters, Bool[Array, ""]]:
+        strengths = filters.strengths.reshape(-1, self.count, 2).mean(axis=(0, 2))
+        idle = (strengths < filters.idle) & (self.frequencies != 0)
         parts = jnp.where(idle, 0, self.frequencies), jnp.where(idle[:, None], 0, self.phase)
-        return eqx.tree_at(lambda m: (m.frequencies, m.phase), self, parts), idle.any()
+        return eqx.tree_at(lambda m: (m.frequencies, m.phase), self, parts), filters, idle.any()
 
-    def _settle(self, length: Int[Array, ""], stride: int, anew: Bool[Array, ""]) -> "Carriers":
-        """After an update on `length` samples from `origin`, refits the line to all updates.
-
-        The frequency of one window is too rough to reach back to sample 0, and the line's is not.
-        """
+    def end_update(self, length: Int[Array, ""], stride: int, anew: Bool[Array, ""]) -> "Carriers":
+        # One excerpt's frequency is too rough to reach back to sample 0. A line through all is not.
         phase, line, middle = self.phase, self.line, length.astype(float) / (2 * _UNIT)
         gap = phase - line
         miss = _fraction(gap[:, 0] + middle * (gap[:, 1] + middle * gap[:, 2]))
@@ -185,8 +176,8 @@ class Carriers(eqx.Module):
         parts = jnp.where(anew[:, None], tangent, fitted), jnp.where(anew, 0, count)
         return eqx.tree_at(lambda m: (m.line, m.steady), self, parts)
 
-    def _freeze(self) -> "Carriers":
-        """Steady carriers, on the line, from sample 0."""
+    def rewind_to_rest(self) -> "Carriers":
+        # Steady carriers, on the line, from sample 0.
         passed = self._cycles(self.line.at[:, 0].set(0), self.origin[None])[0]
         line = self.line.at[:, 0].add(-passed)
         parts = self.frequencies, self.added, line, jnp.zeros_like(self.origin), line, self.steady

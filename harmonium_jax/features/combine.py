@@ -1,11 +1,10 @@
 """Front ends made of other front ends."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from harmonium_jax.features.base import FrontEnd, check_front_end, measure_scale
+from harmonium_jax.features.base import FrontEnd, check_front_end
 
 
 class Stack(eqx.Module):
@@ -31,9 +30,6 @@ class Stack(eqx.Module):
         steps = [part.step(memory, x) for part, memory in zip(self.parts, state, strict=True)]
         states, channels = zip(*steps, strict=True)
         return states, jnp.concatenate(channels, axis=1)
-
-    def _measure(self, x: Float[Array, "batch samples channels"]) -> "Stack":
-        return Stack(*(measure_scale(part, x) for part in self.parts))
 
 
 class Chain(eqx.Module):
@@ -68,13 +64,6 @@ class Chain(eqx.Module):
             memory, x = part.step(memory, x)
             states.append(memory)
         return tuple(states), x
-
-    def _measure(self, x: Float[Array, "batch samples channels"]) -> "Chain":
-        parts = []
-        for part in self.parts:
-            parts.append(measure_scale(part, x))
-            _, x = jax.vmap(parts[-1].step, in_axes=(None, 0))(parts[-1].init(x.shape[2]), x)
-        return Chain(*parts)
 
 
 def _check_parts(parts: tuple[FrontEnd, ...], name: str) -> tuple[FrontEnd, ...]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
 from harmonium_jax._internal.numerics import SILENCE, safe_divide, safe_sqrt, select
 from harmonium_jax.features import _bspline
-from harmonium_jax.features.base import HELD, Responses
+from harmonium_jax.features.base import HELD, Filters
 
 _HEADROOM = 0.125  # The grid passes each end of the range by this share of it, so it seldom moves.
 _WIDTH = 0.7  # Of the middle, where the knots are closest, in standard deviations of the input,
@@ -104,31 +104,26 @@ class Curve(eqx.Module):
     def _with(self, channels: "_Channel") -> "Curve":
         return jax.tree.unflatten(jax.tree.structure(self), channels)
 
-    def _measure(self, x: Float[Array, "batch samples channels"]) -> "Curve":
-        return self._cover(x)
-
-    def _prepare(self, num_channels: int) -> "Curve":
-        if self.num_channels > 1:
-            return self
-        return jax.tree.map(lambda leaf: jnp.repeat(leaf, num_channels, axis=0), self)
-
-    def _cover(self, x: Float[Array, "*samples channels"]) -> "Curve":
+    def cover_range(self, x: Float[Array, "samples channels"]) -> "Curve":
         columns = jax.lax.stop_gradient(x).reshape(-1, self.num_channels)
         return self._with(jax.vmap(_Channel.cover, (0, 1))(self._channels(), columns))
 
-    def _roughness(self) -> Float[Array, "channels bends"]:
+    def begin_update(self, state: tuple[()], x: Float[Array, "samples channels"]) -> "Curve":
+        if self.num_channels > 1:
+            return self
+        return jax.tree.map(lambda leaf: jnp.repeat(leaf, x.shape[1], axis=0), self)
+
+    def measure_roughness(self) -> Float[Array, "channels bends"]:
         return jax.vmap(_Channel.bends)(self._channels()) / _USUAL_BEND
 
-    def _prune(
-        self, strengths: Float[Array, " channels"], chance: Float[Array, ""]
-    ) -> tuple["Curve", Bool[Array, ""]]:
-        """Says if a bent curve explains nothing. `_normalize` then straightens it."""
-        bent = jnp.abs(self._roughness()).max(axis=1) > 1
-        return self, (bent & (strengths < chance)).any()
-
-    def _normalize(self, responses: Responses) -> tuple["Curve", Float[Array, "2 channels taps"]]:
-        channels, taps = jax.vmap(_Channel.normalize)(self._channels(), responses)
-        return self._with(channels), taps.swapaxes(0, 1)
+    def simplify_channels(self, filters: Filters) -> tuple["Curve", Filters, Bool[Array, ""]]:
+        each = self._channels(), filters.input.T, filters.input_taps, filters.taps
+        normalize = jax.vmap(_Channel.normalize, (0, 0, 0, 0, 0, None))
+        channels, taps = normalize(*each, filters.products(), filters.real)
+        # A bent curve that explains nothing is straightened at once.
+        bent = jnp.abs(self.measure_roughness()).max(axis=1) > 1
+        idle = (bent & (filters.strengths < filters.idle)).any()
+        return self._with(channels), filters._replace(input_taps=taps[:, 0], taps=taps[:, 1]), idle
 
 
 class _Channel(NamedTuple):
@@ -199,16 +194,17 @@ class _Channel(NamedTuple):
         places = self.input_at(jnp.asarray(_bspline.knots(len(self.coefficients)), float))
         return jnp.diff(self.width * jnp.diff(self.coefficients) / jnp.diff(places))
 
-    def normalize(self, responses: Responses) -> tuple["_Channel", Float[Array, "2 taps"]]:
+    def normalize(
+        self, x: Array, direct: Array, bent: Array, products: Array, chance: Array
+    ) -> tuple["_Channel", Float[Array, "2 taps"]]:
         """Takes over the input's own path, as far as it has the same filter, and sets the scale.
 
         A bend that explains no more than noise would is dropped. Returns the filters to match.
         """
-        x, (direct, bent), products = responses.input, responses.taps, responses.products
         z, centred = self.at(x), x - x.mean()
         slope = safe_divide(jnp.mean(z * centred), x.var())
         bend_share = safe_divide((z - slope * x).var(), x.var())
-        real = bend_share * products[1, 1] > responses.chance
+        real = bend_share * products[1, 1] > chance
 
         added = safe_divide(products[0, 1], products[1, 1])
         whole = z + added * x

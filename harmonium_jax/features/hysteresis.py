@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_range
 from harmonium_jax._internal.hysteresis import bouc_wen_states
@@ -14,7 +14,7 @@ from harmonium_jax.features.base import (
     HELD,
     POSITIVE,
     AbstractScaled,
-    Responses,
+    Filters,
     check_scale,
     increments,
 )
@@ -67,13 +67,13 @@ class BoucWen(eqx.Module):
         s, channels = bouc_wen_states(self.alpha, self.beta, self.zeta, s, increments(previous, x))
         return (x[-1], s), channels
 
-    def _normalize(self, responses: Responses) -> tuple["BoucWen", Float[Array, "2 channels taps"]]:
-        """Scales `s` so that the target is a filtered `μ x - s`, if the filters say that it is."""
-        (direct, cross), (_, state) = responses.products.sum(axis=0)
+    def simplify_channels(self, filters: Filters) -> tuple["BoucWen", Filters, Bool[Array, ""]]:
+        # Scales `s` so that the target is a filtered `μ x - s`, if the filters say that it is.
+        (direct, cross), (_, state) = filters.products().sum(axis=0)
         gain = -self.mu * safe_divide(cross, direct)
         gain = jnp.where((cross * safe_divide(cross, direct) > 0.5 * state) & (gain != 0), gain, 1)
-        taps = jnp.stack([responses.taps[:, 0], responses.taps[:, 1] / gain])
-        return eqx.tree_at(lambda m: m.alpha, self, gain * self.alpha), taps
+        scaled = eqx.tree_at(lambda m: m.alpha, self, gain * self.alpha)
+        return scaled, filters._replace(taps=filters.taps / gain), jnp.zeros((), bool)
 
 
 class Play(AbstractScaled):

@@ -20,7 +20,7 @@ from harmonium_jax._internal.checks import (
 )
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.features import BoucWen
-from harmonium_jax.features.base import measure_scale
+from harmonium_jax.features.adapting import measure_scale
 from harmonium_jax.fitting import losses, marquardt, parameters
 from harmonium_jax.fitting.loop import DEFAULT_OPTIMIZER, minimize, optax_iterates
 from harmonium_jax.model import Harmonium

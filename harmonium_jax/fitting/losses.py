@@ -16,7 +16,8 @@ from harmonium_jax.detectors import Fixed
 from harmonium_jax.detectors.selection import gather
 from harmonium_jax.features import running
 from harmonium_jax.fitting.least_squares import compare_filters, residual_energy
-from harmonium_jax.model import Harmonium, _lanes, identify
+from harmonium_jax.model import Harmonium, identify
+from harmonium_jax.model.bands import filtering
 from harmonium_jax.sharding import sharded_vmap
 
 
@@ -113,10 +114,10 @@ def band_sources(
 
 
 def _adaptive(model: Harmonium, x: Array, bands: Bands, held: int | None) -> Float[Array, ""]:
-    def step(lanes: _lanes.Lanes, frame: tuple[Array, Array]) -> tuple[_lanes.Lanes, Array]:
-        return _lanes.advance(model.filter, lanes, *frame)[:2]
+    def step(lanes: filtering.Lanes, frame: tuple[Array, Array]) -> tuple[filtering.Lanes, Array]:
+        return filtering.advance(model.filter, lanes, *frame)[:2]
 
-    lanes = _lanes.init(model.filter, bands.sources, bands.gates)._replace(live=bands.live)
+    lanes = filtering.init(model.filter, bands.sources, bands.gates)._replace(live=bands.live)
     _, estimate = scan_hops(
         step, lanes, (_analyze(model, running.from_rest(model.features, x)), bands.target)
     )

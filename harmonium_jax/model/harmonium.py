@@ -15,9 +15,12 @@ from harmonium_jax.features import FrontEnd, adapting
 from harmonium_jax.features.base import check_front_end
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.filters import AbstractFilter, LeastSquaresLattice
-from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _state
-from harmonium_jax.model._settings import Settings
-from harmonium_jax.model._state import State
+from harmonium_jax.model import pipeline, states
+from harmonium_jax.model.adaptation import schedule
+from harmonium_jax.model.frozen import freezing, maps
+from harmonium_jax.model.memory import learning
+from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.states import State
 
 
 class Output(NamedTuple):
@@ -90,7 +93,7 @@ class Harmonium(Settings):
         if features is not None:
             check_front_end(features, "features")
         if adapt:
-            _learner.check_front_end(features)
+            learning.check_front_end(features)
         if isinstance(detector, Fixed) and detector.map is not None:
             max_sources = self._slots_for(detector.map, max_sources)
         if max_sources is not None:
@@ -131,9 +134,9 @@ class Harmonium(Settings):
     def init(self, num_channels: int = 1) -> State:
         """The state of a model that has seen nothing, for an input of `num_channels`."""
         channels = checks.check_integer(num_channels, "num_channels", 1, checks.MAX_CHANNELS)
-        shapes = shapes_of(_state.init, self, channels)
+        shapes = shapes_of(states.init, self, channels)
         checks.check_state_size(shapes, "lower window_size, num_stages or max_sources")
-        return _state.init(self, channels)
+        return states.init(self, channels)
 
     def step(self, state: State, x_hop: ArrayLike, y_hop: ArrayLike) -> tuple[State, Output]:
         """Predicts one hop of the target, then learns from it.
@@ -151,10 +154,10 @@ class Harmonium(Settings):
 
     def front_end(self, state: State) -> Any:
         """The front end as learned so far, ready to run from rest. Without `adapt`, `features`."""
-        _state.check_state(self, state)
+        states.check_state(self, state)
         if state.learner is None:
             return self.features
-        return adapting.freeze(_learner.front_end_of(self, state.learner))
+        return adapting.freeze(learning.front_end_of(self, state.learner))
 
     def taps(self, state: State) -> Complex[Array, "bands source_bins lags"]:
         """H: the transversal filter that `simulate` runs, without its operating point."""
@@ -199,21 +202,21 @@ def _check_kind(value: Any, name: str, kind: Any, example: str) -> None:
 @eqx.filter_jit
 @on_any_mesh
 def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Output]:
-    _state.check_state(model, state, x.shape[1])
-    state, hops, invalid_samples = _hop.enqueue(state, x, y, len(y))
-    state, estimate, error, failed = _adapt.advance(model, state, hops._replace(num_hops=1))
+    states.check_state(model, state, x.shape[1])
+    state, hops, invalid_samples = pipeline.enqueue(state, x, y, len(y))
+    state, estimate, error, failed = schedule.advance(model, state, hops._replace(num_hops=1))
     return state, Output(estimate, error, invalid_samples + failed)
 
 
 @compile_brief
 def _taps(model: Harmonium, state: State) -> Complex[Array, "bands source_bins lags"]:
-    _state.check_state(model, state)
-    _maps.check_size(model, state)
-    return _maps.taps(model, _frozen.freeze(model, state))
+    states.check_state(model, state)
+    maps.check_size(model, state)
+    return maps.taps(model, freezing.freeze(model, state))
 
 
 @compile_brief
 def _dependency_map(model: Harmonium, state: State) -> Float[Array, "stages bands source_bins"]:
-    _state.check_state(model, state)
-    _maps.check_size(model, state)
-    return _maps.dependency_map(model, state, _frozen.freeze(model, state, hasty=True))
+    states.check_state(model, state)
+    maps.check_size(model, state)
+    return maps.dependency_map(model, state, freezing.freeze(model, state, hasty=True))

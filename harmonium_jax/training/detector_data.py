@@ -10,7 +10,7 @@ from harmonium_jax import systems
 from harmonium_jax.detectors.paper_network import NUM_BINS, NUM_FRAMES
 from harmonium_jax.detectors.selection import shortlist
 from harmonium_jax.filterbank import Filterbank
-from harmonium_jax.model._search import REVIEWED_FRAMES
+from harmonium_jax.model.bands.searching import REVIEWED_FRAMES
 
 _DENSITY = 0.3
 _LONGEST_FILTER = 4

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from harmonium_jax.filters import FilterOutput
-from harmonium_jax.model import _blend
+from harmonium_jax.model.bands import blending
 
 TARGET, UNRELATED = np.exp(1j * np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 500)))
 
@@ -15,10 +15,10 @@ def last_estimate(estimates, targets):
     def step(blend, frame):
         estimate, target = frame
         output = FilterOutput(estimate, estimate[None], np.zeros(1, np.float32))
-        return _blend.step(blend, output, target)
+        return blending.step(blend, output, target)
 
     frames = [signal[:, None].astype(np.complex64) for signal in (estimates, targets)]
-    return jax.lax.scan(step, _blend.init(np.ones((1, 1, 1), np.float32)), frames)[1][-1, 0]
+    return jax.lax.scan(step, blending.init(np.ones((1, 1, 1), np.float32)), frames)[1][-1, 0]
 
 
 def test_a_burst_from_a_filter_that_never_explained_anything_is_turned_down():

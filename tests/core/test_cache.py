@@ -7,7 +7,7 @@ import sys
 SCRIPT = """
 import sys, equinox as eqx, numpy as np
 import harmonium_jax as hj
-from harmonium_jax.model import _hop
+from harmonium_jax.model import pipeline
 
 class Own(eqx.Module):
     def init(self, num_channels):
@@ -15,8 +15,8 @@ class Own(eqx.Module):
     def step(self, state, x):
         return state, x ** int(sys.argv[2])
 
-traces, advance = [], _hop.advance
-_hop.advance = lambda *arguments: traces.append(1) or advance(*arguments)
+traces, advance = [], pipeline.advance
+pipeline.advance = lambda *arguments: traces.append(1) or advance(*arguments)
 hj.enable_cache(sys.argv[1])
 x = np.random.default_rng(0).standard_normal(2000)
 features = Own() if sys.argv[2:] else None

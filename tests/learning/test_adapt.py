@@ -10,8 +10,8 @@ from flax import nnx
 from matplotlib.figure import Figure
 
 import harmonium_jax as hj
-from harmonium_jax.features.base import measure_scale
-from harmonium_jax.model import _regression
+from harmonium_jax.features.adapting import measure_scale
+from harmonium_jax.model.adaptation import fir
 
 N, RATE = 24_000, 16_000
 X, X_NEW, NOISE = np.random.default_rng(0).standard_normal((3, N))
@@ -195,7 +195,54 @@ def test_a_users_front_end_is_learned_under_vmap_and_has_the_true_gradient():
     np.testing.assert_allclose(gradients, 1, atol=0.02)
 
 
-def test_the_windows_filters_are_numpys_least_squares():
+class Ripple(eqx.Module):
+    """A user's own, with the optional methods. No gradient leads to its pitch from the start."""
+
+    pitch: jax.Array = eqx.field(metadata=hj.features.POSITIVE)
+    notes: jax.Array = eqx.field(metadata=hj.features.HELD)
+
+    def init(self, num_channels):
+        return ()
+
+    def step(self, state, x):
+        return state, jnp.sin(self.pitch * x)
+
+    def noting(self, index):
+        return Ripple(self.pitch, self.notes.at[index].set(1))
+
+    def cover_range(self, x):
+        return self.noting(0)
+
+    def begin_update(self, state, x):
+        return self.noting(1)
+
+    def propose_jump(self, x, error, num_taps, turn):
+        return Ripple(0 * self.pitch + 8.8, self.notes), turn == 0
+
+    def simplify_channels(self, filters):
+        return self.noting(2), filters, self.notes[2] == 0
+
+    def end_update(self, length, stride, anew):
+        return self.noting(3)
+
+    def rewind_to_rest(self):
+        return self.noting(4)
+
+    def freeze(self, *_):
+        raise AssertionError("A method of a common name means something else.")
+
+    prepare = cover = propose = prune = normalize = settle = _freeze = _prepare = freeze
+
+
+def test_a_users_optional_methods_are_called_as_ours_are():
+    features = hj.features.Stack(Ripple(jnp.array(1.0), jnp.zeros(5)))
+    model = hj.Harmonium(8, 4, 2, detector=hj.detectors.Fixed(), features=features, adapt=True)
+    (ripple,) = model.front_end(hj.identify(model, X[:6500], np.sin(9 * X[:6500])).state).parts
+    np.testing.assert_allclose(ripple.pitch, 9, rtol=1e-3)
+    np.testing.assert_array_equal(ripple.notes, 1)
+
+
+def test_the_excerpts_filters_are_numpys_least_squares():
     channels = np.stack([plant(X[:600]) + 3, 100 * X_NEW[:600]], axis=1)
     weights = (np.arange(600) >= 5) & (NOISE[600:1200] < 1)
     lagged = [np.roll(channel, lag) for channel in channels.T for lag in range(5)]
@@ -204,9 +251,9 @@ def test_the_windows_filters_are_numpys_least_squares():
 
     @jax.jit
     def solve(channels, target, weights):
-        regression = _regression.prepare(channels, weights, 5)
-        target = _regression.centre(target, weights)
-        return _regression.refit(regression, target, jnp.zeros((2, 5)), jnp.zeros(()))[0]
+        regression = fir.prepare(channels, weights, 5)
+        target = fir.centre(target, weights)
+        return fir.refit(regression, target, jnp.zeros((2, 5)), jnp.zeros(()))[0]
 
     scales = channels.std(axis=0)[:, None]
     taps = solve(channels, NOISE[:600], weights.astype(float))

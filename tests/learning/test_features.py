@@ -8,7 +8,7 @@ import scipy.signal
 from flax import nnx
 
 from harmonium_jax import features
-from harmonium_jax.features.base import measure_scale
+from harmonium_jax.features.adapting import measure_scale
 
 X = np.random.default_rng(0).normal(scale=0.3, size=(200, 2)).astype(np.float32)
 

@@ -6,28 +6,40 @@ import jax.numpy as jnp
 from harmonium_jax._internal import checks
 from harmonium_jax.files.saved.areas import Area, Parts
 
+_VERSION_2_BLOCK_HOPS = 128
+
 
 def _state_from_version_1(fields: Parts) -> Parts:
     """Adds the monitor, the operating point and the record, all as they start.
 
     The record is marked as late, so the band filters alone serve until it has seen enough.
     """
-    from harmonium_jax.model import _monitor, _record
+    from harmonium_jax.model.memory.monitoring import Monitor
+    from harmonium_jax.model.memory.recording import Block, Record, Sums
 
     *batch, hop, given = fields["pending"].shape
     latency = fields["analysis"].shape[-2]
     channels, bands = fields["history"].frames.shape[-2:]
     stages = fields["lanes"].gates.shape[-3]
     checks.check_integer(hop * stages * channels**2, "the state's size", 1, checks.MAX_STATE_BYTES)
-    record = _record.init(hop, latency, stages, channels, bands)
+    past, signals, taps = stages + latency // hop, channels + 1, (stages - 1) * hop + 1
+    hops, zeros = max(_VERSION_2_BLOCK_HOPS, past), jnp.zeros
+    none, no = zeros((), jnp.int32), zeros((), bool)
+    block = Block(zeros((past + hops, hop, signals)), zeros((hops, bands)), none, none)
+    shapes = (signals,), (signals + 1, channels, taps), (2, 2), (taps, signals)
+    moments = zeros(signals), zeros((signals, signals)), zeros(signals)
     added = {
-        "pending_invalid": jnp.zeros((hop, given), bool),
-        "monitor": _monitor.init(channels),
-        "missing": jnp.zeros(latency, bool),
-        "centre": jnp.zeros((channels + 1, bands), complex),
-        "record": record._replace(late=jnp.ones((), bool)),
+        "pending_invalid": zeros((hop, given), bool),
+        "monitor": Monitor(none, *moments, no, zeros(channels, bool)),
+        "missing": zeros(latency, bool),
+        "centre": zeros((signals, bands), complex),
+        "record": Record(Sums(*map(zeros, shapes)), block, block, zeros(()), late=~no),
     }
     return fields | jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*batch, *leaf.shape)), added)
+
+
+def _learner_from_version_2(fields: Parts) -> Parts:
+    return {"excerpt" if name == "window" else name: value for name, value in fields.items()}
 
 
 AREA = Area(
@@ -41,21 +53,21 @@ AREA = Area(
     },
     records={
         "Output": "model.harmonium.Output",
-        "Result": "model._identify.Result",
+        "Result": "model.drivers.identify.Result",
         "Split": "_internal.numerics.Split",
-        "State": "model._state.State",
-        "State.Block": "model._record.Block",
-        "State.Monitor": "model._monitor.Monitor",
-        "State.Record": "model._record.Record",
-        "State.Sums": "model._record.Sums",
-        "State.Blend": "model._blend.Blend",
-        "State.Learner": "model._learner.Learner",
-        "State.Window": "model._learner.Window",
-        "State.Lanes": "model._lanes.Lanes",
+        "State": "model.states.State",
+        "State.Block": "model.memory.recording.Block",
+        "State.Monitor": "model.memory.monitoring.Monitor",
+        "State.Record": "model.memory.recording.Record",
+        "State.Sums": "model.memory.recording.Sums",
+        "State.Blend": "model.bands.blending.Blend",
+        "State.Learner": "model.memory.learning.Learner",
+        "State.Window": "model.memory.learning.Excerpt",
+        "State.Lanes": "model.bands.filtering.Lanes",
         "State.Ring": "_internal.ring.Ring",
-        "State.Search": "model._search.Search",
+        "State.Search": "model.bands.searching.Search",
         "detectors.TrainingCurves": "training.detector.TrainingCurves",
     },
     added={"Harmonium": {"adapt": False}, "State": {"learner": None}},
-    converters={1: {"State": _state_from_version_1}},
+    converters={1: {"State": _state_from_version_1}, 2: {"State.Learner": _learner_from_version_2}},
 )

@@ -6,9 +6,9 @@ from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax.detectors import Fixed
 from harmonium_jax.filterbank import Filterbank, analysis_window, transform
-from harmonium_jax.model._frozen import Frozen
-from harmonium_jax.model._settings import Settings
-from harmonium_jax.model._state import State, primary
+from harmonium_jax.model.frozen.freezing import Frozen
+from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.states import State, primary
 
 MAX_BYTES = 2**33
 

@@ -1,4 +1,4 @@
-"""The state of a front end that is learned online, and the window that it learns from."""
+"""The state of a front end that is learned online, and the excerpt that it learns from."""
 
 from typing import Any, NamedTuple
 
@@ -8,17 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from harmonium_jax.features import FrontEnd, adapting, running
-from harmonium_jax.features.base import measure_scale
-from harmonium_jax.model._settings import Settings
+from harmonium_jax.model.settings import Settings
 
-NUM_BLOCKS = 4  # In a window. The parameters are updated after each block.
+NUM_BLOCKS = 4  # In an excerpt. The parameters are updated after each block.
 FIRST_DAMPING = 1e-3
 MAX_PARAMETERS = 2_048
 _LEAST_BLOCK = 2_048  # Samples. A shorter one would cost more than the band filters do.
-_LEAST_HOPS = 64  # So that a window has enough frames to rebuild the band filters from.
+_LEAST_HOPS = 64  # So that an excerpt has enough frames to rebuild the band filters from.
 
 
-class Window(NamedTuple):
+class Excerpt(NamedTuple):
     """The latest inputs and targets, oldest first. `memory` is the front end's before them."""
 
     samples: Float[Array, "hops hop given"]
@@ -33,7 +32,7 @@ class Learner(NamedTuple):
 
     Attributes:
         arrays: All those of the front end.
-        taps: The FIR filters that went with them on the last window.
+        taps: The FIR filters that went with them on the last excerpt.
         information: The running mean of the Gauss-Newton matrix.
         damping: Levenberg and Marquardt's.
         residual: The power that `taps` left.
@@ -45,7 +44,7 @@ class Learner(NamedTuple):
         num_updates: Those that had a signal to learn from.
     """
 
-    window: Window
+    excerpt: Excerpt
     arrays: tuple[Array, ...]
     taps: Float[Array, "channels taps"]
     information: Float[Array, "parameters parameters"]
@@ -83,7 +82,9 @@ def init(model: Settings, num_inputs: int) -> Learner:
     none = jnp.zeros((), jnp.int32)
     memory = front_end.init(num_inputs)
     return Learner(
-        window=Window(jnp.zeros(shape), jnp.zeros(shape, bool), none, memory, jnp.zeros((), bool)),
+        excerpt=Excerpt(
+            jnp.zeros(shape), jnp.zeros(shape, bool), none, memory, jnp.zeros((), bool)
+        ),
         arrays=adapting.arrays_of(front_end),
         taps=jnp.zeros((channels, taps)),
         information=jnp.zeros((count, count)),
@@ -104,18 +105,18 @@ def starting_front_end(
     """The model's front end in its final shapes, with any missing scale measured on `x`."""
     silence = jnp.zeros((2, num_inputs))
     front_end = adapting.map_parts(
-        "_prepare",
-        lambda part, _, x: part._prepare(x.shape[1]),
+        "begin_update",
+        lambda part, memory, x: part.begin_update(memory, x),
         model.features,
         running.init(model.features, num_inputs),
         silence,
     )
-    return measure_scale(front_end, (silence if x is None else x)[None])
+    return adapting.measure_scale(front_end, (silence if x is None else x)[None])
 
 
 def front_end_of(model: Settings, learner: Learner) -> Any:
     """The front end as it runs now."""
-    num_inputs = learner.window.samples.shape[-1] - 1
+    num_inputs = learner.excerpt.samples.shape[-1] - 1
     outline = eqx.filter_eval_shape(starting_front_end, model, num_inputs)
     return adapting.with_arrays(outline, learner.arrays)
 
@@ -129,34 +130,34 @@ def with_front_end(model: Any, front_end: FrontEnd) -> Any:
     return eqx.tree_at(lambda m: m.features, model, front_end)
 
 
-def block_hops(window: Window) -> int:
-    return len(window.samples) // NUM_BLOCKS
+def block_hops(excerpt: Excerpt) -> int:
+    return len(excerpt.samples) // NUM_BLOCKS
 
 
 def block_size(learner: Learner) -> int:
     """The samples between updates."""
-    return block_hops(learner.window) * learner.window.samples.shape[1]
+    return block_hops(learner.excerpt) * learner.excerpt.samples.shape[1]
 
 
 def write(
-    window: Window,
+    excerpt: Excerpt,
     samples: Float[Array, "hops hop given"],
     invalid: Bool[Array, "hops hop given"],
     count: Int[Array, ""],
-) -> Window:
+) -> Excerpt:
     """Appends the first `count` hops, which must fit."""
-    place = jnp.arange(len(window.samples), dtype=count.dtype) - window.num_hops
+    place = jnp.arange(len(excerpt.samples), dtype=count.dtype) - excerpt.num_hops
     new = ((place >= 0) & (place < count))[:, None, None]
     samples, invalid = (
         jnp.where(new, given[jnp.clip(place, 0, len(given) - 1)], old)
-        for given, old in ((samples, window.samples), (invalid, window.invalid))
+        for given, old in ((samples, excerpt.samples), (invalid, excerpt.invalid))
     )
-    return window._replace(samples=samples, invalid=invalid, num_hops=window.num_hops + count)
+    return excerpt._replace(samples=samples, invalid=invalid, num_hops=excerpt.num_hops + count)
 
 
-def slide(window: Window, memory: Any) -> Window:
-    """Drops the oldest block of a full window. `memory` is the front end's after that block."""
-    size, full = block_hops(window), window.num_hops == len(window.samples)
-    samples, invalid = (jnp.pad(part[size:], [(0, size), (0, 0), (0, 0)]) for part in window[:2])
-    later = Window(samples, invalid, window.num_hops - size, memory, full)
-    return jax.tree.map(lambda new, old: jnp.where(full, new, old), later, window)
+def slide(excerpt: Excerpt, memory: Any) -> Excerpt:
+    """Drops the oldest block of a full excerpt. `memory` is the front end's after that block."""
+    size, full = block_hops(excerpt), excerpt.num_hops == len(excerpt.samples)
+    samples, invalid = (jnp.pad(part[size:], [(0, size), (0, 0), (0, 0)]) for part in excerpt[:2])
+    later = Excerpt(samples, invalid, excerpt.num_hops - size, memory, full)
+    return jax.tree.map(lambda new, old: jnp.where(full, new, old), later, excerpt)

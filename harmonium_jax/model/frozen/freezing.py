@@ -16,10 +16,12 @@ from harmonium_jax._internal.numerics import SILENCE, power, safe_divide, sum_fi
 from harmonium_jax._internal.transforms import convolve
 from harmonium_jax.detectors import Fixed
 from harmonium_jax.detectors.selection import gather
-from harmonium_jax.model import _lanes, _record, _response
-from harmonium_jax.model._response import Response
-from harmonium_jax.model._settings import Settings
-from harmonium_jax.model._state import State, primary
+from harmonium_jax.model.bands import filtering
+from harmonium_jax.model.frozen import invariant
+from harmonium_jax.model.frozen.invariant import Response
+from harmonium_jax.model.memory import recording
+from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.states import State, primary
 
 # A system is not time-invariant if the band filters leave this share of the response's error.
 _SYSTEM_MARGIN = 0.9
@@ -51,16 +53,16 @@ class Frozen(NamedTuple):
 def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
     """In haste it skips what matters only for input unlike the last, such as the filter's prior."""
     record, lanes, has_offset = state.record, primary(state), state.monitor.has_offset
-    taps = _lanes.taps(model.filter, lanes, with_prior=not hasty)
+    taps = filtering.taps(model.filter, lanes, with_prior=not hasty)
     prescribed = isinstance(model.detector, Fixed) and model.detector.map is not None
     if prescribed:
         silent = jnp.zeros_like(record.sums.correlations[0])
         response = Response(silent, silent[0, 0], jnp.ones((), bool), silent[0, 0])
     else:
-        response = _response.solve(record, has_offset, hasty)
+        response = invariant.solve(record, has_offset, hasty)
 
     blocks = jax.tree.map(lambda *both: jnp.stack(both), record.loud, record.current)
-    past, hops = _record.num_past(record.current), jnp.arange(len(record.current.errors))
+    past, hops = recording.num_past(record.current), jnp.arange(len(record.current.errors))
     # The first frames of a run reach back to before its start.
     earliest = past - blocks.number * len(hops)
     counted = (hops[None] >= earliest[:, None]) & (hops[None] < blocks.num_hops[:, None])
@@ -86,7 +88,7 @@ def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
     )
     rounding = _ROUNDING * power(jax.lax.stop_gradient(target)).sum() + SILENCE
     exact, worse = allowed * energy.sum() + rounding, jnp.maximum(frozen, online)
-    enough = frames > 2 * np.prod(taps.shape[:2]).item() - _record.hops_before(record.current)
+    enough = frames > 2 * np.prod(taps.shape[:2]).item() - recording.hops_before(record.current)
     varying = jnp.minimum(worse, simple).sum() + exact < _SYSTEM_MARGIN * simple.sum()
     varying |= enough & (jnp.minimum(frozen, simple).sum() + exact < _CLEAR_MARGIN * simple.sum())
     overruled = ~(frozen <= _OVERRULED * simple + exact)

@@ -1,11 +1,11 @@
-"""One update of a front end's parameters: damped Gauss-Newton on the latest window.
+"""One update of a front end's parameters: damped Gauss-Newton on the latest excerpt.
 
 With z(θ) the channels and h their FIR filters, each step solves for both at once,
 
     min |y − h ∗ z − δh ∗ z − G δθ|² + δθᵀ D δθ,        G = h ∗ ∂z/∂θ,
 
-so the part of G that a change of filter could mimic does not slow θ down. D holds what the window
-says little about: it has the information of earlier windows, the front end's own idea of a rough
+so the part of G that a change of filter could mimic does not slow θ down. D holds what the excerpt
+says little about: it has the information of earlier excerpts, the front end's own idea of a rough
 step, and Levenberg and Marquardt's damping. A step is kept only if the error falls.
 """
 
@@ -19,27 +19,28 @@ from jaxtyping import Array, Bool, Float, Int
 from harmonium_jax._internal.numerics import HIGHEST, safe_sqrt, select
 from harmonium_jax._internal.scan import run_if
 from harmonium_jax.features import adapting, running
-from harmonium_jax.model import _learner, _regression
-from harmonium_jax.model._regression import Regression, Signal, Taps
+from harmonium_jax.model.adaptation import fir
+from harmonium_jax.model.adaptation.fir import Regression, Signal, Taps
+from harmonium_jax.model.memory import learning
 
-_MOST_TRIALS = 8  # A window that the parameters already fit takes two: theirs, and one step.
+_MOST_CANDIDATES = 8  # An excerpt that the parameters already fit takes two: theirs, and one step.
 _PROGRESS = 0.1  # Steps go on while they promise this share of the error.
 _DOUBT = 0.01  # A failed step that promised less than this share failed by rounding.
 _EXACT = 1e-8  # The share of the target that float32 leaves in any case.
 _WORTH_A_JUMP = 1e-6  # A smaller share of the target is not searched for carriers.
 _TOLERANCE = 1e-4  # A solve may leave this share of the expected error unexplained.
 _DAMPING_RANGE = 1e-6, 1e2
-_SURPRISE = 4.0  # At this many times the last window's error, the damping starts afresh.
+_SURPRISE = 4.0  # At this many times the last excerpt's error, the damping starts afresh.
 _EASING, _BRAKING = 0.2, 10.0  # The damping's factor after a success, and after a failure.
 # The cost of changing the estimate at all, which picks the least change among equal fits. Noise
-# raises it, up to 1, for what earlier windows have measured.
+# raises it, up to 1, for what earlier excerpts have measured.
 _LEAST_HOLD = 1e-3
 
 _OFFSET_HOLD = 0.05  # The fit ignores a channel's mean, but the band filters would notice a change.
 
 
 class Problem(NamedTuple):
-    """A window. `target` is `y`, centred and in the `unit` that gives it a variance of 1.
+    """An excerpt. `target` is `y`, centred and in the `unit` that gives it a variance of 1.
 
     Filters and powers are in that unit too. `turn` counts the updates so far.
     """
@@ -58,7 +59,7 @@ class Problem(NamedTuple):
     turn: Int[Array, ""]
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """Parameters, with the best filters for them. `memories` are those after each block."""
 
     arrays: tuple[Array, ...]
@@ -73,7 +74,7 @@ class Trial(NamedTuple):
 class Progress(NamedTuple):
     """`arrays` and `taps` are the next to try. They are a jump, or a step with this `promise`."""
 
-    best: Trial
+    best: Candidate
     arrays: tuple[Array, ...]
     taps: Taps
     promise: Float[Array, ""]
@@ -85,14 +86,14 @@ class Progress(NamedTuple):
 
 
 def run(problem: Problem, arrays: tuple[Array, ...]) -> tuple[Array, Any, Bool[Array, ""]]:
-    """The window's channels, the memory after each block, and whether the front end failed."""
+    """The excerpt's channels, the memory after each block, and whether the front end failed."""
     front_end = adapting.with_arrays(problem.front_end, arrays)
 
     def block(memory: Any, x: Array) -> tuple[Any, Any]:
         memory, channels, failed = running.extend(front_end, memory, x)
         return memory, (channels, memory, failed > 0)
 
-    blocks = problem.x.reshape(_learner.NUM_BLOCKS, -1, problem.x.shape[1])
+    blocks = problem.x.reshape(learning.NUM_BLOCKS, -1, problem.x.shape[1])
     channels, memories, failed = jax.lax.scan(block, problem.memory, blocks)[1]
     failed &= jnp.arange(len(failed)) < problem.num_blocks
     return channels.reshape(len(problem.x), -1), memories, failed.any()
@@ -108,24 +109,24 @@ def improve(problem: Problem, taps: Taps, damping: Float[Array, ""]) -> Progress
     def attempt(progress: Progress, number: Array) -> tuple[Progress, None]:
         return run_if(progress.going, lambda old: _attempt(problem, old, number), progress), None
 
-    return jax.lax.scan(attempt, first, jnp.arange(_MOST_TRIALS))[0]
+    return jax.lax.scan(attempt, first, jnp.arange(_MOST_CANDIDATES))[0]
 
 
-def noise_power(problem: Problem, trial: Trial) -> Float[Array, ""]:
+def noise_power(problem: Problem, candidate: Candidate) -> Float[Array, ""]:
     """The error's power, had the filters not been fitted to it."""
     count = problem.weights.sum()
-    freedom = jnp.maximum(count - trial.taps.size, 0.1 * count + 1)
-    return (trial.error**2).sum() / freedom
+    freedom = jnp.maximum(count - candidate.taps.size, 0.1 * count + 1)
+    return (candidate.error**2).sum() / freedom
 
 
-def _evaluate(problem: Problem, arrays: tuple[Array, ...], taps: Taps) -> Trial:
+def _evaluate(problem: Problem, arrays: tuple[Array, ...], taps: Taps) -> Candidate:
     channels, memories, failed = run(problem, arrays)
-    regression = _regression.prepare(channels, problem.weights, taps.shape[1])
+    regression = fir.prepare(channels, problem.weights, taps.shape[1])
     enough = _enough(problem, problem.expected_residual)
-    taps, error = _regression.refit(regression, problem.target, taps, enough)
-    cost = jax.lax.stop_gradient(_regression.mean_square(error, problem.weights))
+    taps, error = fir.refit(regression, problem.target, taps, enough)
+    cost = jax.lax.stop_gradient(fir.mean_square(error, problem.weights))
     cost = jnp.where(failed | ~jnp.isfinite(cost), jnp.inf, cost)
-    return Trial(arrays, taps, error, cost, channels, memories, regression)
+    return Candidate(arrays, taps, error, cost, channels, memories, regression)
 
 
 def _enough(problem: Problem, residual: Float[Array, ""]) -> Float[Array, ""]:
@@ -134,26 +135,28 @@ def _enough(problem: Problem, residual: Float[Array, ""]) -> Float[Array, ""]:
 
 def _attempt(problem: Problem, progress: Progress, number: Int[Array, ""]) -> Progress:
     """Tries the candidate, and makes the next."""
-    trial, first = _evaluate(problem, progress.arrays, progress.taps), number == 0
+    candidate, first = _evaluate(problem, progress.arrays, progress.taps), number == 0
     # A jump brings two new filters for each input, which would explain some noise in any case.
-    fitted = 4 * problem.x.shape[1] * trial.taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
+    fitted = (
+        4 * problem.x.shape[1] * candidate.taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
+    )
     margin = jnp.where(progress.is_jump, 1 - jnp.minimum(fitted, 0.75), 1)
-    better = trial.cost < margin * progress.best.cost
-    best, stepped = select(first | better, trial, progress.best), ~first & ~progress.is_jump
+    better = candidate.cost < margin * progress.best.cost
+    best, stepped = select(first | better, candidate, progress.best), ~first & ~progress.is_jump
     factor = jnp.where(better, _EASING, jnp.where(progress.promise > _DOUBT, _BRAKING, 1))
     damping = jnp.clip(jnp.where(stepped, factor, 1) * progress.damping, *_DAMPING_RANGE)
-    # Failures on earlier windows say nothing about a system that has changed.
+    # Failures on earlier excerpts say nothing about a system that has changed.
     changed = first & (best.cost > _SURPRISE * problem.expected_residual)
     going = ~stepped | ((progress.promise > _PROGRESS) & (best.cost > _EXACT))
-    going &= problem.audible & jnp.isfinite(best.cost) & (number < _MOST_TRIALS - 1)
+    going &= problem.audible & jnp.isfinite(best.cost) & (number < _MOST_CANDIDATES - 1)
     progress = progress._replace(
         best=best,
         is_jump=jnp.zeros((), bool),
         has_jumped=progress.has_jumped | (progress.is_jump & better),
         going=going,
-        damping=jnp.where(changed, jnp.minimum(damping, _learner.FIRST_DAMPING), damping),
+        damping=jnp.where(changed, jnp.minimum(damping, learning.FIRST_DAMPING), damping),
     )
-    if adapting.parts_with(problem.front_end, "_propose"):
+    if adapting.parts_with(problem.front_end, "propose_jump"):
         searching = first & going & (best.cost > _WORTH_A_JUMP)
         progress = run_if(searching, lambda old: _jump(problem, old), progress)
     return run_if(going & ~progress.is_jump, lambda old: _step(problem, old), progress)
@@ -163,22 +166,22 @@ def _jump(problem: Problem, progress: Progress) -> Progress:
     """Asks the parts that can for a proposal. With several, each has its turn."""
     best = jax.lax.stop_gradient(progress.best)
     found: list[Array] = []
-    count = len(adapting.parts_with(problem.front_end, "_propose"))
+    count = len(adapting.parts_with(problem.front_end, "propose_jump"))
 
     def propose(part: Any, memory: Any, x: Array) -> Any:
-        changed, worth = part._propose(
+        changed, worth = part.propose_jump(
             jax.lax.stop_gradient(x), best.error, best.taps.shape[1], problem.turn // count
         )
         found.append(worth & (problem.turn % count == len(found)))
         return select(found[-1], changed, part)
 
     front_end = adapting.with_arrays(problem.front_end, progress.best.arrays)
-    front_end = adapting.map_parts("_propose", propose, front_end, problem.memory, problem.x)
+    front_end = adapting.map_parts("propose_jump", propose, front_end, problem.memory, problem.x)
     arrays, is_jump = adapting.arrays_of(front_end), jnp.stack(found).any()
     return progress._replace(arrays=arrays, taps=progress.best.taps, is_jump=is_jump)
 
 
-def _derivatives(problem: Problem, best: Trial) -> tuple[Array, Array, Array]:
+def _derivatives(problem: Problem, best: Candidate) -> tuple[Array, Array, Array]:
     """For each parameter, its effect on the estimate, on the channels' means and on roughness."""
     front_end, inputs = adapting.with_arrays(problem.front_end, best.arrays), problem.x.shape[1]
     count = len(problem.information)
@@ -187,9 +190,10 @@ def _derivatives(problem: Problem, best: Trial) -> tuple[Array, Array, Array]:
     def effect(step: Array) -> tuple[Signal, Array, Array]:
         moved = adapting.moved(front_end, step)
         extra = run(problem, adapting.arrays_of(moved))[0][:, inputs:]
-        output = _regression.filtered(extra, best.taps[inputs:])
-        output = _regression.centre(output, problem.weights)
-        rough = [part._roughness().ravel() for part in adapting.parts_with(moved, "_roughness")]
+        output = fir.filtered(extra, best.taps[inputs:])
+        output = fir.centre(output, problem.weights)
+        parts = adapting.parts_with(moved, "measure_roughness")
+        rough = [part.measure_roughness().ravel() for part in parts]
         shift = jnp.matmul(problem.weights, extra, precision=HIGHEST) * gains
         return output, shift, jnp.concatenate([jnp.zeros(0), *rough])
 
@@ -216,7 +220,7 @@ def _step(problem: Problem, progress: Progress) -> Progress:
         + _OFFSET_HOLD * jnp.matmul(shifts, shifts.T, precision=HIGHEST)
         + progress.damping * jnp.diag(usual)
     )
-    change, step, left = _regression.joint_step(
+    change, step, left = fir.joint_step(
         best.regression,
         slopes,
         jax.lax.stop_gradient(damping),

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float
 from harmonium_jax._internal.numerics import SILENCE, select
 from harmonium_jax._internal.scan import run_if
 from harmonium_jax.features import adapting
-from harmonium_jax.features.base import AbstractScaled
-from harmonium_jax.model import _learner, _monitor, _rebuild, _regression, _update
-from harmonium_jax.model._learner import Learner
-from harmonium_jax.model._settings import Settings
-from harmonium_jax.model._state import State
-from harmonium_jax.model._update import Problem, Trial
+from harmonium_jax.model.adaptation import fir, gauss_newton, rebuilding
+from harmonium_jax.model.adaptation.gauss_newton import Candidate, Problem
+from harmonium_jax.model.memory import learning, monitoring
+from harmonium_jax.model.memory.learning import Learner
+from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.states import State
 
 _INFORMATION_MEMORY = 64  # In blocks.
 _LOUDER = 2.0  # At this many times the peak that they were measured on, scales are measured again.
@@ -30,28 +30,28 @@ _USUAL_GROWTH = 2.0  # For each block, so that an error that no rebuild cures be
 _MOST_UPDATES = 2**30
 
 
-def review(model: Settings, state: State) -> State:
-    """Updates the parameters on a window that has just gained a block."""
+def after_block(model: Settings, state: State) -> State:
+    """Updates the parameters on an excerpt that has just gained a block."""
     learner: Any = state.learner
-    window = learner.window
+    excerpt = learner.excerpt
     problem, level, restarted = _pose(model, learner, state.monitor)
-    progress = _update.improve(problem, learner.taps / problem.unit, learner.damping)
+    progress = gauss_newton.improve(problem, learner.taps / problem.unit, learner.damping)
     best, variance = progress.best, problem.unit**2
-    noise = jax.lax.stop_gradient(_update.noise_power(problem, best))
+    noise = jax.lax.stop_gradient(gauss_newton.noise_power(problem, best))
     worked = problem.audible & jnp.isfinite(best.cost)
 
-    stride = _learner.block_size(learner)
+    stride = learning.block_size(learner)
     behind, staleness, usual_share = _judge(problem, learner, best, noise)
-    best, pruned = _rebuild.prune(problem, best, noise)
-    rebuild = worked & (behind | restarted | progress.has_jumped | pruned)
-    best = run_if(rebuild, lambda old: _rebuild.normalize(problem, old, noise), best)
+    simpler, pressing = rebuilding.simplify(problem, best, noise)
+    rebuild = worked & (behind | restarted | progress.has_jumped | pressing)
+    best = run_if(rebuild, lambda _: rebuilding.rerun(problem, simpler), best)
 
-    length, anew = problem.num_blocks * stride, rebuild | ~window.has_slid
+    length, anew = problem.num_blocks * stride, rebuild | ~excerpt.has_slid
     front_end = adapting.map_parts(
-        "_settle",
-        lambda part, *_: part._settle(length, stride, anew),
+        "end_update",
+        lambda part, *_: part.end_update(length, stride, anew),
         adapting.with_arrays(problem.front_end, best.arrays),
-        window.memory,
+        excerpt.memory,
         problem.x,
     )
     news = (progress.information - problem.information) / _INFORMATION_MEMORY
@@ -66,44 +66,44 @@ def review(model: Settings, state: State) -> State:
         usual_share=usual_share,
         num_updates=(learner.num_updates + 1) % _MOST_UPDATES,
     )
-    # Parameters under which the front end fails are given up at the next review.
+    # Parameters under which the front end fails are given up at the next update.
     failed = learner._replace(level=jnp.where(problem.audible, 0, learner.level))
     first = jax.tree.map(lambda leaf: leaf[0], best.memories)
     last = jax.tree.map(lambda leaf: leaf[problem.num_blocks - 1], best.memories)
     state = state._replace(
         learner=select(worked, updated, failed), features=select(worked, last, state.features)
     )
-    state = run_if(rebuild, lambda old: _rebuild.replay(model, old, problem, best), state)
+    state = run_if(rebuild, lambda old: rebuilding.replay(model, old, problem, best), state)
     learner = state.learner
-    window = _learner.slide(window, first)
-    return state._replace(learner=learner._replace(window=window, band_error=0 * variance))
+    excerpt = learning.slide(excerpt, first)
+    return state._replace(learner=learner._replace(excerpt=excerpt, band_error=0 * variance))
 
 
 def _pose(
-    model: Settings, learner: Learner, monitor: _monitor.Monitor
+    model: Settings, learner: Learner, monitor: monitoring.Monitor
 ) -> tuple[Problem, Float[Array, ""], Bool[Array, ""]]:
-    """The window as a problem, the learner's new level, and whether the front end starts afresh."""
-    window, num_taps = learner.window, learner.taps.shape[1]
-    invalid = window.invalid.reshape(-1, window.invalid.shape[-1])
-    samples = _monitor.fill(monitor, window.samples.reshape(invalid.shape), invalid)
-    length = window.num_hops * model.filterbank.hop_size
+    """The excerpt as a problem, the learner's new level, and whether the front end restarts."""
+    excerpt, num_taps = learner.excerpt, learner.taps.shape[1]
+    invalid = excerpt.invalid.reshape(-1, excerpt.invalid.shape[-1])
+    samples = monitoring.fill(monitor, excerpt.samples.reshape(invalid.shape), invalid)
+    length = excerpt.num_hops * model.filterbank.hop_size
     time = jnp.arange(len(samples), dtype=length.dtype)
-    # The end of a young window repeats its start, so that it has the range and the moments of that.
+    # The end of a young excerpt repeats its start, to keep that one's range and moments.
     x, y = samples[time % length, :-1], samples[:, -1]
     weights = ((time >= num_taps) & (time < length) & ~invalid.any(axis=1)).astype(x.dtype)
-    target = _regression.centre(y, weights)
-    variance = jax.lax.stop_gradient(_regression.mean_square(target, weights))
+    target = fir.centre(y, weights)
+    variance = jax.lax.stop_gradient(fir.mean_square(target, weights))
     audible = (jnp.minimum(variance, x.var(axis=0).max()) > SILENCE) & (weights.sum() > num_taps)
     variance = jnp.where(audible, variance, 1)
 
     front_end, level, restarted, comparable = _survey(model, learner, jax.lax.stop_gradient(x))
     problem = Problem(
         front_end=front_end,
-        memory=window.memory,
+        memory=excerpt.memory,
         x=x,
         y=y,
         unit=jnp.sqrt(variance),
-        num_blocks=window.num_hops // _learner.block_hops(window),
+        num_blocks=excerpt.num_hops // learning.block_hops(excerpt),
         target=jnp.where(audible, target * jax.lax.rsqrt(variance), 0),
         weights=weights,
         audible=audible,
@@ -117,38 +117,39 @@ def _pose(
 def _survey(
     model: Settings, learner: Learner, x: Float[Array, "samples inputs"]
 ) -> tuple[Any, Float[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
-    """Fits the front end to the window's range and time.
+    """Fits the front end to the excerpt's range and time.
 
     Also returns the level, whether it restarted, and whether its parameters mean what they did.
     """
-    unscaled = any(
-        part.scale is None for part in adapting.parts_of_kind(model.features, AbstractScaled)
-    )
-    peak, memory = jnp.abs(x).max(), learner.window.memory
+    old = learning.front_end_of(model, learner)
+    unscaled = len(jax.tree.leaves(old)) > len(jax.tree.leaves(model.features))
+    peak, memory = jnp.abs(x).max(), learner.excerpt.memory
     restart = (learner.level == 0) | (unscaled & (peak > _LOUDER * learner.level))
     arrays = run_if(
         restart,
-        lambda _: adapting.arrays_of(_learner.starting_front_end(model, x.shape[1], x)),
+        lambda _: adapting.arrays_of(learning.starting_front_end(model, x.shape[1], x)),
         learner.arrays,
     )
-    old = _learner.front_end_of(model, learner._replace(arrays=arrays))
-    new = adapting.map_parts("_cover", lambda part, _, x: part._cover(x), old, memory, x)
+    old = adapting.with_arrays(old, arrays)
+    new = adapting.map_parts("cover_range", lambda part, _, x: part.cover_range(x), old, memory, x)
     pairs = zip(adapting.trainable(new), adapting.trainable(old), strict=True)
     comparable = ~restart & jnp.stack([(a == b).all() for a, b in pairs]).all()
-    new = adapting.map_parts("_recentre", lambda part, own, _: part._recentre(own), new, memory, x)
+    new = adapting.map_parts(
+        "begin_update", lambda part, *seen: part.begin_update(*seen), new, memory, x
+    )
     return new, jnp.where(restart, peak, learner.level), restart, comparable
 
 
 def _judge(
-    problem: Problem, learner: Learner, best: Trial, noise: Float[Array, ""]
+    problem: Problem, learner: Learner, best: Candidate, noise: Float[Array, ""]
 ) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""]]:
     """Whether the band filters have fallen behind, and the new staleness and usual share."""
-    difference = best.channels - _update.run(problem, learner.arrays)[0]
-    change = _regression.centre(_regression.filtered(difference, best.taps), problem.weights)
+    difference = best.channels - gauss_newton.run(problem, learner.arrays)[0]
+    change = fir.centre(fir.filtered(difference, best.taps), problem.weights)
     staleness = _STALENESS_DECAY * learner.staleness / problem.unit**2
-    staleness += _regression.mean_square(change, problem.weights)
+    staleness += fir.mean_square(change, problem.weights)
 
-    block = problem.target.reshape(_learner.NUM_BLOCKS, -1)[problem.num_blocks - 1]
+    block = problem.target.reshape(learning.NUM_BLOCKS, -1)[problem.num_blocks - 1]
     error = learner.band_error / (len(block) * problem.unit**2)
     share = error / ((block**2).mean() + SILENCE)
     stale = staleness > _STALE_SHARE * error + _LEAST_CHANGE

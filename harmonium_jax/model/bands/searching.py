@@ -17,7 +17,7 @@ from harmonium_jax._internal.ring import Ring
 from harmonium_jax.detectors.base import AbstractDetector
 from harmonium_jax.detectors.selection import assess, propose
 from harmonium_jax.filters import AbstractFilter
-from harmonium_jax.model import _lanes
+from harmonium_jax.model.bands import filtering
 
 REVIEWED_FRAMES = 128  # What the detector sees.
 _GATE_MEMORY = 0.6  # The weight that earlier evidence keeps at a review.
@@ -71,7 +71,7 @@ def init(num_stages: int, num_sources: int, num_bands: int, num_trials: int) -> 
 
 def record(
     search: Search,
-    lanes: _lanes.Lanes,
+    lanes: filtering.Lanes,
     target: Complex[Array, " bands"],
     error: Complex[Array, " lanes"],
     plain_error: Complex[Array, " lanes"],
@@ -94,14 +94,14 @@ def review(
     detector: AbstractDetector,
     filter: AbstractFilter,
     search: Search,
-    lanes: _lanes.Lanes,
+    lanes: filtering.Lanes,
     history: Ring,
-) -> tuple[Search, _lanes.Lanes]:
+) -> tuple[Search, filtering.Lanes]:
     """Adopts the trials that have won, and starts new ones."""
     return _review(detector, filter, *_adopt(search, lanes), history.in_order())
 
 
-def _adopt(search: Search, lanes: _lanes.Lanes) -> tuple[Search, _lanes.Lanes]:
+def _adopt(search: Search, lanes: filtering.Lanes) -> tuple[Search, filtering.Lanes]:
     """Copies each winning trial over its band."""
     num_bands, num_lanes = len(search.usual_error), len(search.bands)
     bands = search.bands[num_bands:]
@@ -150,9 +150,9 @@ def _review(
     detector: AbstractDetector,
     filter: AbstractFilter,
     search: Search,
-    lanes: _lanes.Lanes,
+    lanes: filtering.Lanes,
     spectra: Complex[Array, "history channels bands"],
-) -> tuple[Search, _lanes.Lanes]:
+) -> tuple[Search, filtering.Lanes]:
     """Refreshes the gates, and starts new trials in the idle lanes."""
     num_stages, num_sources, _ = lanes.gates.shape
     num_bands = len(search.usual_error)
@@ -174,8 +174,8 @@ def _review(
 
     restart = jnp.pad(idle, (num_bands, 0))
     sources = jnp.concatenate([lanes.sources[:, :num_bands], proposal.sources.T], axis=-1)
-    fresh = _lanes.undecided(filter, sources, num_stages)
-    lanes = select(restart, fresh, _lanes.with_gates(lanes, gates))
+    fresh = filtering.undecided(filter, sources, num_stages)
+    lanes = select(restart, fresh, filtering.with_gates(lanes, gates))
     return search._replace(
         countdown=jnp.full_like(search.countdown, review_interval(num_stages, num_sources)),
         bands=search.bands.at[num_bands:].set(bands),

@@ -13,9 +13,11 @@ from harmonium_jax._internal.derivative import call_differentiated, is_only_diff
 from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.pieces import is_traced
-from harmonium_jax.model import _maps, _run, _state
-from harmonium_jax.model._state import State
+from harmonium_jax.model import states
+from harmonium_jax.model.drivers import runs
+from harmonium_jax.model.frozen import maps
 from harmonium_jax.model.harmonium import Harmonium, check_model
+from harmonium_jax.model.states import State
 
 
 class Result(NamedTuple):
@@ -61,15 +63,15 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
     inputs, target = checks.as_pair(x, y, "x", "y")
     state = model.init(inputs.shape[1]) if state is None else state
     if is_traced(model, state, inputs, target):
-        _state.check_state(model, state)
-        _maps.check_size(model, state)
+        states.check_state(model, state)
+        maps.check_size(model, state)
         bare = is_only_differentiated(model, state, inputs, target)
         whole = _identify_differentiated if bare else _identify_traced
         return whole(model, state, inputs, target)
 
-    run, signals = _run.Run(model, state), (np.asarray(inputs), np.asarray(target))
+    run, signals = runs.Run(model, state), (np.asarray(inputs), np.asarray(target))
     estimate = np.concatenate([*run.late_estimates([signals])])[run.lateness :][: len(target)]
-    put, error = jax.device_put, _run.error_of(*signals, estimate)
+    put, error = jax.device_put, runs.error_of(*signals, estimate)
     invalid_samples = put(np.int32(run.invalid_samples))
     return Result(put(estimate), put(error), run.dependency_map, run.state, invalid_samples)
 
@@ -78,16 +80,16 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
 @eqx.filter_jit
 @on_any_mesh
 def _identify_traced(model: Harmonium, state: State, x: Array, y: Array) -> Result:
-    end, late, done, invalid_samples = _run.consume(model, state, x, y, len(y))
+    end, late, done, invalid_samples = runs.consume(model, state, x, y, len(y))
     return Result(*_conclude(model, end, state.num_pending, late, done, x, y), end, invalid_samples)
 
 
 def _identify_differentiated(model: Harmonium, state: State, x: Array, y: Array) -> Result:
     """The same as two programs, each with its own effort."""
-    effort, last_effort = _run.efforts(model, state)
-    gaps = _run.has_gaps(state, *jax.lax.stop_gradient((x, y)))
+    effort, last_effort = runs.efforts(model, state)
+    gaps = runs.has_gaps(state, *jax.lax.stop_gradient((x, y)))
     end, late, done, invalid_samples = call_differentiated(
-        _run.consume if gaps else _run.consume_valid, effort, model, state, x, y, np.int32(len(y))
+        runs.consume if gaps else runs.consume_valid, effort, model, state, x, y, np.int32(len(y))
     )
     estimate, error, dependency_map = call_differentiated(
         _conclude, last_effort, model, end, state.num_pending, late, done, x, y
@@ -99,7 +101,7 @@ def _conclude(
     model: Harmonium, end: State, num_pending: Array, late: Array, done: Array, x: Array, y: Array
 ) -> tuple[Array, Array, Array]:
     """The estimate, in line with `y` and with its last frames, the error and the map."""
-    tail, dependency_map = _run.finish(model, end)
+    tail, dependency_map = runs.finish(model, end)
     late = jax.lax.dynamic_update_slice_in_dim(jnp.pad(late, (0, len(tail))), tail, done, 0)
     estimate = jax.lax.dynamic_slice_in_dim(late, model.latency + num_pending, len(y))
-    return estimate, _run.error_of(x, y, estimate), dependency_map
+    return estimate, runs.error_of(x, y, estimate), dependency_map

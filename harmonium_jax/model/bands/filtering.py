@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax.detectors.selection import gather
 from harmonium_jax.filters import AbstractFilter
-from harmonium_jax.model import _blend
+from harmonium_jax.model.bands import blending
 
 
 class Lanes(NamedTuple):
@@ -21,7 +21,7 @@ class Lanes(NamedTuple):
     sources: Int[Array, "sources lanes"]
     live: Float[Array, "sources lanes"]
     gates: Float[Array, "stages sources lanes"]
-    blend: _blend.Blend
+    blend: blending.Blend
 
 
 def init(
@@ -30,7 +30,7 @@ def init(
     gates: Float[Array, "stages sources lanes"],
 ) -> Lanes:
     live = jnp.ones(sources.shape)
-    return Lanes(filter.init(*gates.shape), sources, live, gates, _blend.init(gates))
+    return Lanes(filter.init(*gates.shape), sources, live, gates, blending.init(gates))
 
 
 def undecided(
@@ -41,7 +41,7 @@ def undecided(
 
 
 def with_gates(lanes: Lanes, gates: Float[Array, "stages sources lanes"]) -> Lanes:
-    return lanes._replace(gates=gates, blend=lanes.blend._replace(prior=_blend.prior(gates)))
+    return lanes._replace(gates=gates, blend=lanes.blend._replace(prior=blending.prior(gates)))
 
 
 def advance(
@@ -53,7 +53,7 @@ def advance(
     """Returns each lane's blended and plain estimates, which depend on earlier targets alone."""
     sources = jnp.where(lanes.live > 0, gather(spectra, lanes.sources), 0)
     state, output = filter.step(lanes.filter, sources, target)
-    blend, estimate = _blend.step(lanes.blend, output, target)
+    blend, estimate = blending.step(lanes.blend, output, target)
     return lanes._replace(filter=state, blend=blend), estimate, output.estimate
 
 

@@ -9,10 +9,11 @@ from harmonium_jax._internal import checks
 from harmonium_jax._internal.numerics import zero_invalid
 from harmonium_jax._internal.pieces import compile_brief, is_traced, pad_samples
 from harmonium_jax.features import running
-from harmonium_jax.model import _frozen, _state
-from harmonium_jax.model._run import piece_size
-from harmonium_jax.model._state import State
+from harmonium_jax.model import states
+from harmonium_jax.model.drivers.runs import piece_size
+from harmonium_jax.model.frozen import freezing
 from harmonium_jax.model.harmonium import Harmonium, check_model
+from harmonium_jax.model.states import State
 
 
 def simulate(model: Harmonium, state: State, x: ArrayLike) -> Float[Array, " samples"]:
@@ -49,8 +50,8 @@ def _simulate(
     model: Harmonium, state: State, x: Float[Array, "samples ..."], length: Int[Array, ""]
 ) -> Float[Array, " padded"]:
     x = x.reshape(len(x), -1)
-    _state.check_state(model, state, x.shape[1])
-    bank, frozen, monitor = model.filterbank, _frozen.freeze(model, state), state.monitor
+    states.check_state(model, state, x.shape[1])
+    bank, frozen, monitor = model.filterbank, freezing.freeze(model, state), state.monitor
     level = jnp.where(monitor.has_offset, monitor.mean[:-1], 0)
     x, invalid = zero_invalid(pad_samples(x, len(x) + -len(x) % bank.hop_size))
     x = jnp.where(invalid, level[None, : x.shape[1]], x)
@@ -64,5 +65,5 @@ def _simulate(
     past = jnp.broadcast_to(rest, (model.num_stages * bank.hop_size + bank.latency, len(rest)))
     # A state of format version 1 ends on silence, as it did when it was saved.
     end = len(past) + jnp.where(state.record.late & ~monitor.has_offset, len(x), length)
-    channels = _frozen.mirror(jnp.concatenate([past, channels]), end, 0)
-    return bank.synthesize(_frozen.predict(model, frozen, channels))
+    channels = freezing.mirror(jnp.concatenate([past, channels]), end, 0)
+    return bank.synthesize(freezing.predict(model, frozen, channels))

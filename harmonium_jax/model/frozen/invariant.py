@@ -21,8 +21,8 @@ from jaxtyping import Array, Bool, Complex, Float
 from harmonium_jax._internal.linear_algebra import conjugate_gradients, invert
 from harmonium_jax._internal.numerics import SILENCE, select
 from harmonium_jax._internal.transforms import fast_length
-from harmonium_jax.model import _record
-from harmonium_jax.model._record import Record
+from harmonium_jax.model.memory import recording
+from harmonium_jax.model.memory.recording import Record
 
 _ROUNDS = 6  # Each measures the noise and the prior again, and refines the last one's solution.
 _STEPS = 20
@@ -82,7 +82,7 @@ class _Fit(NamedTuple):
 
 def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> Response:
     """`has_offset` says that the signals were seen to have one."""
-    sums = _record.add_block(record.sums, record.current)
+    sums = recording.add_block(record.sums, record.current)
     scale, flat = _scales(sums)
     equations = _equations(sums, record.current, scale)
 
@@ -106,7 +106,7 @@ def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> R
     start = _Fit(zeros, zeros[0, 0], zeros[0, 0] + _FIRST_NOISE, needed)
     fit, misfits = jax.lax.scan(refine, start, np.arange(rounds) == rounds - 2)
 
-    lags = _record.taper(record.current, np.arange(len(head)))
+    lags = recording.taper(record.current, np.arange(len(head)))
     taps = fit.taps * lags[None] * (scale[:-1] / scale[-1])[:, None]
     offset = sums.origin[-1] + fit.offset / scale[-1] - (taps.sum(axis=1) * sums.origin[:-1]).sum()
     score = jnp.abs(offset) * scale[-1] * jnp.sqrt(sums.products[1, 1] ** 2 + 1)
@@ -117,7 +117,7 @@ def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> R
     )
 
 
-def _scales(sums: _record.Sums) -> tuple[Float[Array, " signals"], Bool[Array, " channels"]]:
+def _scales(sums: recording.Sums) -> tuple[Float[Array, " signals"], Bool[Array, " channels"]]:
     """One over the root of each signal's energy about its mean, and the constant channels."""
     count = jnp.maximum(sums.products[1, 1], 1)
     energy = jnp.append(jnp.diagonal(sums.correlations[:-2, :, 0]), sums.products[0, 0])
@@ -129,7 +129,7 @@ def _scales(sums: _record.Sums) -> tuple[Float[Array, " signals"], Bool[Array, "
     return jax.lax.rsqrt(energy + SILENCE), flat[:-1]
 
 
-def _equations(sums: _record.Sums, block: _record.Block, scale: Array) -> _Equations:
+def _equations(sums: recording.Sums, block: recording.Block, scale: Array) -> _Equations:
     taps, channels = len(sums.head), len(scale) - 1
     size = fast_length(2 * taps)
     scales = jnp.append(scale, 1)
@@ -142,18 +142,18 @@ def _equations(sums: _record.Sums, block: _record.Block, scale: Array) -> _Equat
     halves = jnp.fft.rfft(correlations[None, :channels] * windows[:, None, None], size)
     toeplitz, smoothed = halves.conj() + halves.swapaxes(1, 2)
 
-    length = (_record.hops_before(block) + block.num_hops).astype(scale.dtype)
+    length = (recording.hops_before(block) + block.num_hops).astype(scale.dtype)
     length *= block.samples.shape[1]
     time = np.arange(-taps, size - taps, dtype=scale.dtype)
     before, within = time < 0, (time >= 0) & (time < taps)
-    last = _record.latest(block)[-taps:] - sums.origin[None]
+    last = recording.latest(block)[-taps:] - sums.origin[None]
     last = jnp.where((time[:taps] >= -length)[:, None], last, 0)
     head = jnp.pad(sums.head - sums.origin[None], [(taps, size - 2 * taps), (0, 0)])
     from_rest = jnp.where(before[:, None], -sums.origin[None], head)
     edges = jnp.stack([jnp.pad(last, [(0, size - taps), (0, 0)]), head, from_rest])
-    ones = _record.taper(block, -1 - time)
+    ones = recording.taper(block, -1 - time)
     edges = (edges * ones[None, :, None] * scale[None, None]).swapaxes(1, 2)
-    head_weights = jnp.where(within & (time < length), _record.taper(block, 2 * length), 0)
+    head_weights = jnp.where(within & (time < length), recording.taper(block, 2 * length), 0)
     others = correlations[:channels] * (1 - np.eye(channels, dtype=scale.dtype))[..., None]
     return _Equations(
         toeplitz=toeplitz,

@@ -13,8 +13,9 @@ from harmonium_jax._internal.ring import Ring
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.detectors.selection import starting_sources
 from harmonium_jax.features import running
-from harmonium_jax.model import _lanes, _learner, _monitor, _record, _search
-from harmonium_jax.model._settings import Settings
+from harmonium_jax.model.bands import filtering, searching
+from harmonium_jax.model.memory import learning, monitoring, recording
+from harmonium_jax.model.settings import Settings
 
 
 class State(NamedTuple):
@@ -25,24 +26,24 @@ class State(NamedTuple):
     num_pending: Int[Array, ""]
     pending_invalid: Bool[Array, "hop given"]
     features: Any
-    monitor: _monitor.Monitor
+    monitor: monitoring.Monitor
     analysis: Float[Array, "latency signals"]
     missing: Bool[Array, " latency"]  # The target samples in `analysis` that are guesses.
     centre: Complex[Array, "signals bands"]
     history: Ring
-    lanes: _lanes.Lanes
-    search: _search.Search | None
+    lanes: filtering.Lanes
+    search: searching.Search | None
     synthesis: Float[Array, " latency"]
-    record: _record.Record
-    learner: _learner.Learner | None = None
+    record: recording.Record
+    learner: learning.Learner | None = None
 
 
 @functools.partial(compile_brief, effort="least")
 def init(model: Settings, num_inputs: int) -> State:
     if not model.adapt:
         return start(model, num_inputs)
-    live = _learner.with_front_end(model, _learner.starting_front_end(model, num_inputs))
-    return start(live, num_inputs)._replace(learner=_learner.init(model, num_inputs))
+    live = learning.with_front_end(model, learning.starting_front_end(model, num_inputs))
+    return start(live, num_inputs)._replace(learner=learning.init(model, num_inputs))
 
 
 def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | None = None) -> State:
@@ -61,16 +62,16 @@ def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | Non
         search, history = None, stages
         lanes = _fixed_lanes(model, model.detector.map, sources, channels)
     else:
-        trials = model.trial_bands or _search.default_trials(stages, bank.num_bands)
-        search = _search.init(stages, slots, bank.num_bands, trials)
-        history = _search.REVIEWED_FRAMES + stages - 1
-        lanes = _lanes.undecided(model.filter, sources[:, search.bands], stages)
+        trials = model.trial_bands or searching.default_trials(stages, bank.num_bands)
+        search = searching.init(stages, slots, bank.num_bands, trials)
+        history = searching.REVIEWED_FRAMES + stages - 1
+        lanes = filtering.undecided(model.filter, sources[:, search.bands], stages)
     return State(
         pending=jnp.zeros((bank.hop_size, num_inputs + 1)),
         num_pending=jnp.zeros((), jnp.int32),
         pending_invalid=jnp.zeros((bank.hop_size, num_inputs + 1), bool),
         features=features,
-        monitor=_monitor.init(channels),
+        monitor=monitoring.init(channels),
         analysis=bank.init(channels + 1),
         missing=jnp.zeros(bank.latency, bool),
         centre=jnp.zeros((channels + 1, bank.num_bands), complex),
@@ -78,7 +79,7 @@ def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | Non
         lanes=lanes,
         search=search,
         synthesis=bank.init(),
-        record=_record.init(bank.hop_size, bank.latency, stages, channels, bank.num_bands),
+        record=recording.init(bank.hop_size, bank.latency, stages, channels, bank.num_bands),
     )
 
 
@@ -96,7 +97,7 @@ def check_state(model: Settings, state: State, num_inputs: int | None = None) ->
     checks.check_state(state, shapes_of(init, model, inputs), "model")
 
 
-def primary(state: State) -> _lanes.Lanes:
+def primary(state: State) -> filtering.Lanes:
     """The lanes of the primary filter."""
     return jax.tree.map(lambda leaf: leaf[..., : state.history.frames.shape[-1]], state.lanes)
 
@@ -106,10 +107,10 @@ def _fixed_lanes(
     map: Float[Array, "... source_bins"] | None,
     sources: Int[Array, "sources bands"],
     channels: int,
-) -> _lanes.Lanes:
+) -> filtering.Lanes:
     stages, (slots, bands) = model.num_stages, sources.shape
     if map is None:
-        return _lanes.init(model.filter, sources, jnp.ones((stages, slots, bands)))
+        return filtering.init(model.filter, sources, jnp.ones((stages, slots, bands)))
     if map.shape[-1] != 2 * bands * channels:
         raise ValueError(
             f"detector's map has {map.shape[-1]} source bins, but the input has {channels} "
@@ -118,4 +119,6 @@ def _fixed_lanes(
     map = jnp.broadcast_to(map, (stages, *map.shape[-2:]))
     strength, chosen = jax.lax.top_k(jax.lax.stop_gradient(map).max(axis=0), slots)
     gates = jnp.take_along_axis(map, chosen[None], axis=2).swapaxes(1, 2)
-    return _lanes.init(model.filter, chosen.T, gates)._replace(live=(strength.T > 0).astype(float))
+    return filtering.init(model.filter, chosen.T, gates)._replace(
+        live=(strength.T > 0).astype(float)
+    )

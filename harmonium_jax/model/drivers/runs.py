@@ -12,9 +12,12 @@ from harmonium_jax._internal.effort import Effort
 from harmonium_jax._internal.numerics import is_valid
 from harmonium_jax._internal.pieces import compile_step, cut
 from harmonium_jax.features import running
-from harmonium_jax.model import _adapt, _frozen, _hop, _learner, _maps, _monitor, _record, _state
-from harmonium_jax.model._state import State
+from harmonium_jax.model import pipeline, states
+from harmonium_jax.model.adaptation import schedule
+from harmonium_jax.model.frozen import freezing, maps
 from harmonium_jax.model.harmonium import Harmonium
+from harmonium_jax.model.memory import learning, monitoring, recording
+from harmonium_jax.model.states import State
 
 # Below this many values in the filter and in the map, compiling takes as long as minutes of signal.
 _SMALL = 2**16
@@ -24,8 +27,8 @@ class Run:
     """Goes on from a state, outside every transformation. Its attributes follow the pieces."""
 
     def __init__(self, model: Harmonium, state: State) -> None:
-        _state.check_state(model, state)
-        _maps.check_size(model, state)
+        states.check_state(model, state)
+        maps.check_size(model, state)
         self.model, self.state = model, state
         self.lateness = model.latency + int(state.num_pending)
         self.invalid_samples = 0
@@ -53,7 +56,7 @@ class Run:
 def efforts(model: Harmonium, state: State) -> tuple[Effort, Effort]:
     """How hard to optimise `consume`, and `finish`, which runs only once."""
     size = sum(leaf.size for leaf in jax.tree.leaves(state.lanes.filter))
-    small = max(size, _maps.num_cells(model, state)) < _SMALL
+    small = max(size, maps.num_cells(model, state)) < _SMALL
     return ("less", "least") if small else ("full", "less")
 
 
@@ -83,9 +86,9 @@ def consume(
     gaps: bool = True,
 ) -> tuple[State, Float[Array, " samples"], Int[Array, ""], Int[Array, ""]]:
     """Scans the whole hops. Returns the late estimate, how much of it is real, and the faults."""
-    _state.check_state(model, state, x.shape[1])
-    state, hops, invalid = _hop.enqueue(state, x, y, length)
-    state, estimate, _, failed = _adapt.advance(model, state, hops._replace(gaps=gaps))
+    states.check_state(model, state, x.shape[1])
+    state, hops, invalid = pipeline.enqueue(state, x, y, length)
+    state, estimate, _, failed = schedule.advance(model, state, hops._replace(gaps=gaps))
     return state, estimate, jnp.asarray(hops.num_hops * model.hop_size), invalid + failed
 
 
@@ -99,13 +102,13 @@ def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Arr
 
     The frames that reach past the end hold a cut-off target, so the frozen model predicts them.
     """
-    bank, frozen = model.filterbank, _frozen.freeze(model, state, hasty=True)
-    front_end = _learner.running_model(model, state.learner).features
-    pending = _monitor.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
+    bank, frozen = model.filterbank, freezing.freeze(model, state, hasty=True)
+    front_end = learning.running_model(model, state.learner).features
+    pending = monitoring.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
     _, pending, _ = running.extend(front_end, state.features, pending)
-    past = _record.latest(state.record.current)[bank.latency :, :-1]
+    past = recording.latest(state.record.current)[bank.latency :, :-1]
     known = jnp.concatenate([past, state.analysis[:, :-1], pending])
-    channels = _frozen.mirror(known, len(known) - len(pending) + state.num_pending, bank.latency)
-    estimate = _frozen.predict(model, frozen, channels)
+    channels = freezing.mirror(known, len(known) - len(pending) + state.num_pending, bank.latency)
+    estimate = freezing.predict(model, frozen, channels)
     tail = bank.synthesize_step(state.synthesis, estimate)[1]
-    return tail, _maps.dependency_map(model, state, frozen)
+    return tail, maps.dependency_map(model, state, frozen)

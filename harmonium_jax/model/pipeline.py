@@ -14,9 +14,10 @@ from harmonium_jax._internal.scan import Periodic, run_if, scan_hops
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.features import running
 from harmonium_jax.filterbank import cut_frames, transform, untransform
-from harmonium_jax.model import _lanes, _monitor, _record, _search
-from harmonium_jax.model._settings import Settings
-from harmonium_jax.model._state import State
+from harmonium_jax.model.bands import filtering, searching
+from harmonium_jax.model.memory import monitoring, recording
+from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.states import State
 
 _ROUNDING = 1e-12  # As a share of an offset's power.
 _CENTRE_MEMORY = 100  # In frames. The operating point follows a drift that is slower than this.
@@ -38,8 +39,8 @@ class Hops(NamedTuple):
 class _Memory(NamedTuple):
     centre: Complex[Array, "signals bands"]
     history: Ring
-    lanes: _lanes.Lanes
-    search: _search.Search | None
+    lanes: filtering.Lanes
+    search: searching.Search | None
 
 
 def enqueue(
@@ -89,7 +90,7 @@ def advance(
     mature = jnp.repeat(notes.num_hops >= 2 * overlap + _YOUNG_FRAMES, hop)
     filled = late.at[:, -1].set(jnp.where(guessed & mature, output, late[:, -1]))
     first = ((notes.num_hops < overlap) & (jnp.arange(len(errors)) < count)).sum(dtype=jnp.int32)
-    record = _record.extend(
+    record = recording.extend(
         state.record, filled.reshape(len(errors), hop, -1), errors, first, count
     )
 
@@ -113,11 +114,11 @@ def advance(
 def _prepare(model: Settings, memory: Any, hop: tuple[Array, Array]) -> tuple[Any, Any]:
     """Fills the gaps of one hop, adds the front end's channels, and shows it to the monitor."""
     (features, monitor), (samples, invalid) = memory, hop
-    samples = _monitor.fill(monitor, samples, invalid)
+    samples = monitoring.fill(monitor, samples, invalid)
     features, channels, failed = running.extend(model.features, features, samples[:, :-1])
     signals = jnp.concatenate([channels, samples[:, -1:]], axis=1)
     heard = ~invalid.any(axis=1).all()
-    monitor, notes = _monitor.step(monitor, signals, heard, samples.shape[1] - 1)
+    monitor, notes = monitoring.step(monitor, signals, heard, samples.shape[1] - 1)
     return (features, monitor), (signals, notes, failed)
 
 
@@ -127,12 +128,12 @@ def _reviews(model: Settings, state: State) -> Periodic | None:
         return None
 
     def review(memory: Any) -> _Memory:
-        search, lanes = _search.review(
+        search, lanes = searching.review(
             detector, model.filter, memory.search, memory.lanes, memory.history
         )
         return memory._replace(search=search, lanes=lanes)
 
-    interval = _search.review_interval(*state.lanes.gates.shape[:2])
+    interval = searching.review_interval(*state.lanes.gates.shape[:2])
     return Periodic(review, lambda memory: memory.search.countdown, interval)
 
 
@@ -140,7 +141,7 @@ def _frame(
     model: Settings,
     gaps: bool,
     memory: _Memory,
-    frame: tuple[Complex[Array, "signals bands"], Bool[Array, " window"], _monitor.Notes],
+    frame: tuple[Complex[Array, "signals bands"], Bool[Array, " window"], monitoring.Notes],
 ) -> tuple[_Memory, tuple[Complex[Array, " bands"], Float[Array, " bands"]]]:
     """Returns the estimate, and the power of the plain filter's error.
 
@@ -167,16 +168,16 @@ def _frame(
 
     history = history.write(sources)
     targets = filled if search is None else filled[search.bands]
-    lanes, blended, plain = _lanes.advance(model.filter, lanes, sources, targets)
+    lanes, blended, plain = filtering.advance(model.filter, lanes, sources, targets)
     if search is not None and not isinstance(model.detector, Fixed):
-        search = _search.record(search, lanes, filled, targets - blended, targets - plain)
+        search = searching.record(search, lanes, filled, targets - blended, targets - plain)
     outputs = blended[:bands] + offsets[-1], power(filled - plain[:bands])
     return _Memory(centre, history, lanes, search), outputs
 
 
 def _fill_gaps(
     model: Settings,
-    lanes: _lanes.Lanes,
+    lanes: filtering.Lanes,
     sources: Complex[Array, "channels bands"],
     target: Complex[Array, " bands"],
     missing: Bool[Array, " window"],
@@ -190,7 +191,7 @@ def _fill_gaps(
 
     def guess(_: Array) -> Array:
         nothing = jnp.zeros_like(lanes.live[0], complex)
-        blended, plain = _lanes.advance(filter, lanes, sources, nothing)[1:]
+        blended, plain = filtering.advance(filter, lanes, sources, nothing)[1:]
         predicted = jnp.where(missing.all(), plain, blended)[: bank.num_bands]
         return transform(bank, jnp.where(missing, untransform(bank, predicted - given), 0))
 

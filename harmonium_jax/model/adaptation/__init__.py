@@ -1,0 +1,1 @@
+"""Learning a front end online, under `adapt=True`."""

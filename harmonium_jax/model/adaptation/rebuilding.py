@@ -1,0 +1,112 @@
+"""New band filters for new parameters: the excerpt is run again, from a fresh state.
+
+A lattice cannot be told that its past sources have changed, and would take seconds to forget them.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from harmonium_jax._internal.numerics import HIGHEST, SILENCE
+from harmonium_jax.detectors import Fixed
+from harmonium_jax.features import adapting
+from harmonium_jax.features.base import Filters
+from harmonium_jax.model import pipeline, states
+from harmonium_jax.model.adaptation import fir, gauss_newton
+from harmonium_jax.model.adaptation.fir import Signal
+from harmonium_jax.model.adaptation.gauss_newton import Candidate, Problem
+from harmonium_jax.model.memory import learning
+from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.states import State
+
+_CHANCE = 2.5  # A channel is real if it explains this many times what it would of noise alone.
+_IDLE = 1.5  # The same, to give a channel up. It is lower, so that none comes and goes.
+_EXPLAINED = 0.1  # With more of the target left over, as in a pause, no channel is given up.
+_ROUNDING = 1e-7  # The share of the target that a fit can explain by rounding errors.
+_COPY_RESIDUAL = 1e-4  # A lattice loses 30 dB and more on sources that differ by less than this.
+_KEPT = "pending", "num_pending", "pending_invalid", "synthesis"
+
+
+def simplify(
+    problem: Problem, candidate: Candidate, noise: Float[Array, ""]
+) -> tuple[Candidate, Bool[Array, ""]]:
+    """The plainest parameters that fit as well, and whether they are worth a rebuild."""
+    taps, inputs, strengths = candidate.taps, problem.x.shape[1], _strengths(candidate)
+    chance = noise * taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)  # Of one filter.
+    real = _CHANCE * chance + _ROUNDING
+    idle = jnp.where(noise < _EXPLAINED, _IDLE * chance + _ROUNDING, 0)
+    pressing = [jnp.zeros((), bool)]
+
+    def change(part: Any, own: slice) -> Any:
+        nonlocal taps
+        if adapting.has(part, "simplify_channels"):
+            filters = Filters(problem.x, taps[:inputs], taps[own], strengths[own], real, idle)
+            part, filters, now = part.simplify_channels(filters)
+            taps = taps.at[:inputs].set(filters.input_taps).at[own].set(filters.taps)
+            pressing.append(now)
+        return part
+
+    front_end = adapting.with_arrays(problem.front_end, candidate.arrays)
+    arrays = adapting.arrays_of(adapting.map_channels(change, front_end, inputs))
+    return candidate._replace(arrays=arrays, taps=taps), jnp.stack(pressing).any()
+
+
+def rerun(problem: Problem, candidate: Candidate) -> Candidate:
+    """Brings its channels and memories up to date with its arrays."""
+    channels, memories, _ = gauss_newton.run(problem, candidate.arrays)
+    return candidate._replace(channels=channels, memories=memories)
+
+
+def replay(model: Settings, state: State, problem: Problem, candidate: Candidate) -> State:
+    """The search sits this out. Spare slots start with the channels that explain the most."""
+    learner: Any = state.learner
+    excerpt, inputs = learner.excerpt, problem.x.shape[1]
+    muted = _copied_inputs(candidate.channels, inputs)
+    order = jnp.argsort(jnp.where(muted, 1, -_strengths(candidate)))
+
+    live = learning.running_model(model, learner)
+    fresh = states.start(live, inputs, order)
+    fresh = fresh._replace(features=excerpt.memory, learner=learner._replace(muted=muted))
+    if not isinstance(model.detector, Fixed):
+        live = eqx.tree_at(lambda m: m.detector, live, Fixed())
+    y = jnp.where(excerpt.has_slid, _from_rest(problem, candidate), problem.y)
+    samples = excerpt.samples.at[..., -1].set(y.reshape(excerpt.samples.shape[:2]))
+    hops = pipeline.Hops(jnp.where(excerpt.invalid, 0, samples), excerpt.invalid, excerpt.num_hops)
+    rebuilt = pipeline.advance(live, fresh, hops)[0]
+    return rebuilt._replace(**{name: getattr(state, name) for name in _KEPT})
+
+
+def _from_rest(problem: Problem, candidate: Candidate) -> Signal:
+    """The target, had the system been at rest before the excerpt, as a fresh filter takes it to be.
+
+    Its first samples hold the response to earlier input, so the FIR filters stand in for them.
+    """
+    x, num_taps = problem.x, candidate.taps.shape[1]
+    about_zero = (x.mean(axis=0) ** 2 < x.var(axis=0)).all()
+    rest = jnp.where(about_zero, 0, candidate.channels.mean(axis=0))
+    response = problem.unit * fir.filtered(candidate.channels - rest[None], candidate.taps)
+    offset = fir.mean(problem.y - response, problem.weights)
+    return problem.y.at[:num_taps].set(response[:num_taps] + offset)
+
+
+def _strengths(candidate: Candidate) -> Float[Array, " channels"]:
+    """The power that each channel adds to the estimate."""
+    return jax.lax.stop_gradient(
+        jax.vmap(_response)(candidate.channels.T, candidate.taps).var(axis=1)
+    )
+
+
+def _response(channel: Signal, taps: Float[Array, " taps"]) -> Signal:
+    return fir.filtered(channel[:, None] - channel.mean(), taps[None])
+
+
+def _copied_inputs(channels: Float[Array, "samples all"], inputs: int) -> Bool[Array, " all"]:
+    """The inputs that a channel of the front end all but equals, as on a linear system."""
+    centred = jax.lax.stop_gradient(channels - channels.mean(axis=0, keepdims=True))
+    centred *= jax.lax.rsqrt((centred**2).sum(axis=0, keepdims=True) + SILENCE)
+    correlation = jnp.matmul(centred.T, centred[:, inputs:], precision=HIGHEST)
+    copied = (correlation**2 > 1 - _COPY_RESIDUAL).any(axis=1)
+    return copied & (jnp.arange(len(copied)) < inputs)

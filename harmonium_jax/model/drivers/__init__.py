@@ -1,0 +1,1 @@
+"""The functions that run a model on whole signals."""

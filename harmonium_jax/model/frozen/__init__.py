@@ -1,0 +1,1 @@
+"""The fixed model that a state stands for, which `simulate` runs."""
