@@ -8,9 +8,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, sum_last
-from harmonium_jax.filters._statistics import Statistics, Temper
 from harmonium_jax.filters.base import FilterOutput, check_frame
-from harmonium_jax.filters.diagonal import DiagonalKalman
+from harmonium_jax.filters.diagonal import DiagonalKalman, update
+from harmonium_jax.filters.diagonal_base import predict
+from harmonium_jax.filters.statistics import Statistics, Temper
 
 _TEMPER = Temper(
     misfit_rate=0.06,
@@ -65,9 +66,9 @@ class EchoKalman(DiagonalKalman):
         target: Complex[Array, " bands"],
     ) -> tuple[EchoKalmanState, FilterOutput]:
         check_frame(state.weights.shape, sources, target)
-        (x, estimate), y = self._predict(state, sources), Split.of(target)
-        echo_level, live = _track_level(state.echo_level, estimate, y)
-        return self._learn(state._replace(echo_level=echo_level), x, estimate, y, _TEMPER, live)
+        prediction, y = predict(state, sources), Split.of(target)
+        echo_level, live = _track_level(state.echo_level, prediction[-1], y)
+        return update(self, state._replace(echo_level=echo_level), prediction, y, _TEMPER, live)
 
 
 def compare(target: Split, estimate: Split) -> tuple[Float[Array, ""], Float[Array, ""]]:

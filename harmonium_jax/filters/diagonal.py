@@ -1,39 +1,37 @@
 """A transversal Kalman filter with one variance for each tap."""
 
-import functools
-import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal.checks import check_range
-from harmonium_jax._internal.fusion import LONGEST_WRITTEN_OUT, materialize
+from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import (
-    HIGHEST,
     Split,
-    push,
     safe_divide,
-    sum_before,
-    sum_first,
 )
-from harmonium_jax.filters._statistics import (
+from harmonium_jax.filters.base import FilterOutput, check_frame
+from harmonium_jax.filters.diagonal_base import (
+    AbstractDiagonal,
+    for_each_stage,
+    geometric_prior,
+    predict,
+    sum_stages,
+    sum_taps,
+)
+from harmonium_jax.filters.statistics import (
     Statistics,
     Temper,
     check_divergence,
     track_coupling,
     track_misfit,
 )
-from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 
 _GENERAL = Temper()
 _NOISE_MEMORY = 0.6  # So short that the first frames of double talk already slow the learning.
 _REOPEN_ON_DIVERGENCE = 0.7  # A band that loses all its taps gets most of its prior back.
 _REOPEN_ON_MISFIT = 0.003  # Slowly, for taps near zero, which process noise does not reach.
-_LONGEST_TRUSTED_SHIFT = 3  # In frames. After a longer move the system has most likely changed.
-_REOPEN_ON_SHIFT = 0.2  # The least share of its prior that a tap has after any move.
 
 
 class DiagonalKalmanState(NamedTuple):
@@ -45,7 +43,7 @@ class DiagonalKalmanState(NamedTuple):
     statistics: Statistics
 
 
-class DiagonalKalman(AbstractFilter):
+class DiagonalKalman(AbstractDiagonal):
     """The cheapest filter, and the one for noisy targets: it ignores how taps covary.
 
         η = Σ c P |x|² + r × measured noise,        H ← a s H + r c P x* error / η,
@@ -99,7 +97,7 @@ class DiagonalKalman(AbstractFilter):
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> DiagonalKalmanState:
         shape = num_stages, num_sources, num_bands
         statistics = Statistics.zeros(num_sources, num_bands)
-        variance = jnp.broadcast_to(self._prior(shape), shape)
+        variance = jnp.broadcast_to(self.prior(shape), shape)
         return DiagonalKalmanState(Split.zeros(shape), Split.zeros(shape), variance, statistics)
 
     def step(
@@ -109,113 +107,49 @@ class DiagonalKalman(AbstractFilter):
         target: Complex[Array, " bands"],
     ) -> tuple[DiagonalKalmanState, FilterOutput]:
         check_frame(state.weights.shape, sources, target)
-        x, estimate = self._predict(state, sources)
-        return self._learn(state, x, estimate, Split.of(target), _GENERAL)
+        return update(self, state, predict(state, sources), Split.of(target), _GENERAL)
 
-    def taps(
-        self, state: Any, gates: Float[Array, "stages bands"] | None = None
-    ) -> Complex[Array, "stages sources bands"]:
-        return (state.weights if gates is None else state.weights * gates[:, None]).join()
-
-    def realign(
-        self,
-        state: Any,  # A subclass may add fields.
-        shift: Int[Array, ""],
-        history: Complex[Array, "stages sources bands"],
-    ) -> Any:
-        """Follows sources that now come `shift` frames later, and is less sure of the taps."""
-        size = len(state.variance)
-        stages = jnp.arange(size)[:, None, None] + shift
-
-        def moved(taps: Array) -> Array:
-            padded = jnp.pad(taps, [(size, size), (0, 0), (0, 0)])
-            return jax.lax.dynamic_slice_in_dim(padded, size + jnp.clip(shift, -size, size), size)
-
-        trusted = (stages >= 0) & (stages < size) & (jnp.abs(shift) <= _LONGEST_TRUSTED_SHIFT)
-        prior = self._prior(state.variance.shape)
-        variance = jnp.where(
-            trusted, jnp.maximum(moved(state.variance), _REOPEN_ON_SHIFT * prior), prior
-        )
-        return state._replace(
-            history=Split.of(history), weights=state.weights.map(moved), variance=variance
-        )
-
-    def _predict(self, state: Any, sources: Array) -> tuple[tuple[Split, Split], Split]:
-        """The newest frame and the delay line that it heads, and the estimate."""
-        newest = Split.of(sources)
-        line = jax.tree.map(push, newest, state.history)
-        return (newest, line), _sum_taps(operator.mul, state.weights, line)
-
-    def _learn(
-        self,
-        state: Any,
-        sources: tuple[Split, Split],
-        estimate: Split,
-        y: Split,
-        temper: Temper,
-        live: Array | float = 1.0,
-    ) -> tuple[Any, FilterOutput]:
-        """The update. Where `live` is 0 the filter stands still."""
-        (newest, x), weights, variance = sources, state.weights, state.variance
-        statistics, activity, coupling = track_coupling(state.statistics, newest, y, live)
-        partial_estimates = _sum_stages(weights * x)
-        uncertainty = _sum_taps(lambda p, x: p * x.power() * coupling[None], variance, x)
-
-        statistics, scale = check_divergence(statistics, estimate * live, y, temper)
-        error = y - estimate * scale
-        noise = _NOISE_MEMORY * statistics.noise + (1 - _NOISE_MEMORY) * error.power()
-        precision = safe_divide(live, uncertainty + self.relaxation * noise)
-        statistics, misfit = track_misfit(statistics, estimate * scale, error, precision, temper)
-
-        rate, leak = _for_each_stage(coupling * precision[None]), live * (1 - self.transition)
-        correction = _for_each_stage(error[None] * (self.relaxation * rate[0]))
-        weights = weights * _for_each_stage((1 - leak) * scale)[None]
-        weights = materialize(weights + x.conj() * correction * variance)
-
-        drift = activity * (self.process_noise + self.tracking * misfit)[None]
-        reopening = leak * (1 + self.transition) + _REOPEN_ON_DIVERGENCE * (1 - scale)
-        reopening = reopening[None] + _REOPEN_ON_MISFIT * activity * misfit[None] ** 2
-        resolved = temper.certainty * variance * x.power() * rate
-        variance *= jnp.maximum(1 - resolved, temper.least_kept)
-        variance += _for_each_stage(safe_divide(drift, coupling)) * weights.power()
-        variance += _for_each_stage(jnp.minimum(reopening, 1)) * (self._prior(x.shape) - variance)
-
-        state = state._replace(
-            history=x,
-            weights=weights,
-            variance=jnp.minimum(variance, 1),
-            statistics=statistics._replace(noise=noise),
-        )
-        return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)
-
-    def _prior(self, shape: tuple[int, ...]) -> Float[Array, "stages 1 1"]:
-        profile = self.decay ** jnp.arange(shape[0], dtype=float)
-        return materialize(profile / (profile.sum() * shape[1]))[:, None, None]
+    def prior(self, shape: tuple[int, ...]) -> Float[Array, "stages 1 1"]:
+        return geometric_prior(self.decay, shape)
 
 
-def _for_each_stage(value: Any) -> Any:
-    """Adds the axis of the stages to a value that is computed once, and not by each of them."""
-    return materialize(value)[None]
+def update(
+    kalman: DiagonalKalman,
+    state: Any,
+    prediction: tuple[Split, Split, Split],
+    y: Split,
+    temper: Temper,
+    live: Array | float = 1.0,
+) -> tuple[Any, FilterOutput]:
+    """Learns from what `predict` gave. Where `live` is 0 the filter stands still."""
+    (newest, x, estimate), weights, variance = prediction, state.weights, state.variance
+    statistics, activity, coupling = track_coupling(state.statistics, newest, y, live)
+    partial_estimates = sum_stages(weights * x)
+    uncertainty = sum_taps(lambda p, x: p * x.power() * coupling[None], variance, x)
 
+    statistics, scale = check_divergence(statistics, estimate * live, y, temper)
+    error = y - estimate * scale
+    noise = _NOISE_MEMORY * statistics.noise + (1 - _NOISE_MEMORY) * error.power()
+    precision = safe_divide(live, uncertainty + kalman.relaxation * noise)
+    statistics, misfit = track_misfit(statistics, estimate * scale, error, precision, temper)
 
-def _sum_stages(terms: Split) -> Split:
-    """Row m is the sum over all sources, and over the stages up to m."""
-    shares = terms.map(lambda part: sum_first(part.swapaxes(0, 1)))
-    return shares.map(sum_before) + shares
+    rate, leak = for_each_stage(coupling * precision[None]), live * (1 - kalman.transition)
+    correction = for_each_stage(error[None] * (kalman.relaxation * rate[0]))
+    weights = weights * for_each_stage((1 - leak) * scale)[None]
+    weights = materialize(weights + x.conj() * correction * variance)
 
+    drift = activity * (kalman.process_noise + kalman.tracking * misfit)[None]
+    reopening = leak * (1 + kalman.transition) + _REOPEN_ON_DIVERGENCE * (1 - scale)
+    reopening = reopening[None] + _REOPEN_ON_MISFIT * activity * misfit[None] ** 2
+    resolved = temper.certainty * variance * x.power() * rate
+    variance *= jnp.maximum(1 - resolved, temper.least_kept)
+    variance += for_each_stage(safe_divide(drift, coupling)) * weights.power()
+    variance += for_each_stage(jnp.minimum(reopening, 1)) * (kalman.prior(x.shape) - variance)
 
-def _sum_taps(term: Callable[..., Any], *arrays: Any) -> Any:
-    """Sums `term` over stages and sources. A first, written-out sum fuses with the term."""
-    stages = len(jax.tree.leaves(arrays)[0])
-    run = next(stages // parts for parts in (4, 5, 3, 2, 1) if stages % parts == 0)
-    slices = (operator.itemgetter(slice(start, start + run)) for start in range(0, stages, run))
-    partial = functools.reduce(operator.add, (term(*jax.tree.map(s, arrays)) for s in slices))
-
-    def finish(x: Array) -> Array:
-        return sum_first(
-            sum_first(x)
-            if run <= LONGEST_WRITTEN_OUT
-            else jnp.tensordot(jnp.ones(run), x, 1, precision=HIGHEST)
-        )
-
-    return materialize(jax.tree.map(finish, materialize(partial)))
+    state = state._replace(
+        history=x,
+        weights=weights,
+        variance=jnp.minimum(variance, 1),
+        statistics=statistics._replace(noise=noise),
+    )
+    return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, push, sum_through
-from harmonium_jax.filters import _levels
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
+from harmonium_jax.filters.levels import KalmanLevels, track
 
 # Two guards keep the covariance definite in float32. No update may shrink a variance by more than
 # the first, and the diagonal grows by the second, which outweighs an update's rounding.
@@ -26,7 +26,7 @@ class KalmanState(NamedTuple):
     weights: Split
     memory: Split
     covariance: Split
-    levels: _levels.KalmanLevels
+    levels: KalmanLevels
 
 
 class Kalman(AbstractFilter):
@@ -73,7 +73,7 @@ class Kalman(AbstractFilter):
         covariance = Split.zeros((num_taps, num_taps, num_bands))
         if self.prior_variance is not None:
             covariance = _add_diagonal(covariance, jnp.full((num_taps, 1), self.prior_variance))
-        levels = _levels.KalmanLevels.zeros(num_sources, num_bands)
+        levels = KalmanLevels.zeros(num_sources, num_bands)
         return KalmanState(Split.zeros(shape), Split.zeros(shape), covariance, levels)
 
     def step(
@@ -91,7 +91,7 @@ class Kalman(AbstractFilter):
         estimates = shares.map(sum_through)
         estimate = estimates[-1]
         error = y - estimate
-        levels, added = _levels.track(
+        levels, added = track(
             state.levels, newest.power(), y.power(), error.power(), self.process_noise
         )
         if self.prior_variance is not None:

@@ -10,9 +10,9 @@ from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import safe_divide, sum_through
 from harmonium_jax._internal.stacked import Stacked, dot
-from harmonium_jax.filters import _prediction, _transversal
-from harmonium_jax.filters._levels import LEAST_FREEDOM, Energies
+from harmonium_jax.filters import prediction, transversal
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
+from harmonium_jax.filters.levels import LEAST_FREEDOM, Energies
 
 _NOISE_MEMORY = 0.9  # The recent noise is that of about ten frames.
 # A frame counts for less once the recent noise exceeds the usual noise by this factor.
@@ -27,16 +27,16 @@ class _AbstractLattice(AbstractFilter):
         self, state: Any, gates: Float[Array, "stages bands"] | None = None
     ) -> Complex[Array, "stages sources bands"]:
         weights = state.weights if gates is None else state.weights * gates[:, None]
-        return _transversal.to_taps(state.predictor, weights)
+        return transversal.to_taps(state.predictor, weights)
 
     def frozen_taps(self, state: Any) -> Complex[Array, "stages sources bands"]:
-        return _transversal.with_prior(state.predictor, state.energies, self.taps(state))
+        return transversal.with_prior(state.predictor, state.energies, self.taps(state))
 
 
 class LeastSquaresLatticeState(NamedTuple):
     """The recent noise is `residual / freedom`: least-squares error per degree of freedom."""
 
-    predictor: _prediction.Predictor
+    predictor: prediction.Predictor
     weights: Stacked
     residual: Float[Array, " bands"]
     freedom: Float[Array, " bands"]
@@ -74,7 +74,7 @@ class LeastSquaresLattice(_AbstractLattice):
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> LeastSquaresLatticeState:
         shape = num_stages, num_sources, num_bands
         return LeastSquaresLatticeState(
-            _prediction.init(*shape),
+            prediction.init(*shape),
             Stacked.zeros(shape),
             jnp.zeros(num_bands),
             jnp.zeros(num_bands),
@@ -88,7 +88,7 @@ class LeastSquaresLattice(_AbstractLattice):
         target: Complex[Array, " bands"],
     ) -> tuple[LeastSquaresLatticeState, FilterOutput]:
         x, y = _frame(state.weights, sources, target)
-        predictor, novelty = _prediction.step(state.predictor, x, self.forgetting)
+        predictor, novelty = prediction.step(state.predictor, x, self.forgetting)
 
         estimates = _partial_estimates(state.weights, predictor)
         errors = y[None] - estimates
@@ -106,7 +106,7 @@ class LeastSquaresLattice(_AbstractLattice):
 class KalmanLatticeState(NamedTuple):
     """`spread` is s, and `noise` is the recent noise power. The usual one is in `energies`."""
 
-    predictor: _prediction.Predictor
+    predictor: prediction.Predictor
     weights: Stacked
     spread: Float[Array, " bands"]
     noise: Float[Array, " bands"]
@@ -154,7 +154,7 @@ class KalmanLattice(_AbstractLattice):
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> KalmanLatticeState:
         shape = num_stages, num_sources, num_bands
         return KalmanLatticeState(
-            _prediction.init(*shape),
+            prediction.init(*shape),
             Stacked.zeros(shape),
             jnp.ones(num_bands),
             jnp.zeros(num_bands),
@@ -168,7 +168,7 @@ class KalmanLattice(_AbstractLattice):
         target: Complex[Array, " bands"],
     ) -> tuple[KalmanLatticeState, FilterOutput]:
         x, y = _frame(state.weights, sources, target)
-        predictor, novelty = _prediction.step(state.predictor, x, self.forgetting)
+        predictor, novelty = prediction.step(state.predictor, x, self.forgetting)
         estimates = _partial_estimates(state.weights, predictor)
         estimate, variance = estimates[-1], state.spread * novelty
         error = y - estimate
@@ -197,7 +197,7 @@ def _frame(weights: Stacked, sources: Array, target: Array) -> tuple[Stacked, St
     return materialize((Stacked.of(sources), Stacked.of(target)))
 
 
-def _partial_estimates(weights: Stacked, predictor: _prediction.Predictor) -> Stacked:
+def _partial_estimates(weights: Stacked, predictor: prediction.Predictor) -> Stacked:
     """Σ_{j≤m} H[j]ᴴ b[j], for each m."""
     return materialize(dot(predictor.backward_error, weights.conj(), 1)).map(sum_through)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from harmonium_jax._internal.numerics import Split
 from harmonium_jax._internal.stacked import Stacked
 from harmonium_jax.files.saved.areas import Area, Parts
-from harmonium_jax.filters._levels import Energies
+from harmonium_jax.filters.levels import Energies
 
 
 def _stack_splits(fields: Parts) -> Parts:
@@ -51,17 +51,17 @@ AREA = Area(
         "filters.LeastSquaresLattice": "filters.lattice.LeastSquaresLattice",
     },
     records={
-        "filters.Covariance": "filters._covariance.Covariance",
+        "filters.Covariance": "filters.covariance.Covariance",
         "filters.DiagonalKalmanState": "filters.diagonal.DiagonalKalmanState",
-        "filters.Energies": "filters._levels.Energies",
+        "filters.Energies": "filters.levels.Energies",
         "filters.KalmanLatticeState": "filters.lattice.KalmanLatticeState",
         "filters.KalmanState": "filters.kalman.KalmanState",
         "filters.LeastSquaresLatticeState": "filters.lattice.LeastSquaresLatticeState",
-        "filters.Levels": "filters._levels.KalmanLevels",
+        "filters.Levels": "filters.levels.KalmanLevels",
         "filters.Output": "filters.base.FilterOutput",
-        "filters.Predictor": "filters._prediction.Predictor",
+        "filters.Predictor": "filters.prediction.Predictor",
         "filters.Stacked": "_internal.stacked.Stacked",
-        "filters.Statistics": "filters._statistics.Statistics",
+        "filters.Statistics": "filters.statistics.Statistics",
     },
     converters={
         1: {

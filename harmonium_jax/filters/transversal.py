@@ -19,8 +19,8 @@ from jaxtyping import Array, Complex, Float
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import HIGHEST, SILENCE, push, safe_divide, safe_sqrt
 from harmonium_jax._internal.stacked import Stacked, dot
-from harmonium_jax.filters._levels import Energies
-from harmonium_jax.filters._prediction import Predictor
+from harmonium_jax.filters.levels import Energies
+from harmonium_jax.filters.prediction import Predictor
 
 # The prior costs the cube of a band's taps. At this many, that is a few milliseconds for each band.
 MOST_TAPS_WITH_PRIOR = 192

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from harmonium_jax._internal.fusion import materialize, materialize_gradient
 from harmonium_jax._internal.numerics import SILENCE, prepend, sum_before
 from harmonium_jax._internal.stacked import Stacked, dot
-from harmonium_jax.filters._covariance import Covariance, observe, project
+from harmonium_jax.filters.covariance import Covariance, observe, project
 
 # Three shares of a source's recent peak power bound the energy of a direction. It starts with the
 # first. Forgetting stops at the second, which prevents wind-up under silence, tones and identical
