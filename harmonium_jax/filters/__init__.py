@@ -2,7 +2,7 @@
 
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput
 from harmonium_jax.filters.diagonal import DiagonalKalman
-from harmonium_jax.filters.driver import run
+from harmonium_jax.filters.driver import detect, run
 from harmonium_jax.filters.kalman import Kalman
 from harmonium_jax.filters.lattice import KalmanLattice, LeastSquaresLattice
 
@@ -13,5 +13,6 @@ __all__ = [
     "Kalman",
     "KalmanLattice",
     "LeastSquaresLattice",
+    "detect",
     "run",
 ]

@@ -1,11 +1,12 @@
-"""A filter over whole spectra."""
+"""A filter, or a detector, over whole spectra."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Complex
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal import checks
 from harmonium_jax._internal.mesh import on_any_mesh
@@ -46,6 +47,39 @@ def run(
     """
     if not isinstance(filter, AbstractFilter):
         raise TypeError(f"filter={filter!r} is no filter: pass an instance from hj.filters.")
+    return _scan(filter, *_check(sources, target, num_stages), state)
+
+
+def detect(
+    detector: Callable[[Array, Array], Array],
+    sources: Complex[ArrayLike, "frames sources bands"],
+    target: Complex[ArrayLike, "frames bands"],
+    num_stages: int,
+) -> Float[Array, "stages sources bands"]:
+    """Scores which of a filter's taps matter, from 0 to 1. A half or more means a dependency.
+
+    The arguments are those of `run`, and the scores have the shape of the filter's `taps`.
+
+    Args:
+        detector: `hj.detectors.Network()`, `hj.detectors.Correlation()`, or your own.
+        sources: The candidates. The first `num_stages - 1` frames serve only as history.
+        target: What they may explain. The network was trained on 128 frames of it.
+        num_stages: The lags to score.
+
+    Example:
+        >>> sources = jax.random.normal(jax.random.key(0), (130, 4, 1), complex)
+        >>> target = jnp.roll(sources[:, 3], 2, axis=0)  # Source 3, two frames late.
+        >>> scores = hj.filters.detect(hj.detectors.Correlation(), sources, target, 3)
+        >>> np.argwhere(scores > 0.5).tolist()
+        [[2, 3, 0]]
+    """
+    x, y, num_stages = _check(sources, target, num_stages)
+    if len(x) < num_stages:
+        raise ValueError(f"sources has {len(x)} frames: pass at least num_stages={num_stages}.")
+    return detector(x.T, y[num_stages - 1 :].T).T
+
+
+def _check(sources: ArrayLike, target: ArrayLike, num_stages: int) -> tuple[Array, Array, int]:
     num_stages = checks.check_integer(num_stages, "num_stages", 1, _MOST_STAGES)
     x, y = jnp.asarray(sources, complex), jnp.asarray(target, complex)
     if x.ndim not in (2, 3) or y.shape != (len(x), x.shape[-1]) or 0 in x.shape[1:]:
@@ -53,7 +87,7 @@ def run(
             f"sources has shape {x.shape} and target {y.shape}: pass (frames, sources, bands) and "
             "(frames, bands), as Filterbank.analyze gives them. For a batch, use jax.vmap."
         )
-    return _scan(filter, x if x.ndim == 3 else x[:, None], y, num_stages, state)
+    return x if x.ndim == 3 else x[:, None], y, num_stages
 
 
 @eqx.filter_jit
