@@ -24,6 +24,7 @@ nav:
       - echo.md
       - differentiation.md
       - files.md
+      - export.md
   - Notebooks: []
   - Background:
       - how-it-works.md

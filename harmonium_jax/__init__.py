@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from harmonium_jax.discovery.response import frequency_response
     from harmonium_jax.discovery.result import Discovery
     from harmonium_jax.echo import EchoCanceller, EchoResult, EchoStream, cancel_echo
+    from harmonium_jax.export.driver import export_c
     from harmonium_jax.files.saved.archive import load, save
     from harmonium_jax.filterbank import Filterbank
     from harmonium_jax.fitting.driver import fit
@@ -36,6 +37,7 @@ __all__ = [
     "detectors",
     "discover",
     "enable_cache",
+    "export_c",
     "features",
     "filters",
     "fit",
@@ -64,6 +66,7 @@ _HOMES = {
     "cancel_echo": "echo",
     "discover": "discovery.driver",
     "enable_cache": "_internal.cache",
+    "export_c": "export.driver",
     "fit": "fitting.driver",
     "frequency_response": "discovery.response",
     "identify": "model",

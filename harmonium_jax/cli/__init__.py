@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import typer
 
-from harmonium_jax.cli import cancel, demo, discover, identify, simulate, train
+from harmonium_jax.cli import cancel, demo, discover, export, identify, simulate, train
 from harmonium_jax.cli.report import printable
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
@@ -29,6 +29,7 @@ _app.command()(identify.identify)
 _app.command()(discover.discover)
 _app.command()(simulate.simulate)
 _app.command()(cancel.cancel)
+_app.command()(export.export)
 _app.add_typer(train.app, name="train")
 
 

@@ -17,7 +17,7 @@ class Saved(NamedTuple):
         parts = value.values() if type(value) is dict else value
         return cls(list(parts) if type(value) in (dict, list, tuple) else [value])
 
-    def of_kind(self, kind: type) -> list[Any]:
+    def of_kind(self, kind: Any) -> list[Any]:
         return [part for part in self.parts if isinstance(part, kind)]
 
     def states(self) -> list[Any]:
