@@ -20,9 +20,10 @@ peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
 print(time.process_time() - start, int(peak) / 1024)
 """
 OURS = MEASURE.format(
-    "from harmonium_jax.files.tables.reader import read_signals",
-    "table = read_signals(sys.argv[1]); x, y = table.choose_both([], None)\n"
-    "table.signal(x), table.signal([y]), table.sample_rate()",
+    "from harmonium_jax.files.tables.reader import read_table\n"
+    "from harmonium_jax.files.tables.sampling import read_records",
+    "table = read_table(sys.argv[1]); x, y = table.choose_both([], [])\n"
+    "read_records(table, x), read_records(table, y)",
 )
 LOADTXT = MEASURE.format("", "np.loadtxt(sys.argv[1], delimiter=',', skiprows=1)")
 TWO_COLUMNS = LOADTXT.replace("skiprows=1", "skiprows=1, usecols=(1, 2)")

@@ -10,7 +10,7 @@ import harmonium_jax as hj
 from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.identify import FigurePath, check_figure, run_and_draw
-from harmonium_jax.cli.inputs import Signal
+from harmonium_jax.cli.records import Signal
 from harmonium_jax.cli.report import AsJson, Report, decibels
 
 _SAMPLE_RATE = 16_000

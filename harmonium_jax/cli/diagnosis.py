@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.signal
 from jaxtyping import Float
 
-from harmonium_jax.cli.inputs import Signal
+from harmonium_jax.cli.records import Signal
 from harmonium_jax.files.audio.blocks import regroup
 
 _MOST_SAMPLES = 2**19

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from harmonium_jax import plot
 from harmonium_jax._internal.paths import replacing
-from harmonium_jax.cli.inputs import Signal
 from harmonium_jax.cli.learned import carrier_frequencies, describe_carriers
+from harmonium_jax.cli.records import Signal
 from harmonium_jax.cli.report import printable
 from harmonium_jax.cli.streaming import Run
 from harmonium_jax.cli.summary import Summary

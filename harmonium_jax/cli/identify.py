@@ -1,5 +1,6 @@
 """`harmonium identify`."""
 
+import dataclasses
 import enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,9 +12,9 @@ import harmonium_jax as hj
 from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax.cli import options
 from harmonium_jax.cli.cache import enable_compilation_cache
-from harmonium_jax.cli.inputs import Signal, read_pair
+from harmonium_jax.cli.records import Signal
 from harmonium_jax.cli.report import AsJson, Report
-from harmonium_jax.cli.saved import Saved
+from harmonium_jax.cli.saved import Saved, describe
 
 if TYPE_CHECKING:
     from harmonium_jax.cli.streaming import Run
@@ -58,9 +59,7 @@ def _model(text: str, *names: str) -> Any:
 
 
 def identify(
-    input: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="Audio, or a CSV, TSV, .npy, .npz or .mat file.")
-    ],
+    input: Annotated[Path, typer.Argument(metavar="INPUT", help="Audio, or a table.")],
     output: Annotated[
         Path | None,
         typer.Argument(
@@ -110,17 +109,17 @@ def identify(
         raise ValueError("--model brings its own settings: leave out the other model options.")
     if weights and detector in (Detector.correlation, Detector.fixed):
         raise ValueError(f"--detector {detector} has no weights: leave out --weights.")
-    options.check_sample_rate(sample_rate)
     if forgetting is not None and not 0 < forgetting <= 1:
         raise ValueError(f"--forgetting {forgetting:g} is impossible: give above 0, and at most 1.")
-    columns = input_column or [], output_column
-    dialect = options.make_dialect(encoding, delimiter, decimal)
-    x, y = read_pair((input, output), columns, dialect, sample_rate, report)
+    columns = input_column, None if output_column is None else [output_column]
+    reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
+    if saved:
+        model, state, expected = Saved.read(saved).harmonium()
+        reader = dataclasses.replace(reader, model=expected)
+    x, y = reader.stream(input, output)
 
     enable_compilation_cache()
-    if saved:
-        model, state = _load(saved)
-    else:
+    if not saved:
         state, adapt = None, features in _LEARNED
         model = hj.Harmonium(
             *_choose_sizes(y, *sizes, _LEARNED_OVERLAP if adapt else 2),
@@ -133,7 +132,7 @@ def identify(
         )
     run, results, lines = run_and_draw(model, state, x, y, figure, report)
     if save:
-        hj.save(save, {"model": model, "state": run.state})
+        hj.save(save, {"model": model, "state": run.state} | describe(x, y, reader.model))
     report.finish({**results, "saved": save}, {**lines, "Figure": figure, "Saved": save})
 
 
@@ -238,11 +237,3 @@ def _front_end(choice: Features, x: Signal) -> Any:
     if choice is Features.bouc_wen:  # A start that is stable for any input of this peak.
         return hj.features.BoucWen(beta=0.5 / peak, zeta=0.1 / peak)
     return (hj.features.Play if choice is Features.play else hj.features.Polynomial)(scale=peak)
-
-
-def _load(path: Path) -> tuple["hj.Harmonium", Any]:
-    saved = Saved.read(path)
-    models, states = saved.of_kind(hj.Harmonium), saved.states()
-    if len(models) != 1 or len(saved.of_kind(hj.State)) > 1:
-        raise ValueError(f"{path} must hold one Harmonium, and at most one state: save it again.")
-    return models[0], states[0] if len(states) == 1 else None

@@ -20,7 +20,9 @@ InputColumns = Annotated[
     list[str] | None, reading("A name, or a column or channel number from 1. Repeatable.")
 ]
 OutputColumns = Annotated[list[str] | None, reading("Likewise, for the outputs.")]
-SampleRate = Annotated[float | None, reading("A table's rate in Hz.")]
+SampleRate = Annotated[
+    float | None, reading("A table's rate in Hz. Uneven rows are interpolated at it.")
+]
 Delimiter = Annotated[str | None, reading("One character, tab or space.")]
 Decimal = Annotated[str | None, reading("The decimal mark: a point or a comma.")]
 Encoding = Annotated[str | None, reading("A text encoding, such as cp1251.")]
@@ -36,16 +38,12 @@ def make_reader(
     report: Report,
 ) -> Reader:
     """`dialect` is the encoding, the delimiter and the decimal mark."""
-    check_sample_rate(sample_rate)
-    return Reader(columns[0] or [], columns[1] or [], make_dialect(*dialect), sample_rate, report)
-
-
-def check_sample_rate(sample_rate: float | None) -> None:
     if sample_rate is not None and not 0 < sample_rate < math.inf:
         raise ValueError(f"--sample-rate {sample_rate:g} is impossible: give a rate above 0 Hz.")
+    return Reader(columns[0] or [], columns[1] or [], _make_dialect(*dialect), sample_rate, report)
 
 
-def make_dialect(encoding: str | None, delimiter: str | None, decimal: str | None) -> Dialect:
+def _make_dialect(encoding: str | None, delimiter: str | None, decimal: str | None) -> Dialect:
     if delimiter is not None:
         delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
         if len(delimiter) != 1 or delimiter in '"\r\n':

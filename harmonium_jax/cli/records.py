@@ -1,21 +1,44 @@
-"""From the files that `harmonium discover` and `harmonium simulate` are given to whole records."""
+"""From the files that a command is given to a system's inputs and outputs, of equal length."""
 
 import dataclasses
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from harmonium_jax.cli.inputs import Signal, channel_index, choose_both, match_signals
 from harmonium_jax.cli.report import Report, decibels
-from harmonium_jax.files.audio.sound import AudioFile
+from harmonium_jax.files.audio.blocks import resample
+from harmonium_jax.files.audio.sound import Block
+from harmonium_jax.files.tables.channels import Channels
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.delimited import Dialect
-from harmonium_jax.files.tables.names import Role
-from harmonium_jax.files.tables.reader import read_signals
+from harmonium_jax.files.tables.names import Role, role_of
+from harmonium_jax.files.tables.reader import read_table
+from harmonium_jax.files.tables.sampling import read_records
+from harmonium_jax.files.tables.timing import is_same_rate
 
-Source = AudioFile | Table
+_BREAK = 64  # The missing samples that stand for a hole, where records must make one signal.
+
+
+@dataclasses.dataclass(frozen=True)
+class Signal:
+    """Samples that can be read, block by block, any number of times."""
+
+    name: str
+    channel_names: list[str]
+    sample_rate: float | None
+    num_samples: int
+    blocks: Callable[[], Iterator[Block]]
+    column_names: tuple[str, ...] = ()  # Empty unless the file names them all.
+
+    @classmethod
+    def of(cls, name: str, channel_names: list[str], rate: float | None, values: Block) -> "Signal":
+        return cls(name, channel_names, rate, len(values), lambda: iter([values]))
+
+    def whole(self) -> Block:
+        return np.concatenate(list(self.blocks()))[: self.num_samples]
 
 
 class Record(NamedTuple):
@@ -25,6 +48,18 @@ class Record(NamedTuple):
     x: np.ndarray
     y: np.ndarray | None
     sample_rate: float | None
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+
+
+class Expected(NamedTuple):
+    """What a saved model knows of the data that it is for."""
+
+    num_inputs: int
+    num_outputs: int
+    sample_rate: float | None = None
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,88 +71,182 @@ class Reader:
     dialect: Dialect
     sample_rate: float | None
     report: Report
+    model: Expected | None = None
 
     def records(self, paths: Sequence[Path], paired: bool | None) -> list[Record]:
-        """Each file is a record, or each two are: an input and then its output."""
-        sources = [read_signals(path, self.dialect) for path in paths]
+        """Each file holds a run, or each two do: an input and then its output."""
+        tables = [read_table(path, self.dialect) for path in paths]
         if paired is None:
-            paired = len(paths) % 2 == 0 and not self._holds_both(sources[0])
-        if not paired:
-            return [self._whole(source) for source in sources]
-        if len(paths) % 2:
+            paired = len(paths) % 2 == 0 and self._are_paired(*tables[:2])
+        if paired and len(paths) % 2:
             raise ValueError(
                 f"--paired needs an output's file after each input's: {paths[-1]} has none."
             )
-        return [self._pair(*pair) for pair in zip(sources[::2], sources[1::2], strict=True)]
+        step, records = 2 if paired else 1, []
+        for first, second in zip(tables[::step], tables[step - 1 :: step], strict=True):
+            for x, y in self._read(first, second, *self._choose(first, second)):
+                name = f"{x.name} → {y.name}" if y else x.name
+                names = x.column_names, y.column_names if y else ()
+                records.append(Record(name, x.whole(), y and y.whole(), x.sample_rate, *names))
+        return records
 
     def for_model(self, path: Path, inputs: int, outputs: int) -> Record:
-        """The input from one file, and the output too if it is there."""
-        source = read_signals(path, self.dialect)
-        count = source.num_channels if isinstance(source, AudioFile) else len(source.columns)
-        if not (self.input_columns or self.output_columns) and count == inputs + outputs > 2:
-            return self._record(source, list(range(inputs)), source, list(range(inputs, count)))
-        if self.output_columns or (count > inputs and self._holds_both(source, audio=True)):
-            return self._whole(source)
-        x = self._signal(source, self._side(source, "input", self.input_columns))
-        self.report.notice(*source.notices)
-        return Record(x.name, _samples(x), None, x.sample_rate)
+        """A file with one record of the input, and of the output too if it is there."""
+        first, *others = dataclasses.replace(self, model=Expected(inputs, outputs)).records(
+            [path], False
+        )
+        if others:
+            raise ValueError(f"{path} holds several records: give each a file of its own.")
+        return first
 
-    def _holds_both(self, source: Source, audio: bool = False) -> bool:
-        if isinstance(source, AudioFile):
-            return audio and len(_distinct(source)) == 2 and not self.input_columns
+    def stream(self, input: Path, output: Path | None) -> tuple[Signal, Signal]:
+        """One run with one output, in single precision. Audio is not held in memory."""
+        first = read_table(input, self.dialect)
+        second = read_table(output, self.dialect) if output else first
+        inputs, outputs = self._choose(first, second)
+        if output and isinstance(first, Channels) and not self.input_columns:
+            inputs = list(range(len(first.columns)))
+        if output and isinstance(second, Channels) and not self.output_columns:
+            outputs = [0]
+            if second.columns[1:]:
+                second.notices.append(
+                    f"Using the first channel of {output}: --output-column chooses another."
+                )
+        if len(outputs) != 1:
+            raise ValueError(
+                f"{second.path}: choose one output with --output-column: {second.listing()}"
+            )
+        x, y = map(_join, zip(*self._read(first, second, inputs, outputs), strict=True))
+        return x, y
+
+    def _are_paired(self, first: Table, second: Table) -> bool:
+        """Only if the two cannot be like runs, or their names say that they are not."""
+        ours, theirs = ([t.columns[i].name for i in t.distinct()] for t in (first, second))
+        if len(ours) < 2 or (len(ours) != len(theirs) and not any(ours + theirs)):
+            return True
         try:
-            trial = dataclasses.replace(source, notices=[])
-            trial.choose_both(self.input_columns, next(iter(self.output_columns), None))
+            dataclasses.replace(first, notices=[]).choose_both(
+                self.input_columns, self.output_columns
+            )
+            if not isinstance(first, Channels):
+                return False
         except ValueError:
-            return False
-        return True
-
-    def _whole(self, source: Source) -> Record:
-        first, *others = self.output_columns or [None]  # type: ignore[list-item]
-        inputs, output = choose_both(source, self.input_columns, first)
-        more = self._side(source, "output", others) if others else []
-        return self._record(source, inputs, source, [output, *more])
-
-    def _pair(self, first: Source, second: Source) -> Record:
-        inputs = self._side(first, "input", self.input_columns)
-        return self._record(
-            first, inputs, second, self._side(second, "output", self.output_columns)
+            if not {*ours} & {*theirs}:
+                return True
+        words = (re.split(r"[\W_]", Path(table.path).stem) for table in (first, second))
+        if [(role_of(each) or ("",))[0] for each in words] == ["input", "output"]:
+            return True
+        raise ValueError(
+            f"{first.path} and {second.path} may be two runs, or an input and its output: give "
+            f"--paired, or --not-paired with --input-column and --output-column: {first.listing()}"
         )
 
-    def _side(self, source: Source, role: Role, choices: Sequence[str]) -> list[int]:
-        """By default all channels that differ, or all columns if they have no names."""
-        if isinstance(source, AudioFile):
-            return [channel_index(source, choice) for choice in choices] or _distinct(source)
-        if not choices and not any(column.name for column in source.columns):
-            return source._signals()
-        return source.choose_one(role, choices)
+    def _choose(self, first: Table, second: Table) -> tuple[list[int], list[int]]:
+        """The columns that were asked for, or the model's, or those that the table suggests."""
+        model, inputs, outputs = self.model, self.input_columns, self.output_columns
+        if model:
+            inputs = inputs or first.find_all(model.input_names, "input")
+            if first is not second:
+                outputs = outputs or second.find_all(model.output_names, "output")
+            elif not outputs and any(map(first.has, model.output_names)):
+                outputs = first.find_all(model.output_names, "output")
+        if first is not second:
+            return first.choose_one("input", inputs), second.choose_one("output", outputs)
+        if not model or outputs:
+            return first.choose_both(inputs, outputs)
+        return first.choose_for(
+            model.num_inputs, model.num_outputs, inputs, bool(model.output_names)
+        )
 
-    def _record(
-        self, first: Source, inputs: list[int], second: Source, outputs: list[int]
-    ) -> Record:
-        x, y = self._signal(first, inputs), self._signal(second, outputs)
+    def _read(
+        self, first: Table, second: Table, inputs: list[int], outputs: list[int]
+    ) -> list[tuple[Signal, Any]]:
+        """Each record's input, and its output or None."""
+        xs = self._signals(first, inputs, "input")
+        ys = self._signals(second, outputs, "output") if outputs else []
+        if ys and len(xs) != len(ys):
+            raise ValueError(f"{first.path} and {second.path} have other holes: merge the files.")
         self.report.notice(*dict.fromkeys([*first.notices, *second.notices]))
         if first is second and set(inputs) & set(outputs):
             self.report.notice(
-                f"{y.name} is both an input and an output, so the result means little."
+                f"{ys[0].name} is both an input and the output, so the result means little."
             )
-        x, y = match_signals(x, y, self.report)
-        inputs_, outputs_ = _samples(x), _samples(y)
-        length = min(len(inputs_), len(outputs_))
-        return Record(f"{x.name} → {y.name}", inputs_[:length], outputs_[:length], y.sample_rate)
+        pairs: list[Any] = list(map(self._match, xs, ys)) or [(x, None) for x in xs]
+        rate, wanted = pairs[0][0].sample_rate, self.model and self.model.sample_rate
+        if rate and wanted and not is_same_rate(rate, wanted):
+            raise ValueError(
+                f"{first.path} is at {rate:g} Hz, and the model is for {wanted:g} Hz: resample it, "
+                f"or find a model at this rate. If a table's stamps are wrong or uneven, give "
+                f"--sample-rate {wanted:g}."
+            )
+        return pairs
 
-    def _signal(self, source: Source, indices: list[int]) -> Signal:
-        if isinstance(source, Table):
-            values, rate = (
-                source.signal(indices, gaps=True),
-                self.sample_rate or source.sample_rate(),
+    def _signals(self, table: Table, indices: list[int], role: Role) -> list[Signal]:
+        if self.model and len(indices) != (needed := getattr(self.model, f"num_{role}s")):
+            raise ValueError(
+                f"{table.path} gives {len(indices)} {role} channel(s), and the model has {needed}: "
+                f"choose them with --{role}-column: {table.listing()}"
             )
-            source.notices += source.gap_notices(indices)
-            names = [source.label(index) for index in indices]
-        else:
-            values = np.concatenate([block[:, indices] for block in source.blocks()])
-            names, rate = [f"channel {index + 1}" for index in indices], source.sample_rate
-        return Signal.of(f"{source.path} [{', '.join(names)}]", names, rate, values)
+        labels = [table.label(index) for index in indices]
+        name = f"{table.path} [{', '.join(labels)}]"
+        if isinstance(table, Channels):
+            audio = table.audio
+            name = str(table.path) if len(indices) == audio.num_channels else name
+            labels = labels if audio.num_channels > 1 else ["input"]
+            return [
+                Signal(
+                    name,
+                    labels,
+                    audio.sample_rate,
+                    audio.num_samples,
+                    lambda: table.blocks(indices),
+                )
+            ]
+        records, rate, _ = read_records(table, indices, self.sample_rate)
+        names = tuple(labels) if all(table.columns[index].name for index in indices) else ()
+        signals = (Signal.of(name, labels, rate, values) for values in records)
+        return [dataclasses.replace(signal, column_names=names) for signal in signals]
+
+    def _match(self, x: Signal, y: Signal) -> tuple[Signal, Signal]:
+        """Both at the output's rate, and of one length."""
+        rate = y.sample_rate or x.sample_rate
+        if rate and x.sample_rate and x.sample_rate != rate:
+            original, old_rate = x, x.sample_rate
+            if not 1e-3 < rate / old_rate < 1e3:
+                raise ValueError(
+                    f"{x.name} is at {old_rate:g} Hz and {y.name} at {rate:g} Hz, which is too far "
+                    "apart to resample: check both, or give --sample-rate."
+                )
+            if any(np.isnan(block).any() for block in x.blocks()):
+                raise ValueError(
+                    f"{x.name} has gaps, so it cannot be resampled from {old_rate:g} Hz to "
+                    f"{rate:g} Hz: fill them."
+                )
+            self.report.notice(f"Resampling {x.name} from {old_rate:g} Hz to {rate:g} Hz.")
+            x = dataclasses.replace(
+                x,
+                num_samples=round(x.num_samples * rate / old_rate),
+                blocks=lambda: resample(original.blocks(), old_rate, rate),
+            )
+        length = min(x.num_samples, y.num_samples)
+        if x.num_samples != y.num_samples:
+            self.report.notice(
+                f"{x.name} has {x.num_samples} samples and {y.name} has {y.num_samples}: "
+                f"both are trimmed to {length}."
+            )
+        x, y = (dataclasses.replace(each, sample_rate=rate, num_samples=length) for each in (x, y))
+        return x, y
+
+
+def _join(records: Sequence[Signal]) -> Signal:
+    def blocks() -> Iterator[Block]:
+        for record in records[:-1]:
+            yield record.whole().astype(np.float32)
+            yield np.full((_BREAK, len(record.channel_names)), np.nan, np.float32)
+        yield from (block.astype(np.float32, copy=False) for block in records[-1].blocks())
+
+    length = sum(record.num_samples + _BREAK for record in records) - _BREAK
+    return dataclasses.replace(records[0], num_samples=length, blocks=blocks)
 
 
 def score(measured: Sequence[np.ndarray], simulated: Sequence[np.ndarray]) -> tuple[dict, str]:
@@ -144,15 +273,3 @@ def score(measured: Sequence[np.ndarray], simulated: Sequence[np.ndarray]) -> tu
         )
 
     return results, f"{text('')}; after the first tenth, {text('settled_')}"
-
-
-def _samples(signal: Signal) -> np.ndarray:
-    return np.concatenate(list(signal.blocks()))[: signal.num_samples]
-
-
-def _distinct(audio: AudioFile) -> list[int]:
-    """The channels that are not copies of an earlier one, as in a dual-mono file."""
-    is_same = np.ones((audio.num_channels,) * 2, bool)
-    for block in audio.blocks():
-        is_same &= (block[:, :, None] == block[:, None]).all(axis=0)
-    return [index for index in range(audio.num_channels) if not is_same[index, :index].any()]

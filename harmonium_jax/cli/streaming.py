@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmonium_jax._internal.progress import progress
-from harmonium_jax.cli.inputs import Signal
+from harmonium_jax.cli.records import Signal
 from harmonium_jax.cli.summary import Summary
 from harmonium_jax.files.audio.blocks import regroup, shift
 from harmonium_jax.model import Harmonium

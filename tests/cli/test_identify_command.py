@@ -9,7 +9,7 @@ from matplotlib import image
 
 import harmonium_jax as hj
 from harmonium_jax.cli.diagnosis import diagnose
-from harmonium_jax.cli.inputs import Signal
+from harmonium_jax.cli.records import Signal
 
 SIZES = ["--window-size", 32, "--num-stages", 15]  # So that all share a compilation.
 LEARNING = [

@@ -2,13 +2,18 @@
 
 import numpy as np
 
+from harmonium_jax.files.tables.sampling import read_records
+
 X = [0.5, -1.25, 1234.5, 0.0, 2.0, 0.125]
 Y = [1.5, 0.25, -3.0, 4.75, 1e-3, 6.5]
 
 
-def pair(table, inputs=(), output=None):
-    x, y = table.choose_both(inputs, output)
-    return table.signal(x), table.signal([y])
+def pair(table, inputs=(), outputs=()):
+    return [np.float32(table.signal(each)) for each in table.choose_both(inputs, outputs)]
+
+
+def rate_of(table):
+    return read_records(table, table.signals()[:1]).rate
 
 
 def assert_clean(table, *choices):

@@ -9,7 +9,7 @@ import soundfile
 
 from harmonium_jax.files.audio.blocks import regroup, resample, shift
 from harmonium_jax.files.audio.sound import open_audio, writing_audio
-from harmonium_jax.files.tables.reader import read_signals
+from harmonium_jax.files.tables.reader import read_table
 
 
 def tones(rate, seconds=5.0):
@@ -44,7 +44,7 @@ def test_audio_is_read_under_any_name_and_refused_when_cut(
 ):
     path, signal = tmp_path / "naïve [take].raw", tones(16_000)
     soundfile.write(path, signal, 16_000, subtype, format=container)
-    audio = read_signals(path)
+    audio = read_table(path).audio
     assert (audio.sample_rate, audio.num_samples, audio.num_channels) == (16_000, 80_000, 2)
     np.testing.assert_allclose(samples(path)[2000:-2000], signal[2000:-2000], atol=tolerance)
 

@@ -1,28 +1,98 @@
+"""The commands' reader: which files and columns become a system's inputs and outputs."""
+
 import numpy as np
 import pytest
+import soundfile
 
-from harmonium_jax.cli.inputs import read_pair
+from harmonium_jax.cli.records import Expected, Reader
 from harmonium_jax.cli.report import Report
 from harmonium_jax.files.tables.delimited import Dialect
 
-
-@pytest.fixture
-def read(tmp_path):
-    def read(*tables):
-        paths, report = [tmp_path / f"{index}.csv" for index in range(len(tables))], Report(False)
-        for path, text in zip(paths, tables, strict=True):
-            path.write_text(text)
-        return *read_pair((*paths, None)[:2], ([], None), Dialect(), None, report), report.notices
-
-    return read
+SIGNALS = dict(zip("abcd", np.random.default_rng(0).normal(size=(4, 40)).round(2), strict=True))
+SIGNALS |= {"t": np.arange(40) / 100, "f": np.arange(40) / 1000}
+SIGNALS |= {"h": SIGNALS["t"] + 60 * (np.arange(40) >= 25)}
+MODEL = Expected(2, 1, 100, ("u1 (V)", "u2"), ("y",))
 
 
-def test_gaps_are_missing_samples_and_are_announced(read):
-    _, y, (notice,) = read("u,y\n1,2\n3,\n5,NA\n7,8\n")
-    np.testing.assert_array_equal(next(y.blocks())[:, 0], [2, np.nan, np.nan, 8])
-    assert "'y' has a gap on line 3. In all, 2 of its 4 samples" in notice
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
-def test_an_input_with_gaps_is_not_resampled(read):
+def columns(letters):
+    return np.stack([SIGNALS[letter] for letter in letters], 1) if letters else None
+
+
+def table(header, letters, path="log.csv"):
+    np.savetxt(path, columns(letters), "%.3f", ",", header=header, comments="")
+    return path
+
+
+def reader(inputs=(), outputs=(), model=None):
+    return Reader(inputs, outputs, Dialect(), None, Report(False), model)
+
+
+@pytest.mark.parametrize(
+    ("header", "letters", "output", "warns"),
+    [
+        ("time,u1,u2", "tab", "", False),
+        ("time,U2,u1 [V]", "tba", "", False),
+        ("y,spare,u2,time,u1", "cdbta", "c", False),
+        ("time,u1,u2,spare", "tabd", "", False),
+        ("time,first,second", "tab", "", True),
+        ("", "tab", "", True),
+        ("", "abc", "c", False),
+    ],
+)
+def test_a_models_columns_are_found_by_name_and_time_is_no_input(header, letters, output, warns):
+    (record,) = (each := reader(model=MODEL)).records([table(header, letters)], False)
+    np.testing.assert_equal((record.x, record.y), (columns("ab"), columns(output)))
+    assert bool(each.report.notices) == warns
+
+
+@pytest.mark.parametrize(
+    ("header", "letters", "cause"),
+    [
+        ("time,u1,u2", "fab", "1000 Hz, and the model is for 100 Hz: resample"),
+        ("time,u1,u3", "tab", "lacks the model's input 'u2'"),
+        ("time,u1 (mV),u2", "tab", "convert the unit"),
+        ("time,speed", "ta", "gives 1 input channel"),
+    ],
+)
+def test_a_file_that_is_not_the_models_is_refused(header, letters, cause):
+    with pytest.raises(ValueError, match=cause):
+        reader(model=MODEL).records([table(header, letters)], False)
+
+
+@pytest.mark.parametrize("outputs", [(), ("y1", "y2")])
+def test_like_files_are_runs(outputs):
+    paths = table("time,u,y1,y2", "tabc", "1.csv"), table("time,u,y1,y2", "tdcb", "2.csv")
+    first, second = reader(outputs=outputs).records(paths, None)
+    np.testing.assert_equal((first.x, first.y, second.x), tuple(map(columns, ("a", "bc", "d"))))
+    assert first[3:] == (100, ("u",), ("y1", "y2"))
+
+
+def test_files_are_paired_only_on_evidence():
+    paths = table("time,u", "ta", "1.csv"), table("time,y1,y2", "tbc", "2.csv")
+    np.testing.assert_equal(reader().records(paths, None)[0][1:3], (columns("a"), columns("bc")))
+    for name in "1", "2", "a_in", "a_out":
+        soundfile.write(f"{name}.wav", columns("ab") / 4, 8000)
+    assert len(reader().records(["a_in.wav", "a_out.wav"], None)) == 1
+    for paths in ["1.wav", "2.wav"], [table("p,q,r", "abc", name) for name in ("1.csv", "2.csv")]:
+        with pytest.raises(ValueError, match="may be two runs"):
+            reader().records(paths, None)
+
+
+def test_a_hole_makes_two_records_or_a_break_in_one_stream():
+    path = table("time,u,y", "hab")
+    assert [len(record.x) for record in reader().records([path], None)] == [25, 15]
+    y = reader().stream(path, None)[1].whole()[:, 0]
+    np.testing.assert_array_equal(y[np.isfinite(y)], np.float32(SIGNALS["b"]))
+    assert np.isnan(y[25])
+
+
+def test_an_input_with_gaps_is_not_resampled(tmp_path):
+    (tmp_path / "u.csv").write_text("u,fs\n1,10\nNaN,10\n3,10\n")
+    (tmp_path / "y.csv").write_text("y,fs\n1,20\n2,20\n")
     with pytest.raises(ValueError, match="gaps, so it cannot be resampled from 10 Hz to 20 Hz"):
-        read("u,fs\n1,10\nNaN,10\n3,10\n", "y,fs\n1,20\n2,20\n")
+        reader().stream("u.csv", "y.csv")

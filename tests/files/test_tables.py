@@ -6,8 +6,9 @@ import pytest
 
 from harmonium_jax.files.tables import text as text_files
 from harmonium_jax.files.tables.delimited import Dialect
-from harmonium_jax.files.tables.reader import read_signals
-from tests.files.clean_table import X, Y, assert_clean, pair
+from harmonium_jax.files.tables.reader import read_table
+from harmonium_jax.files.tables.sampling import read_records
+from tests.files.clean_table import X, Y, assert_clean, pair, rate_of
 
 BODY = "".join(f"{x},{y}\n" for x, y in zip(X, Y, strict=True))
 CLEAN = "u,y\n" + BODY
@@ -19,7 +20,7 @@ def read(tmp_path):
     def read(content, **dialect):
         path = tmp_path / "table.txt"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_signals(path, Dialect(**dialect))
+        return read_table(path, Dialect(**dialect))
 
     return read
 
@@ -49,6 +50,13 @@ SPELLINGS = {
     "titles": "Bench run, second try\n2024\nGain,20\n\n" + CLEAN + "\n,\n",
     "title that starts like an archive": "PK levels\n" + CLEAN,
     "units": "u,y\nV,mV\n" + BODY,
+    "units in words": "u,y\nstandard cubic feet per minute,bar\n" + BODY,
+    "units that look like roles": "force,travel\nN,in\n" + BODY,
+    "a unit of one": "a,b,c\n1,rpm,-\n" + BODY,
+    "units and statistics": "Station,4\nu,y\nV,rpm\nSmp,Avg\n" + BODY,
+    "a title as wide as the table": "Operator,Bob\ny,u\n"
+    + "".join(f"{y},{x}\n" for x, y in zip(X, Y, strict=True)),
+    "a text column": "u,y,mode\n" + BODY.replace("\n", ",Average\n"),
     "output first": "Y,U\n" + "".join(f"{y},{x}\n" for x, y in zip(X, Y, strict=True)),
     "row numbers": ",a,b\n" + "".join(f"{i},{row}\n" for i, row in enumerate(BODY.split())),
     "clock times": "at,a,b\n" + "".join(f"12:00:0{i},{r}\n" for i, r in enumerate(BODY.split())),
@@ -81,11 +89,8 @@ def test_a_skipped_row_that_could_be_a_sample_is_announced(read, text, notice):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (CLEAN.replace("-1.25", ""), "'u' has a gap on line 3"),
-        (CLEAN.replace("0.5,1.5", "NaN,NaN"), r"gap \(NaN\) on line 2"),
-        ("nan,nan\n" + BODY, r"gap \(nan\) on line 1"),
-        (CLEAN + "NA,NA\n", r"gap \(NA\) on line 8"),
         (CLEAN.replace("0.5,", "oops,", 1), "'oops' on line 2"),
+        (CLEAN.replace("0.5,1.5", "(0.5),(1.5)"), r"'\(0.5\)' on line 2"),
         (CLEAN + CLEAN, "'u' on line 8"),
         (CLEAN.replace("4.75", "1e39"), r"1e\+39 at sample 4"),
         (CLEAN.replace(",", " ").replace("-1.25", ""), "line 3 lacks a value"),
@@ -108,9 +113,21 @@ def test_a_doubtful_table_is_refused_with_its_cause(read, text, cause):
         pair(read(text))
 
 
-def test_an_empty_line_in_a_single_column_is_a_gap(read):
-    with pytest.raises(ValueError, match="gap on line 3"):
-        read("1.5\n2.5\n\n3.5\n4.5\n").signal([0])
+@pytest.mark.parametrize(
+    ("text", "row", "notice"),
+    [
+        (CLEAN.replace("-1.25", ""), 1, "'u' has a gap on line 3"),
+        (CLEAN.replace("0.5,1.5", "NaN,NaN"), 0, "gap (NaN) on line 2"),
+        (CLEAN.replace("2.0,", "inf,"), 4, "gap (inf) on line 6"),
+        ("nan,nan\n" + BODY, 0, "gap (nan) on line 1"),
+        (CLEAN + "NA,NA\n", 6, "gap (NA) on line 8"),
+        ("1.5\n2.5\n\n3.5\n4.5\n", 2, "gap on line 3"),
+    ],
+)
+def test_a_gap_is_a_missing_sample_and_is_announced(read, text, row, notice):
+    table = read(text)
+    assert np.flatnonzero(np.isnan(table.signal([0]))).tolist() == [row]
+    assert notice in table.notices[0]
 
 
 def test_options_settle_what_is_ambiguous(read):
@@ -139,14 +156,14 @@ def test_a_gap_in_an_unused_column_is_harmless(read):
 
 
 def test_the_sample_rate_comes_from_a_setting_or_from_the_times(read):
-    assert read("u,y,Fs (kHz)\n1,2,51.2\n3,1,\n").sample_rate() == 51_200
-    assert read("u,y,Ts\n1,2,4\n3,1,\n").sample_rate() == 0.25
-    assert read(CLEAN).sample_rate() is None
+    assert rate_of(read("u,y,Fs (kHz)\n1,2,51.2\n3,1,\n")) == 51_200
+    assert rate_of(read("u,y,Ts\n1,2,4\n3,1,\n")) == 0.25
+    assert rate_of(read(CLEAN)) is None
     rows = [f"{t},{row}\n" for t, row in zip([0, 2, 4, 8, 10, 12], BODY.split(), strict=True)]
     table = read("Time [ms],a,b\n" + "".join(rows))
     assert_clean(table)
-    assert table.sample_rate() == 500
-    assert "jumps after sample 3" in table.notices[0]
+    assert rate_of(table) == 500
+    assert "skips 1 sample" in table.notices[0]
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
@@ -171,8 +188,6 @@ def long_table(changes=None):
     [
         ("1.5,oops", "'y' holds 'oops' on line 30000"),
         ("1.5,1_0", "'1_0' on line 30000"),
-        ("1.5,", "gap on line 30000"),
-        ("inf,2.5", r"gap \(inf\) on line 30000"),
         ("1,5,2.5", "line 30000 has 3 cells"),
         ('"1.5,2.5', "quotation mark on line 30000"),
     ],
@@ -186,7 +201,7 @@ def test_what_first_appears_deep_in_a_long_table_is_read(read):
     u, y = LONG[29_998]
     content = long_table({30_000: f'# Température\n"{u}", {y} ,', 40_002: "Total,1,2"})
     table = read(content.encode("cp1252"))
-    np.testing.assert_array_equal(table.signal([0, 1]), np.float32(LONG))
+    np.testing.assert_array_equal(table.signal([0, 1]), LONG)
     assert "line 40003 on is taken as a footer" in table.notices[0]
     assert read("u\ty\n" + "1\t2\n" * 100_000 + "0,5\t2\n").signal([0])[-1] == 0.5
 
@@ -203,14 +218,14 @@ def test_only_the_chosen_columns_of_a_wide_table_are_parsed(read, monkeypatch):
     monkeypatch.setattr(np, "loadtxt", spy)
     table = read("Gain,20\n" * 30 + "\n".join([",".join(names), *rows]))
     np.testing.assert_array_equal(np.hstack(pair(table)), np.float32(values[:, [-1, -2]]))
-    assert (table.sample_rate(), parsed) == (50, {0, 999, 1000})
+    assert (read_records(table, [999]).rate, parsed) == (50, {0, 999, 1000})
 
 
-def test_gaps_are_given_as_nan_on_request_but_text_is_not(read):
+def test_gaps_are_given_as_nan_but_text_is_not(read):
     table = read("u,y\n1,2\n,3\nNA,oops\n0.1,4\n")
-    np.testing.assert_array_equal(table.signal([0], gaps=True)[:, 0], [1, np.nan, np.nan, 0.1])
+    np.testing.assert_array_equal(table.signal([0])[:, 0], [1, np.nan, np.nan, 0.1])
     with pytest.raises(ValueError, match="'oops' on line 4"):
-        table.signal([1], gaps=True)
+        table.signal([1])
 
 
 @pytest.mark.parametrize("header", ["x1,x2", "y1,y2", "a,out", "in,b"])
@@ -237,8 +252,8 @@ def test_a_signal_that_starts_at_rest_is_no_setting_or_axis(read, name):
     ],
 )
 def test_the_public_benchmarks_are_read_as_they_are(data_folder, name, labels, length, rate):
-    table = read_signals(data_folder / "systems" / name)
-    (x,), y = table.choose_both([], None)
+    table = read_table(data_folder / "systems" / name)
+    (x,), (y,) = table.choose_both([], [])
     assert [table.label(x), table.label(y)] == labels
     assert table.signal([x, y]).shape == (length, 2)
-    assert table.sample_rate() == rate
+    assert rate_of(table) == rate

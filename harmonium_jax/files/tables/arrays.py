@@ -1,4 +1,4 @@
-"""Measurements in NumPy's and MATLAB's files, as tables. Nothing is ever unpickled."""
+"""NumPy's, MATLAB's, HDF5's and Arrow's files, as tables. Nothing is ever unpickled."""
 
 import io
 import math
@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from harmonium_jax._internal.paths import PathLike
+from harmonium_jax.files.tables import stamps
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.contents import Column
 from harmonium_jax.files.tables.matlab import OBJECTS, convert_to_npz
@@ -46,8 +47,8 @@ def read_npy(stream: IO[bytes], size: int) -> np.ndarray:
 
 
 def read_arrays(data: bytes, path: PathLike, kind: str) -> Table:
-    """Reads a file of the kind ".npy", ".npz", ".mat" or "Octave"."""
-    table = Table(path, [], is_ordered=kind in (".npy", ".npz"))
+    """Reads a file of the kind ".npy", ".npz", ".mat", "HDF5", "Octave", "Parquet" or "Feather"."""
+    table = Table(path, [], is_ordered=kind not in (".mat", "HDF5", "Octave"))
     try:
         with warnings.catch_warnings(action="ignore"):
             variables = _variables(data, kind)
@@ -71,18 +72,41 @@ def _variables(data: bytes, kind: str) -> dict[str, np.ndarray]:
         return {"": read_npy(io.BytesIO(data), len(data))}
     if kind == "Octave":
         return read_octave(data)
-    if kind == ".mat":
+    if kind in ("Parquet", "Feather"):
+        return _read_arrow(data, kind)
+    if kind in (".mat", "HDF5"):
         data = convert_to_npz(data)
     if not zipfile.is_zipfile(io.BytesIO(data)):
         raise ValueError("it is truncated")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            raise ValueError("it is a spreadsheet or a document, so export it as CSV")
+        if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
+            raise ValueError("it is an office document, so export its table as CSV")
+        if not any(name.endswith(".npy") for name in archive.namelist()):
+            raise ValueError("it is a ZIP archive of other files, so unpack it first")
         return {
             member.filename.removesuffix(".npy"): read_npy(archive.open(member), member.file_size)
             for member in archive.infolist()
             if member.filename.endswith(".npy")
         }
+
+
+def _read_arrow(data: bytes, kind: str) -> dict[str, np.ndarray]:
+    try:
+        import pyarrow
+        from pyarrow import feather, parquet
+    except ImportError:
+        raise ValueError(
+            "it needs pyarrow, so run pip install pyarrow, or export it as CSV"
+        ) from None
+    buffer = pyarrow.BufferReader(data)
+    table = parquet.ParquetFile(buffer).read() if kind == "Parquet" else feather.read_table(buffer)
+    variables = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        is_odd_number = pyarrow.types.is_decimal(column.type) or pyarrow.types.is_boolean(
+            column.type
+        )
+        variables[name] = (column.cast("float64") if is_odd_number else column).to_numpy()
+    return variables
 
 
 def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
@@ -91,10 +115,17 @@ def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
         for field in array.dtype.names:
             yield from _columns(f"{name}.{field}" if name else field, array[field], table)
         return
-    if array.dtype.kind not in "biufc" or array.size == 0:
-        return
     array = np.atleast_1d(array.squeeze())
-    if array.dtype.kind == "c":
+    if (array.dtype.kind not in "biufc" and (array.ndim > 1 or array.size < 2)) or not array.size:
+        return
+    if array.dtype.kind in "mM":
+        yield Column.of(name, stamps.from_numpy(array), is_stamp=True)
+    elif array.dtype.kind not in "biufc":
+        if stamps.are_stamps(cells := array.astype(str).tolist()):
+            yield Column.of(name, stamps.parse(cells), is_stamp=True)
+        else:
+            yield Column.of(name, np.full(2, np.nan), "holds text, not a signal")
+    elif array.dtype.kind == "c":
         yield Column.of(name, np.zeros(2), "is complex: save its real part")
     elif array.ndim > 2 or (array.ndim == 2 and min(array.shape) > _MAX_COLUMNS):
         yield Column.of(name, np.zeros(2), f"has shape {array.shape}: save (samples, channels)")

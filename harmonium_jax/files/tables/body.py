@@ -26,15 +26,19 @@ class Body:
     """Where a file's data starts, and the shape that its first rows have."""
 
     path: PathLike
+    source: text.Source
     encoding: str
     delimiter: str
     first_line: int
     width: int
     usual_width: int
+    stamped: set[int]  # The columns of dates and times.
 
     def read(self, indices: Iterable[int], decimal: str, checked: bool = False) -> Reading:
         """Parses these columns, and checks the shape of every row unless it has been `checked`."""
-        parsers = [ColumnParser(index, decimal) for index in sorted(indices)]
+        parsers = [
+            ColumnParser(i, decimal, [] if i in self.stamped else None) for i in sorted(indices)
+        ]
         notices: list[str] = []
         count, first_empty, empty_places = 0, 0, []
         for block, ending in self._blocks():
@@ -79,7 +83,7 @@ class Body:
     def _blocks(self) -> Iterator[tuple[Block, str | None]]:
         """The rows less the comments, and with the last of them the file's last character."""
         line = 1
-        for content, is_last in text.blocks(self.path, self.encoding):
+        for content, is_last in text.blocks(self.source, self.encoding):
             if line < self.first_line:
                 *skipped, content = content.split("\n", self.first_line - line)
                 line += len(skipped)
@@ -131,10 +135,19 @@ class Body:
     def _without_footer(self, block: Block, ending: str, notices: list[str]) -> Block:
         """Drops the text and the empty rows after the data. Refuses a last row that is cut off."""
         end, footer = len(block.rows), None
+        earlier = [block.cells(at) for at in range(0, end // 2, 1 + end // 20)]
+
+        def is_text_column(index: int) -> bool:
+            cells = [row[index] for row in earlier if index < len(row) and row[index]]
+            numeric = index in self.stamped or _has_number(cells)
+            return not numeric and 2 * len(cells) > len(earlier)
+
         while end > 1:
             cells = block.cells(end - 1)
             is_data = _has_number(cells) or all(map(numbers.is_missing, cells))
-            if block.rows[end - 1] and is_data and not any(map(_SUMMARY.fullmatch, cells)):
+            # A label such as "Total" marks a footer, unless its column holds text all along.
+            labels = (i for i, cell in enumerate(cells) if _SUMMARY.fullmatch(cell))
+            if block.rows[end - 1] and is_data and all(map(is_text_column, labels)):
                 break
             end -= 1
             footer = block.lines[end] if block.rows[end] else footer

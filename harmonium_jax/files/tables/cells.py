@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmonium_jax.files.tables import numbers
+from harmonium_jax.files.tables import numbers, stamps
 from harmonium_jax.files.tables.contents import Contents
 
 SEPARATOR = "\1"  # No table holds it, so it can stand in where a delimiter also occurs in cells.
@@ -34,6 +34,7 @@ class ColumnParser:
 
     index: int
     decimal: str
+    stamps: list[str] | None = None  # A column of dates and times is kept as text until its end.
     parts: list[np.ndarray] = dataclasses.field(default_factory=list)
     length: int = 0
     filled: int = 0  # The length up to the last cell with something in it.
@@ -71,6 +72,8 @@ class ColumnParser:
             self.gap = (places[0], line, "")
 
     def finish(self) -> Contents:
+        if self.stamps is not None:
+            return Contents(stamps.parse(self.stamps))
         values = np.concatenate([np.zeros(0), *self.parts])[: self.filled]
         self.parts.clear()
         if not self.gap or self.gap[0] >= self.filled:
@@ -93,6 +96,10 @@ def parse_block(block: Block, parsers: list[ColumnParser], decimal: str) -> None
     if not (block.rows and parsers):
         return
     rows, separator = block.rows, block.separator
+    for parser in parsers:
+        if parser.stamps is not None:
+            parser.stamps += map(numbers.tidy, _column(rows, separator, parser.index))
+    parsers = [parser for parser in parsers if parser.stamps is None]
     if decimal == ",":
         swap = str.maketrans(".,", ",.")
         rows, separator = "\n".join(rows).translate(swap).split("\n"), separator.translate(swap)
@@ -103,11 +110,12 @@ def parse_block(block: Block, parsers: list[ColumnParser], decimal: str) -> None
             for index, column in zip(plain, values.T, strict=True):
                 if len(column) == len(rows) and np.isfinite(column).all():
                     left.pop(index).add_values(column.copy())
-    if left:
-        padding = separator * max(left)
-        for index, parser in left.items():
-            cells = [(row + padding).split(separator, index + 1)[index] for row in rows]
-            parser.add_cells(cells, block)
+    for index, parser in left.items():
+        parser.add_cells(_column(rows, separator, index), block)
+
+
+def _column(rows: list[str], separator: str, index: int) -> list[str]:
+    return [(row + separator * index).split(separator, index + 1)[index] for row in rows]
 
 
 def _number(cell: str) -> float:

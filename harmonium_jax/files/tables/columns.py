@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from harmonium_jax._internal.paths import PathLike
-from harmonium_jax.files.tables import names, timing
+from harmonium_jax.files.tables import names
 from harmonium_jax.files.tables.contents import Column, problem_of
 from harmonium_jax.files.tables.names import Role, fold, split_unit
+
+_TIMING = names.AXES | names.RATES | names.PERIODS
 
 
 @dataclasses.dataclass
@@ -27,6 +29,7 @@ class Table:
     hint: str = ""
     is_ordered: bool = True
     wanted: set[int] = dataclasses.field(default_factory=set)
+    noun = "column"
 
     def find(self, choice: str) -> int:
         """The index of the column with this name or, failing that, this number counted from 1."""
@@ -48,19 +51,48 @@ class Table:
                 )
         if choice.strip().isdecimal() and 1 <= int(choice) <= len(self.columns):
             return int(choice) - 1
-        raise ValueError(f"{self.path} has no column {choice!r}: {self._listing()}")
+        raise ValueError(f"{self.path} has no {self.noun} {choice!r}: {self.listing()}")
+
+    def has(self, name: str) -> bool:
+        """Whether a column has this name, but for its spelling and its unit."""
+        wanted = split_unit(name)[0]
+        return not name.isdecimal() and any(
+            wanted in (split_unit(c.name)[0], c.quantity[0]) for c in self.columns
+        )
+
+    def find_all(self, wanted: Sequence[str], role: Role) -> Sequence[str]:
+        """A model's names if they are here. If none is, the table's own order will have to do."""
+        missing = [name for name in wanted if not self.has(name)]
+        if 0 < len(missing) < len(wanted):
+            raise ValueError(
+                f"{self.path} lacks the model's {role} {missing[0]!r}: choose with "
+                f"--{role}-column: {self.listing()}"
+            )
+        if missing and any(column.name for column in self.columns):
+            self.notices.append(
+                f"{self.path} has no column {' or '.join(map(repr, missing))}, as the model's data "
+                f"had, so others are taken in their order: --{role}-column chooses."
+            )
+        for name in () if missing else wanted:
+            column, unit = self.columns[self.find(name)], split_unit(name)[1]
+            if unit and column.quantity[1] not in ("", unit):
+                raise ValueError(
+                    f"{self.path} has {column.name!r}, and the model is for {name!r}: convert the "
+                    f"unit, or choose the column with --{role}-column."
+                )
+        return () if missing else wanted
 
     def label(self, index: int) -> str:
-        return self.columns[index].name or f"column {index + 1}"
+        return self.columns[index].name or f"{self.noun} {index + 1}"
 
-    def signal(
-        self, indices: Sequence[int], gaps: bool = False
-    ) -> Float[np.ndarray, "samples channels"]:
-        """The given columns side by side, as float32. With `gaps`, as float64 with NaN in those."""
+    def signal(self, indices: Sequence[int]) -> Float[np.ndarray, "samples channels"]:
+        """The given columns side by side, as they are in the file. A gap is NaN, with a notice."""
         self._want(indices)
         columns = [self.columns[index].read() for index in indices]
         for index, (values, problem, gap) in zip(indices, columns, strict=True):
-            problem = problem or (None if gaps else gap) or problem_of(values, gaps)
+            problem = problem or problem_of(values, gaps=True)
+            if self.columns[index].is_stamp:
+                problem = "holds dates or times, not a signal"
             if not problem and len(values) != len(columns[0].values):
                 problem = f"is not as long as {self.label(indices[0])!r}: choose equal columns"
             if problem:
@@ -68,86 +100,104 @@ class Table:
                 raise ValueError(
                     f"{self.path}: {f'column {name!r}' if name else self.label(index)} {problem}."
                 )
-        return np.stack([c.values for c in columns], axis=1, dtype=float if gaps else np.float32)
-
-    def gap_notices(self, indices: Sequence[int]) -> list[str]:
-        """For each of these columns that has gaps: how many, and where the first is."""
-        notices = []
-        for index in indices:
-            values, _, gap = self.columns[index].read()
             if count := np.count_nonzero(np.isnan(values)):
                 first = (gap or problem_of(values) or "").rpartition(":")[0]
-                notices.append(
+                self.notices.append(
                     f"{self.path}: {self.label(index)!r} {first}. In all, {count} of its "
                     f"{len(values)} samples are taken as missing."
                 )
-        return notices
+        return np.stack([column.values for column in columns], axis=1)
 
     def choose_one(self, role: Role, choices: Sequence[str]) -> list[int]:
         """The columns for `role`, in a file that holds that side of the system alone."""
         if choices:
             return self._want(map(self.find, choices))
-        candidates = self._signals()
+        candidates = self.distinct()
+        if candidates and not any(column.name for column in self.columns):
+            return self._want(candidates)
         named = self._named(role, candidates)
         for indices in (candidates, list(named)):
-            if len(indices) == 1:
+            if len(indices) == 1 or (indices and len(named) == len(candidates)):
                 return self._want(indices)
-        raise ValueError(f"{self.path}: choose the {role} with --{role}-column: {self._listing()}")
+        raise ValueError(f"{self.path}: choose the {role} with --{role}-column: {self.listing()}")
 
-    def choose_both(self, inputs: Sequence[str], output: str | None) -> tuple[list[int], int]:
-        """The input columns and the output column: as given, else by name, else by order."""
+    def choose_both(
+        self, inputs: Sequence[str], outputs: Sequence[str]
+    ) -> tuple[list[int], list[int]]:
+        """The input columns and the output columns: as given, else by name, else by order."""
         x = [self.find(choice) for choice in inputs]
-        y = [] if output is None else [self.find(output)]
+        y = [self.find(choice) for choice in outputs]
         if x and y:
             self._want(x + y)
-            return x, y[0]
-        free = [index for index in self._signals() if index not in x + y]
+            return x, y
+        free = [index for index in self.signals() if index not in x + y]
         named_x, named_y = self._named("input", x or free), self._named("output", y or free)
         pairs = [(i, j) for i in named_x for j in named_y if named_x[i] == named_y[j]]
-        if pairs and len(x) <= 1:
+        all_named = set(free) <= {*named_x, *named_y} and (x or named_x) and (y or named_y)
+        if pairs and len(x) <= 1 and len(y) <= 1:
             first, second = min(pairs, key=lambda pair: named_x[pair[0]])
-            chosen = [first], second
+            chosen = [first], [second]
         elif len(free) == 1 and (x or y):
-            chosen = x or free, (y or free)[0]
+            chosen = x or free, y or free
+        elif all_named:
+            chosen = x or list(named_x), y or list(named_y)
         elif len(free) == 2 and not (x or y):
             chosen = self._in_order(free[0], free[1], named_x, named_y)
         elif len(free) + len(x + y) < 2:
             raise ValueError(
                 f"{self.path} holds only one signal: name the output's file after it, or choose "
-                f"with --input-column and --output-column: {self._listing()}"
+                f"with --input-column and --output-column: {self.listing()}"
             )
         else:
             raise ValueError(
-                f"{self.path}: choose with --input-column and --output-column: {self._listing()}"
+                f"{self.path}: choose with --input-column and --output-column: {self.listing()}"
             )
-        if len(free) + len(x + y) > len(chosen[0]) + 1:
+        if len(free) + len(x + y) > len(chosen[0] + chosen[1]):
             self.notices.append(
                 f"{self.path} holds more signals than {self.label(chosen[0][0])!r} and "
-                f"{self.label(chosen[1])!r}: --input-column and --output-column choose others."
+                f"{self.label(chosen[1][0])!r}: --input-column and --output-column choose others."
             )
-        self._want([*chosen[0], chosen[1]])
+        self._want(chosen[0] + chosen[1])
         return chosen
 
-    def sample_rate(self) -> float | None:
-        """The rate that a column such as `fs`, `Ts` or `time` gives. Any doubt gets a notice."""
-        stated = measured = None
-        for column in self.columns:
-            if column.is_setting:
-                rate, doubts = timing.stated_rate(column)
-                stated = rate or stated
-            else:
-                rate, doubts = timing.measured_rate(column)
-                measured = rate or measured
-            self.notices += [f"{self.path}: {column.name!r} {doubt}." for doubt in doubts]
-        return stated or measured
+    def choose_for(
+        self, num_inputs: int, num_outputs: int, inputs: Sequence[str], outputs_are_named: bool
+    ) -> tuple[list[int], list[int]]:
+        """The columns for a model of this size. The output may be absent, and time is no input."""
+        signals = self.signals() if len(self.columns) == num_inputs else self.distinct()
+        if not inputs and self.columns[0].is_signal and self.columns[0].is_ramp:
+            use = "an input" if 0 in signals else "the time"
+            self.notices.append(
+                f"{self.path}: {self.label(0)} rises evenly, and is taken as {use}: "
+                "--input-column chooses."
+            )
+        x = [self.find(choice) for choice in inputs]
+        free = [index for index in signals if index not in x]
+        named_x, named_y = (list(self._named(role, free)) for role in ("input", "output"))
+        if x:  # Another column is only the output if nothing says otherwise.
+            fits = len(named_y) == num_outputs or (
+                len(free) == num_outputs and not named_x and not outputs_are_named
+            )
+            return self._want(x), self._want(named_y or free) if fits else []
+        if not named_y and (len(signals) <= num_inputs or named_x == signals):
+            return self._want(signals), []
+        if not named_y and len(signals) == num_inputs + num_outputs > 2:
+            return self._want(signals[:num_inputs]), self._want(signals[num_inputs:])
+        return self.choose_both([], [])
+
+    def distinct(self) -> list[int]:
+        """The signals that are taken where a file is one side of a system."""
+        return self.signals()
 
     def _want(self, indices: Iterable[int]) -> list[int]:
         chosen = list(indices)
-        timed = (index for index, c in enumerate(self.columns) if c.quantity[0] in names.TIMING)
+        timed = (
+            index for index, c in enumerate(self.columns) if c.is_stamp or c.quantity[0] in _TIMING
+        )
         self.wanted.update(chosen, timed)
         return chosen
 
-    def _signals(self) -> list[int]:
+    def signals(self) -> list[int]:
         """The columns that are neither settings, labels, nor a time or row-number axis."""
         self._want(index for index, column in enumerate(self.columns) if len(column.preview) < 2)
         signals = [index for index, column in enumerate(self.columns) if column.is_signal]
@@ -161,7 +211,7 @@ class Table:
 
     def _in_order(
         self, first: int, second: int, inputs: dict[int, str], outputs: dict[int, str]
-    ) -> tuple[list[int], int]:
+    ) -> tuple[list[int], list[int]]:
         """Two columns as input and output: by a name that tells them apart, or as they come."""
         lead = (first in inputs) - (first in outputs) - (second in inputs) + (second in outputs)
         labels = self.label(first), self.label(second)
@@ -171,10 +221,12 @@ class Table:
                 f"{self.path}: the names do not say which is the input, so it is taken to be "
                 f"{labels[0]!r}: --input-column chooses the other."
             )
-        return ([second], first) if lead < 0 else ([first], second)
+        return ([second], [first]) if lead < 0 else ([first], [second])
 
-    def _listing(self) -> str:
+    def listing(self) -> str:
         listed = [
             f"{i} {c.name[:40]!r}" if c.name else str(i) for i, c in enumerate(self.columns, 1)
         ]
-        return f"its columns are {', '.join(listed[:20])}{', ..' * bool(listed[20:])}.{self.hint}"
+        return (
+            f"its {self.noun}s are {', '.join(listed[:20])}{', ..' * bool(listed[20:])}.{self.hint}"
+        )

@@ -12,12 +12,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from harmonium_jax._internal.paths import PathLike
-from harmonium_jax.files.tables import layout, numbers, text
+from harmonium_jax.files.tables import layout, numbers, stamps, text
 from harmonium_jax.files.tables.body import Body
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.contents import Column, Contents
 
 _FEW_COLUMNS = 8  # So many are parsed at once, which is quicker than going through the file again.
+_PROBED_ROWS = 5  # These tell whether a column holds dates or times.
 _MARKED_CELLS = 20_000  # If so many numbers leave the decimal mark open, the rest will too.
 
 
@@ -30,12 +31,12 @@ class Dialect:
     decimal: str | None = None
 
 
-def read_delimited(path: PathLike, start: bytes, dialect: Dialect) -> Table:
-    """Checks the shape of every row of the file that begins with the bytes `start`."""
-    encoding = text.known_encoding(start, dialect.encoding)
+def read_delimited(path: PathLike, source: text.Source, dialect: Dialect) -> Table:
+    """Checks the shape of every row. Messages call the source `path`."""
+    encoding = text.known_encoding(source, dialect.encoding)
     with _naming(path):
         try:
-            return _read(path, encoding or "utf-8", dialect)
+            return _read(path, source, encoding or "utf-8", dialect)
         except UnicodeError:
             if encoding:
                 raise ValueError(f"it is not valid {encoding}, so it may be truncated.") from None
@@ -45,7 +46,7 @@ def read_delimited(path: PathLike, start: bytes, dialect: Dialect) -> Table:
             raise ValueError(
                 f"the encoding {encoding!r} is unknown: try utf-8 or cp1252."
             ) from None
-        table = _read(path, text.LEGACY_ENCODING, dialect)
+        table = _read(path, source, text.LEGACY_ENCODING, dialect)
     table.hint = " It is not UTF-8: if those names look wrong, give its --encoding."
     return table
 
@@ -60,9 +61,9 @@ def _naming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _read(path: PathLike, encoding: str, dialect: Dialect) -> Table:
+def _read(path: PathLike, source: text.Source, encoding: str, dialect: Dialect) -> Table:
     table = Table(path, [])
-    sample = layout.sample_of(block for block, _ in text.blocks(path, encoding))
+    sample = layout.sample_of(block for block, _ in text.blocks(source, encoding))
     delimiter = dialect.delimiter or layout.find_delimiter(sample, dialect.decimal)
     names, rows = layout.split_header(layout.rows_of(sample, delimiter), table)
     rows = [row for row in rows if row.cells and not row.comment]
@@ -70,14 +71,21 @@ def _read(path: PathLike, encoding: str, dialect: Dialect) -> Table:
         raise ValueError("it has a header but no data.")
     usual = collections.Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     width = len(names) or max(usual, len(rows[0].cells))
-    body = Body(path, encoding, delimiter, rows[0].line, width, usual)
+    stamped = {
+        i for i in range(width) if stamps.are_stamps([r.cell(i) for r in rows[:_PROBED_ROWS]])
+    }
+    body = Body(path, source, encoding, delimiter, rows[0].line, width, usual, stamped)
     if delimiter == "," and not (names or dialect.delimiter or dialect.decimal):
         _check_commas(body)
     marked = itertools.islice(body.marked_cells(), _MARKED_CELLS)
     decimal = dialect.decimal or numbers.decimal_mark(marked, delimiter)
 
     previews = [_preview(rows, index, decimal) for index in range(width)]
-    numeric = [index for index, preview in enumerate(previews) if np.isfinite(preview).any()]
+    numeric = [
+        index
+        for index, preview in enumerate(previews)
+        if np.isfinite(preview).any() or index in stamped
+    ]
     parsed, notices = body.read(numeric if len(numeric) <= _FEW_COLUMNS else [], decimal)
     table.notices += notices
 
@@ -91,7 +99,8 @@ def _read(path: PathLike, encoding: str, dialect: Dialect) -> Table:
 
     for index, preview in enumerate(previews):
         name = names[index] if names else ""
-        table.columns.append(Column(name, [name], preview, functools.partial(contents, index)))
+        read = functools.partial(contents, index)
+        table.columns.append(Column(name, [name], preview, read, index in stamped))
     return table
 
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from harmonium_jax.files.tables import numbers
+from harmonium_jax.files.tables import names, numbers
 from harmonium_jax.files.tables.columns import Table
 
 COMMENT = re.compile(r"\s*(?:%|//|#(?![A-Z/0]+[!?]|N/A))")  # Not a spreadsheet's #DIV/0!.
@@ -17,7 +17,8 @@ _SAMPLE_ROWS = 1_000
 _SAMPLE_CHARACTERS = 2**15
 _FEWEST_ROWS = 8
 _MAX_COLUMNS = 1_024  # More than this, in a few rows, are signals that run along the rows.
-_UNIT = re.compile(r"|[-%]|[(\[].*[)\]]|[mkμu]?(?:[sVANmg]|Pa|Hz)|(?i:volts?|seconds?|sec)|dB|°C")
+# A unit is in brackets, or has a symbol that names lack, or is a few letters.
+_SYMBOL = re.compile(r"[(\[].*[)\]]|.*[/%°^*·Ω].*|deg.*|[^\W\d]{1,4}|-")
 
 
 class Row(NamedTuple):
@@ -130,7 +131,7 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
         wide = wide and filled >= min(2, len(numeric))
         prose = row.comment and len(row.cells) > widest
         words = [cell for cell in row.cells if is_text(cell)]
-        named = words and not any(numbers.is_number(row.cell(index)) for index in numeric)
+        named = words and not any(_is_figure(row.cell(index)) for index in numeric)
         return bool(wide and named and not prose and not row.cells[0].lower().startswith("sep="))
 
     first = next((r for r in sample if not any(is_text(r.cell(i)) for i in numeric)), sample[0])
@@ -152,15 +153,31 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
             table.notices.append(f"{table.path}: line {rows[start - 1].line} is taken as a title.")
         return [], rows[start:]
     at = headers[-1]
-    if at - 1 in headers and _holds_units(rows[at]):
+    while at - 1 in headers and _holds_units(rows[at], rows[at - 1], numeric):
         at -= 1
-    names, body = [" ".join(name.split()) for name in rows[at].cells], rows[at + 1 :]
-    if _holds_units(body[0]):
+    labels, body = [" ".join(name.split()) for name in rows[at].cells], rows[at + 1 :]
+    if _holds_units(body[0], rows[at], numeric):
         units = [unit.strip("()[]-") for unit in body.pop(0).cells]
-        pairs = itertools.zip_longest(names, units, fillvalue="")
-        names = [f"{name} ({unit})" if unit else name for name, unit in pairs]
-    return names, list(itertools.dropwhile(lambda row: not row.cells or row.comment, body))
+        pairs = itertools.zip_longest(labels, units, fillvalue="")
+        labels = [f"{name} ({unit})" if unit else name for name, unit in pairs]
+    body = [row for row in body if row.line > rows[headers[-1]].line]
+    return labels, list(itertools.dropwhile(lambda row: not row.cells or row.comment, body))
 
 
-def _holds_units(row: Row) -> bool:
-    return bool(row.cells) and all(map(_UNIT.fullmatch, row.cells))
+def _holds_units(row: Row, above: Row, numeric: list[int]) -> bool:
+    """Whether a row of words gives the units of the one above, which is then no title."""
+    words = [cell for cell in row.cells if cell not in ("", "1")]
+    if len(words) <= row.cells.count("1") or any(map(_is_figure, words)):
+        return False
+    if all(numbers.is_missing(word) and word != "-" for word in words) or names.are_names(words):
+        return False
+    covers = len(above.cells) >= len(row.cells) and all(above.cell(i) for i in numeric if i)
+    if not covers or any(cell.endswith(":") for cell in above.cells):
+        return False
+    repeats = len(set(words)) < len(words)
+    return names.are_names(above.cells) or repeats or any(map(_SYMBOL.fullmatch, words))
+
+
+def _is_figure(cell: str) -> bool:
+    """Whether it is a number, if only in an accountant's spelling."""
+    return numbers.is_number(cell.strip("()-"))

@@ -1,10 +1,12 @@
-"""MATLAB files, parsed in a process of their own: a damaged one can crash or hang the readers.
+"""MATLAB and HDF5 files, parsed in a process of their own: damage can crash or hang the readers.
 
 Run as a script, this file turns a .mat file on standard input into .npz on standard output.
 """
 
 import importlib.util
 import io
+import pickletools
+import re
 import subprocess
 import sys
 import zipfile
@@ -22,7 +24,7 @@ def convert_to_npz(data: bytes) -> bytes:
     """The numeric variables of a .mat file, with a structure's fields named `structure.field`."""
     if _is_hdf5(data) and importlib.util.find_spec("h5py") is None:
         raise ValueError(
-            "it is HDF5 (version 7.3), so run pip install h5py, or save it with save(..., '-v7')"
+            "it is HDF5, so run pip install h5py, or in MATLAB save it with save(..., '-v7')"
         )
     command = [sys.executable, "-P", __file__]
     try:
@@ -74,7 +76,9 @@ def _from_hdf5(node: Any) -> Any:
         ):
             items = zip(*fields.values(), strict=True)
             return [dict(zip(fields, item, strict=True)) for item in items]
-        return fields
+        return (
+            _from_pandas(node, fields) if "pandas_type" in node.attrs else fields | _settings(node)
+        )
     if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual or not node.size:
         return None
     if node.nbytes > _MAX_BYTES:
@@ -86,20 +90,60 @@ def _from_hdf5(node: Any) -> Any:
         return "".join(map(chr, array.ravel()))
     if array.dtype.names == ("real", "imag"):
         array = array["real"] + 1j * array["imag"]
+    if array.dtype.hasobject:  # Text of any length.
+        return array.astype(bytes) if h5py.check_string_dtype(node.dtype) else None
+    if settings := _settings(node):
+        return {"": array} | settings
     return array.T if kind else array  # MATLAB stores its axes in reverse.
+
+
+def _settings(node: Any) -> dict[str, np.ndarray]:
+    """The attributes that may give the sample rate."""
+    named = (name for name in node.attrs if re.match(r"(?i)(fs|sr|ts|dt|rate)$|sampl", name))
+    return {name: np.asarray(node.attrs[name]) for name in named}
+
+
+def _from_pandas(group: Any, fields: dict[str, Any]) -> dict[str, Any]:
+    """A data frame's columns, which lie in blocks of one type. Its pickles are only scanned."""
+
+    def pickled(value: Any) -> list[str]:
+        return [text for _, text, _ in pickletools.genops(bytes(value)) if isinstance(text, str)]
+
+    def typed(values: np.ndarray, kind: Any) -> np.ndarray:
+        time = re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", np.bytes_(kind).decode())
+        return values.astype(f"{time[1]}[{time[2] or 'ns'}]") if time else values
+
+    if "table" in fields:
+        rows, notes = fields["table"], group["table"].attrs
+        columns = {"index": typed(rows["index"], notes["index_kind"])}
+        for block in rows.dtype.names[1:]:
+            values = typed(rows[block].reshape(len(rows), -1).T, notes[f"{block}_dtype"])
+            columns |= dict(zip(pickled(notes[f"{block}_kind"]), values, strict=False))
+        order = pickled(group.attrs["non_index_axes"])
+    elif "axis0" in fields:
+        columns = {"index": typed(fields["axis1"], group["axis1"].attrs["kind"])}
+        order = fields["axis0"].astype(str).tolist()
+        for block in (name for name in fields if re.fullmatch(r"block\d+_values", name)):
+            if fields[block] is not None:
+                values = typed(fields[block].T, group[block].attrs.get("value_type", b""))
+                names = fields[block.replace("values", "items")].astype(str).tolist()
+                columns |= dict(zip(names, values, strict=True))
+    else:
+        return fields
+    return {name: columns[name] for name in ("index", *order) if name in columns}
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     if value is _OBJECT:
         yield OBJECTS, np.zeros(0)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         yield name, value
     elif isinstance(value, dict) and {"values", "label"} <= value.keys():  # A Simulink signal.
         label = value["label"] if isinstance(value["label"], str) else ""
         yield from _numeric(f"{name}.{label.strip('<> ') or 'values'}", value["values"])
     elif isinstance(value, dict):
         for field, item in value.items():
-            yield from _numeric(f"{name}.{field}", item)
+            yield from _numeric(f"{name}.{field}" if field else name, item)
     elif isinstance(value, list):
         items = [dict(_numeric("", item)) for item in value]
         if len(items) > 1 and all(_is_one_sample(item, items[0]) for item in items):

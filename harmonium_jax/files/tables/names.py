@@ -6,13 +6,25 @@ from typing import Literal
 
 Role = Literal["input", "output"]
 
-TIMES = {"t", "time", "tout", "seconds"}
-AXES = TIMES | {"timestamp", "date", "index", "sample", "n", "k", "#"}
+TIMES = {"t", "time", "tout", "seconds", "elapsed", "elapsedtime"}
+DATES = {"timestamp", "datetime", "date", "epoch", "epochtime", "unixtime", "unix", "utc"}
+COUNTS = {"index", "sample", "n", "k", "#", "indexlevel0"}
+AXES = TIMES | DATES | COUNTS
 RATES = {"fs", "sr", "rate", "samplerate", "samplingrate", "samplingfrequency"}
 PERIODS = {"ts", "dt", "sampletime", "samplingtime", "samplingperiod"}
-TIMING = AXES | RATES | PERIODS
-SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6}
-SECONDS |= {"ns": 1e-9, "min": 60.0, "h": 3600.0}
+_UNITS_OF_TIME = {
+    1e-9: "ns nsec nanoseconds",
+    1e-6: "us μs usec microseconds",
+    1e-3: "ms msec millis milliseconds",
+    1.0: "s sec secs second seconds",
+    60.0: "min mins minutes",
+    3600.0: "h hr hrs hours",
+    86_400.0: "day days",
+}
+SECONDS = {word: scale for scale, words in _UNITS_OF_TIME.items() for word in words.split()}
+_TIME_AND_UNIT = re.compile(
+    rf"(t(?=[_/])|time|timestamp|elapsed|elapsedtime|epoch|unixtime)[_/]?({'|'.join(SECONDS)})"
+)
 HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3}
 # A role's word, then the end, a separator, a digit or a capital: "u", "u_1", "uEst", not "units".
 _ROLES: dict[Role, re.Pattern[str]] = {
@@ -30,8 +42,17 @@ def split_unit(name: str) -> tuple[str, str]:
     """Parts "Time (ms)" or "time_ms" into "time" and "ms"."""
     folded = fold(name)
     match = re.fullmatch(r"([^(\[]*)[(\[](.*)[)\]]", folded)
-    match = match or re.fullmatch(rf"(time)/?({'|'.join(SECONDS)})", folded)
+    match = match or _TIME_AND_UNIT.fullmatch(folded if len(folded) > 4 else name.lower())
     return (match[1], match[2]) if match else (folded, "")
+
+
+def are_names(cells: list[str]) -> bool:
+    """Whether some of these words name a time or a role, and cannot be units: "u", not "in"."""
+    roles = (role_of([cell]) and not re.match(r"in\b|u[^\W\d_]", cell) for cell in cells)
+    times = (
+        split_unit(cell)[0] in (TIMES | DATES) - {"t", "seconds", "date", "utc"} for cell in cells
+    )
+    return any(roles) or any(times)
 
 
 def role_of(parts: list[str]) -> tuple[Role, str] | None:

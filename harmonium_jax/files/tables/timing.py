@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from harmonium_jax.files.tables import names
-from harmonium_jax.files.tables.contents import Column, problem_of
+from harmonium_jax.files.tables.contents import Column
 
 _MOST_DIGITS = 6
+_SAME_RATE = 0.01  # Two runs of a logger that sleeps between samples may differ by this share.
 _ODD_STEP = 0.55  # Off by half, a step is jitter or rounding. Off by a whole, a sample is lost.
 _FEWEST_PROBES = 16  # Fewer stamps may all be round by chance.
 _PROBES = 2_000  # Stamps that are enough to show how they were rounded.
@@ -17,39 +18,29 @@ Stamps = Float[np.ndarray, " samples"]
 
 
 class Timing(NamedTuple):
-    """`rate` is in samples for each unit of time. `jump` is the last sample before a break."""
+    """`rate` is in hertz, and `jump` is the last sample before a break.
+
+    The rest are in the stamps' unit. `scatter` is the range of the stamps about their line.
+    """
 
     rate: float | None
     jump: int | None
+    period: float = 0.0
+    scatter: float = 0.0
+    resolution: float = 0.0
 
 
-def stated_rate(column: Column) -> tuple[float | None, list[str]]:
-    """The rate that a setting gives, and what is to be said of the column."""
+def stated_rate(column: Column) -> float | None:
+    """The rate that a setting gives."""
     (name, unit), values = column.quantity, column.values[np.isfinite(column.values)]
-    scale = (names.HERTZ if name in names.RATES else names.SECONDS).get(unit)
+    scale = (names.HERTZ if name in names.RATES else names.SECONDS | {"": 1.0}).get(unit)
     if not (scale and len(values) and 1e-30 < values[0] < 1e30):
-        return None, ["gives no sample rate"]
-    return float(values[0] * scale if name in names.RATES else 1 / (values[0] * scale)), []
+        return None
+    return float(values[0] * scale if name in names.RATES else 1 / (values[0] * scale))
 
 
-def measured_rate(column: Column) -> tuple[float | None, list[str]]:
-    """The rate that a column gives if it is a time, and what is to be said of the column."""
-    (name, unit), is_axis = column.quantity, column.is_axis
-    scale = names.SECONDS.get(unit) if name in names.TIMES else None
-    rate, jump = timing_of(column.values, scale or 1.0) if is_axis else (None, None)
-    doubts = []
-    if jump:
-        doubts.append(
-            f"jumps after sample {jump}, so samples may be missing. "
-            "The rows are taken as evenly spaced"
-        )
-    if rate and scale:
-        if flaw := column.problem or problem_of(column.values):
-            doubts.append(f"{flaw.rpartition(':')[0]}. The rate comes from its other values")
-        return rate, doubts
-    if name in names.TIMES and (is_axis or name != "t"):  # T may well be a temperature.
-        doubts.append("is not a rising time in seconds, so it gives no rate")
-    return None, doubts
+def is_same_rate(first: float, second: float) -> bool:
+    return abs(first / second - 1) <= _SAME_RATE
 
 
 def timing_of(stamps: Stamps, unit: float) -> Timing:
@@ -60,6 +51,8 @@ def timing_of(stamps: Stamps, unit: float) -> Timing:
     times = stamps[samples] if len(samples) < len(stamps) else stamps
     steps, resolution = np.diff(times) / np.diff(samples), _resolution(times)
     usual = np.quantile(steps, 0.5, method="lower")
+    if usual == 0 and (steps > 0).any():  # Stamps may be rounded to minutes, say.
+        resolution = max(resolution, float(np.diff(times)[steps > 0].min()))
     odd = np.abs(steps - usual) > _ODD_STEP * usual
     jumps = odd & (np.abs(steps - usual) > 1.5 * resolution)
     rounded = (odd > jumps).any() and (usual == 0 or _are_carries(odd > jumps))
@@ -68,8 +61,9 @@ def timing_of(stamps: Stamps, unit: float) -> Timing:
     jump = int(jumps.argmax()) if jumps.any() else None
     if jump is None and rounded and scatter > 1.2 * resolution:
         jump = worst
-    rate = _roundest(1 / (period * unit), scatter / (span * period)) if period > 1e-30 else None
-    return Timing(rate, None if jump is None else int(samples[jump]) + 1)
+    rate = roundest(1 / (period * unit), scatter / (span * period)) if period > 1e-30 else None
+    last = None if jump is None else int(samples[jump]) + 1
+    return Timing(rate, last, period, scatter, resolution)
 
 
 def _resolution(times: Stamps) -> float:
@@ -112,7 +106,7 @@ def _fit(
     return period, float(np.ptp(residuals)), float(np.linalg.norm(lengths)), worst
 
 
-def _roundest(rate: float, tolerance: float) -> float:
+def roundest(rate: float, tolerance: float) -> float:
     """The number with the fewest digits that the stamps allow: 44,100, and not 44,099.8."""
     candidates = [float(f"{rate:.{digits}g}") for digits in range(1, _MOST_DIGITS + 1)]
     return next((each for each in candidates if abs(each / rate - 1) <= tolerance), candidates[-1])

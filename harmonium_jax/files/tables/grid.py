@@ -1,0 +1,181 @@
+"""Puts the rows of a log on an even grid of times, in as many records as its stamps call for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from harmonium_jax.files.tables.timing import Stamps, Timing, roundest, timing_of
+
+Rows = Float[np.ndarray, "samples channels"]
+
+_HOLE = 10  # In usual steps. A longer step ends a record, and a shorter one has missing samples.
+_STRAY = 0.45  # In steps. Stamps within a band this wide around a line are even, with jitter.
+_MOST_JUMPS = 1 / 3  # Of the steps. With more, it is not an even log that lost rows.
+_RUN = 5  # So many odd steps in a row are another rate, and not holes or chance.
+_MEAN_TOLERANCE = 0.02  # An uneven log takes the roundest rate this close to its mean one.
+_MOST_GROWTH = 100  # A given rate that is further from the stamps' says that their unit is wrong.
+
+
+class Grid(NamedTuple):
+    """`notices` are said of the stamps."""
+
+    records: list[Rows]
+    rate: float | None
+    notices: list[str]
+
+
+def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:
+    """`unit` is in seconds. Uneven rows are interpolated at `rate`, or else at their own."""
+    stamps, notices = _mend(stamps)
+    runs, timing = [np.arange(len(stamps))], timing_of(stamps, unit)
+    if (np.diff(stamps) < 0).any():
+        runs, notice = _order(stamps)
+        notices.append(notice)
+        timing = timing_of(stamps[np.concatenate(runs)], unit)
+    if timing.rate is None:
+        return Grid([rows], None, ["does not advance, so it gives no rate"])
+    if not notices and timing.jump is None and _is_even(timing):
+        return Grid([rows], timing.rate, [])
+
+    steps = np.concatenate([np.diff(stamps[run]) for run in runs])
+    usual = max(float(np.median(steps)), timing.resolution, timing.period)
+    if _is_mixed(steps, usual, timing):
+        if rate is None:
+            low, high = unit * np.quantile(steps[steps > 0], [0.01, 0.99])
+            raise ValueError(
+                f"has steps from {low:.3g} to {high:.3g} s, which is no one rate: cut out a part "
+                f"with even steps, or interpolate all of it with --sample-rate, such as "
+                f"{roundest(1 / (usual * unit), _MEAN_TOLERANCE):g}"
+            )
+        return _interpolate(stamps, unit, rows, runs, rate, notices)
+
+    is_coarse = timing.resolution > 1.5 * timing.period  # Then lost rows cannot be counted.
+    longest = 1.5 * usual if is_coarse else _HOLE * usual
+    pieces = [
+        p for r in runs for p in np.split(r, np.flatnonzero(np.diff(stamps[r]) > longest) + 1)
+    ]
+    if holes := len(pieces) - len(runs):
+        row = next(
+            run[np.argmax(long)] for run in runs if (long := np.diff(stamps[run]) > longest).any()
+        )
+        notices.append(
+            f"has {holes} hole(s), the first after sample {row + 1}, so the rows are taken as "
+            f"{len(pieces)} records"
+        )
+    slots = [_slots(stamps[piece], timing, is_coarse) for piece in pieces]
+    if not _is_even(timing) or any(each is None for each in slots):
+        return _interpolate(stamps, unit, rows, pieces, rate, notices)
+
+    records, lost, repeated = [], 0, 0
+    for piece, places in zip(pieces, slots, strict=True):
+        assert places is not None
+        records.append(np.full((places[-1] + 1, rows.shape[1]), np.nan))
+        records[-1][places] = rows[piece]
+        repeats = int(np.sum(np.diff(places) == 0))
+        lost, repeated = lost + len(records[-1]) - len(piece) + repeats, repeated + repeats
+    if lost:
+        notices.append(f"skips {lost} sample(s), which are taken as missing")
+    if repeated:
+        notices.append(f"repeats {repeated} stamp(s), of which the last row is kept")
+    return Grid(records, timing.rate, notices)
+
+
+def _mend(stamps: Stamps) -> tuple[Stamps, list[str]]:
+    """A stamp that is missing, or far from all others and out of turn, is told by its place."""
+    bad = ~(np.abs(stamps) < 1e30)
+    known = np.flatnonzero(~bad)
+    if len(known) > 2:
+        order = known[np.argsort(stamps[known], kind="stable")]
+        steps = np.diff(stamps[order])
+        far = steps > _HOLE * np.median(steps[steps > 0]) if steps.any() else steps > 0
+        alone = np.append(True, far) & np.append(far, True)
+        out_of_turn = np.abs(np.diff(order)) > 1
+        misplaced = np.append(True, out_of_turn) | np.append(out_of_turn, True)
+        bad[order[alone & misplaced]] = np.count_nonzero(alone & misplaced) < len(known) - 2
+    known = np.flatnonzero(~bad)
+    if not bad.any() or len(known) < 2:
+        return stamps, []
+    places = np.arange(len(stamps))
+    step = np.median(np.diff(stamps[known]) / np.diff(known)) or np.ptp(stamps[known]) / len(places)
+    beyond = places - np.clip(places, known[0], known[-1])
+    notice = f"has {bad.sum()} unusable stamp(s), the first at sample {bad.argmax() + 1}"
+    mended = np.interp(places, known, stamps[known]) + step * beyond
+    return mended, [f"{notice}. Those rows are timed by their neighbours"]
+
+
+def _order(stamps: Stamps) -> tuple[list[Int[np.ndarray, " rows"]], str]:
+    """The rows of each run of the clock, in the order of time."""
+    rows, steps = np.arange(len(stamps)), np.diff(stamps)
+    notice = f"falls after sample {np.argmax(steps < 0) + 1}, so the rows are put in order"
+    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+        rows, steps = rows[::-1], -steps[::-1]
+        notice = "runs backwards, so the rows are put in order"
+    ordered, falls = rows[np.argsort(stamps[rows], kind="stable")], np.flatnonzero(steps < 0)
+    # Sorting would interleave runs that cover the same times, which shows as many short steps.
+    short = 0.6 * np.median(steps[steps > 0])
+    crowded = np.sum(np.diff(stamps[ordered]) < short) - np.sum(steps < short)
+    if 0 < _HOLE * len(falls) < len(rows) and crowded > _RUN * len(falls):
+        return np.split(rows, falls + 1), (
+            f"starts again after sample {rows[falls[0]] + 1}, so the rows are taken as "
+            f"{len(falls) + 1} records"
+        )
+    return [ordered], notice
+
+
+def _is_even(timing: Timing) -> bool:
+    """Whether the stretches between jumps are, but for rounding and jitter."""
+    rounding = 1.2 * timing.resolution
+    return timing.scatter <= max(_STRAY * timing.period, rounding)
+
+
+def _is_mixed(steps: Stamps, usual: float, timing: Timing) -> bool:
+    """Whether the log was kept at rates that are far apart, or in bursts."""
+    long, short = steps > _HOLE * usual, (steps > 0) & (steps < timing.period / (_HOLE - 1))
+    runs = (np.convolve(odd, np.ones(_RUN), "full").max() == _RUN for odd in (long, short))
+    return any(runs) or long.sum() > max(_RUN, len(steps) / (2 * _HOLE))
+
+
+def _slots(stamps: Stamps, timing: Timing, is_coarse: bool) -> Int[np.ndarray, " rows"] | None:
+    """Each row's sample, if the rows are those of an even log less some that were lost."""
+    if is_coarse:
+        return np.arange(len(stamps))
+    steps = np.diff(stamps) / timing.period
+    counts = np.where(np.abs(steps - 1) > 0.55, np.round(steps), 1).astype(int)
+    slots = np.append(0, np.cumsum(counts))
+    stray = np.ptp(stamps - slots * timing.period)
+    fits = _is_even(timing._replace(scatter=stray / 2))
+    return slots if fits and np.sum(counts != 1) <= 1 + _MOST_JUMPS * len(counts) else None
+
+
+def _interpolate(
+    stamps: Stamps,
+    unit: float,
+    rows: Rows,
+    pieces: list[Int[np.ndarray, " rows"]],
+    rate: float | None,
+    notices: list[str],
+) -> Grid:
+    from scipy.interpolate import Akima1DInterpolator
+
+    seconds = unit * sum(np.ptp(stamps[piece]) for piece in pieces)
+    mean = (len(stamps) - len(pieces)) / seconds
+    if rate is None or not 1 / _MOST_GROWTH < rate / mean < _MOST_GROWTH:
+        rate = roundest(mean, _MEAN_TOLERANCE)
+    records = []
+    for piece in pieces:
+        times = (stamps[piece] - stamps[piece[0]]) * unit * rate
+        last = np.append(np.diff(times) > 0, True)  # Of the rows that share a stamp.
+        times, values = times[last], rows[piece[last]]
+        grid = np.arange(int(times[-1] + 1e-6) + 1.0)
+        before = np.searchsorted(times, grid + 1e-6) - 1
+        records.append(values[before])
+        for column, result in zip(values.T, records[-1].T, strict=True):
+            known = np.isfinite(column)
+            # A signal that mostly stands still is a setting, which holds until it is changed.
+            if known.sum() > 2 and np.mean(np.diff(column[known]) == 0) < 0.5:
+                curve = Akima1DInterpolator(times[known], column[known], method="makima")
+                result[:] = np.where(known[before], curve(np.minimum(grid, times[-1])), np.nan)
+    return Grid(
+        records, rate, [*notices, f"is uneven, so the rows are interpolated at {rate:g} Hz"]
+    )
