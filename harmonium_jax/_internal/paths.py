@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
+_LEAST_ROOM = 2**15  # In bytes. A disk with less is full, for any model or figure.
 
 
 def open_input(path: PathLike) -> BinaryIO:
@@ -40,9 +41,11 @@ def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike 
             raise ValueError(f"{path} is named for two outputs: give each its own file.")
         seen.add(target)
         try:  # Permissions do not tell of every folder that takes no files.
-            tempfile.TemporaryFile(dir=target.parent).close()
+            with tempfile.TemporaryFile(dir=target.parent) as probe:
+                probe.write(bytes(_LEAST_ROOM))
         except OSError as error:
-            raise OSError(error.errno, "Its folder takes no new files", os.fspath(path)) from None
+            cause = f"Its folder takes no new files ({error.strerror})"
+            raise OSError(error.errno, cause, os.fspath(path)) from None
 
 
 @contextlib.contextmanager
@@ -61,6 +64,8 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     except OSError as error:
         if error.errno and error.filename in (None, str(partial)):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        if "requested and" in str(error):  # All that NumPy says of a full disk.
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), os.fspath(path)) from None
         raise
     finally:
         partial.unlink(missing_ok=True)

@@ -58,6 +58,12 @@ def export_c(
     """
     _check_name(name)
     interface = interface_of(thing, state, num_inputs, num_microphones)
+    folder = Path(folder).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file: name a folder for {name}.h and {name}.c.")
+    folder.mkdir(parents=True, exist_ok=True)
+    files = folder / f"{name}.h", folder / f"{name}.c"
+    paths.check_outputs(files, [])
     parts = write(interface.step, interface.state, interface.block, interface.inputs)
     rate = interface.sample_rate
     parts |= {
@@ -68,11 +74,6 @@ def export_c(
         "rate": f"#define {name.upper()}_SAMPLE_RATE {rate!r} /* in Hz */\n" if rate else "",
     }
 
-    folder = Path(folder).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file: name a folder for {name}.h and {name}.c.")
-    folder.mkdir(parents=True, exist_ok=True)
-    files = folder / f"{name}.h", folder / f"{name}.c"
     with contextlib.ExitStack() as stack:  # If either cannot be written, neither is replaced.
         for path in files:
             template = importlib.resources.files(__package__) / f"template{path.suffix}"

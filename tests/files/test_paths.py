@@ -1,5 +1,7 @@
+import contextlib
 import os
 
+import numpy as np
 import pytest
 
 from harmonium_jax._internal.paths import check_outputs, replacing
@@ -44,3 +46,30 @@ def test_outputs_that_cannot_be_written_are_refused_beforehand(tmp_path):
         check_outputs([tmp_path], [])
     with pytest.raises(ValueError, match="two outputs"):
         check_outputs([tmp_path / "out", None, tmp_path / "out"], [])
+
+
+@pytest.fixture
+def full_disk():
+    """No file may grow past a kilobyte."""
+    resource = pytest.importorskip("resource")
+
+    @contextlib.contextmanager
+    def full_disk():
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1024, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    return full_disk
+
+
+def test_a_full_folder_is_refused_beforehand_and_named_afterwards(tmp_path, full_disk):
+    (path := tmp_path / "out").write_bytes(b"earlier")
+    with pytest.raises(OSError, match="takes no new files"), full_disk():
+        check_outputs([path], [])
+    with pytest.raises(OSError) as raised, full_disk(), replacing(path) as file:
+        np.save(file, np.zeros(10_000))
+    assert raised.value.filename == str(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"earlier", [path])
