@@ -181,6 +181,15 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "unstack": lambda x, axis: [lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])],
     "reshape": _reshape,
     "tile": _tile,
+    "polynomial": lambda x, *terms, **_: functools.reduce(
+        lambda y, c: y * x + c, terms[::-1], 0 * x
+    ),
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "log2": lambda x, **_: jnp.log(x) / math.log(2),
+    "sinpi": lambda x, **_: jnp.sin(np.pi * (x - 2 * jnp.round(x / 2))),
+    "cospi": lambda x, **_: jnp.cos(np.pi * (x - 2 * jnp.round(x / 2))),
 }
 # For complex operands. Linear and bilinear primitives need none.
 COMPLEX_REWRITES: dict[str, Callable[..., Any]] = {

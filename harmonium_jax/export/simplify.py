@@ -18,9 +18,10 @@ from harmonium_jax.export import lowering, operations
 from harmonium_jax.export.rewrites import COMPLEX_REWRITES, REWRITES
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call"}
-_CALLS |= {"custom_jvp_call", "custom_vjp_call"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call", "eval_jaxpr"}
 _HINTS = {"stop_gradient", "optimization_barrier", "materialize", "copy", "copy_p", "name"}
 _HINTS |= {"sharding_constraint", "reshard", "device_put"}
+_FRAMES = 20  # Enough to reach a module's `step` from inside the libraries that it calls.
 _LINEAR = {"add", "sub", "neg", "select_n", "reduce_sum", "scatter", "scatter-add", *lowering.MOVES}
 
 
@@ -32,16 +33,19 @@ class Pair(NamedTuple):
 
 
 class UnwritableError(ValueError):
-    """An operation that has no C. `place` is the innermost code outside JAX that led to it."""
+    """An operation that has no C. `calls` led to it from outside JAX, the innermost first."""
 
     def __init__(self, operation: str) -> None:
         super().__init__(operation)
-        self.place = ""
+        self.calls: list[str] = []
 
     def __str__(self) -> str:
+        place = next(iter(self.calls), "The step")
+        step = next((call for call in self.calls if ".step" in call), place)
         return (
-            f"{self.place or 'The step'} uses {self.args[0]}, which cannot be written as C: apply "
-            "it to parameters alone, or express it in arithmetic, indexing and loops."
+            f"{step}{f', through {place},' * (step != place)} uses {self.args[0]}, which cannot be "
+            "written as C: apply it to parameters alone, or express it in arithmetic, indexing and "
+            "loops."
         )
 
 
@@ -61,8 +65,9 @@ def simplify(jaxpr: Any, *operands: Any, consts: Sequence[Any] | None = None) ->
         except UnwritableError as error:
             inner = getattr(equation.params.get("jaxpr"), "jaxpr", None)
             library = inner is not None and jax.__path__[0] in inner.debug_info.func_src_info
-            if library or not error.place:  # JAX's own functions remember their first caller.
-                error.place = source_info_util.summarize(equation.source_info)
+            calls = source_info_util.summarize(equation.source_info, _FRAMES).splitlines()[::-1]
+            # JAX's own functions remember their first caller, who may be another.
+            error.calls = calls if library else error.calls + calls
             raise
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
@@ -95,7 +100,13 @@ def _apply(equation: Any, *operands: Any) -> Sequence[Any]:
         return [np.zeros(each.aval.shape, each.aval.dtype) for each in equation.outvars]
 
     is_complex = any(each.dtype.kind == "c" for each in types)
-    if rewrite := (REWRITES | COMPLEX_REWRITES if is_complex else REWRITES).get(name):
+    rewrites = REWRITES | COMPLEX_REWRITES if is_complex else REWRITES
+    # Newer JAX has composite primitives, which bring their own rewrite.
+    if (
+        rewrite := equation.primitive.to_lojax
+        if name == "call_hi_primitive"
+        else rewrites.get(name)
+    ):
         try:
             shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types[: len(operands)])
             return simplify(

@@ -36,7 +36,11 @@ class Tank(eqx.Module):
 
 class Spectral(Tank):
     def step(self, state, x):
-        return state, jnp.linalg.eigvalsh(x.T @ x)[None]
+        return state, spectrum(x)[None]
+
+
+def spectrum(x):
+    return jnp.linalg.eigvalsh(x.T @ x)
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +82,9 @@ def test_a_harmonium_goes_on_learning(in_c):
 
 def test_an_operation_without_c_is_named_with_its_place(tmp_path):
     jax.make_jaxpr(jnp.linalg.eigvalsh)(np.ones((1, 1), np.float32))  # JAX remembers this caller.
-    with pytest.raises(ValueError, match=r"test_models.py:\d+.*Spectral.step.* uses `eigh`"):
+    with pytest.raises(
+        ValueError, match=r"test_models.py:\d+.*Spectral.step.*spectrum.* uses `eigh`"
+    ):
         hj.export_c(features.Chain(features.Linear([1.0]), Spectral(jnp.zeros(()))), tmp_path)
     assert not list(tmp_path.iterdir())
 

@@ -118,6 +118,7 @@ ARRAYS = {
         function(x)
         for function in (jax.nn.gelu, jax.nn.softplus, jax.nn.softmax, jax.nn.elu, jax.nn.relu)
     ],
+    "others": lambda x: (jnp.sinc(x), jnp.log2(x * x), jnp.arcsin(jnp.tanh(x) / 2), x // 0.3),
     "gradients": lambda x: jax.grad(lambda x: jnp.tanh(x[indices(x)] @ x[:6]) + x.max())(x),
     "solves": lambda x: [
         solve(jnp.outer(x[:3], x[:3]) + jnp.diag(1 + x[3:6] ** 2), x[6:9]) for solve in SOLVERS
