@@ -2,19 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-default-flags test-oldest lint docs wheel
+.PHONY: demo test test-default-flags test-oldest test-newest lint docs wheel
 
 demo: $(VENV)/.installed
 	$(BIN)/harmonium demo
 
 # Compiling is most of the time that the tests and the manual take. So their processes share a cache,
-# and XLA makes slower code in a third of the time, if it knows these flags.
+# and XLA makes slower code in a third of the time. A flag that it does not know would abort it.
 QUICK := --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 \
 	--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
 CACHED := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2
-QUICKLY := XLA_FLAGS="$(QUICK)" $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null \
-	&& export XLA_FLAGS="$(QUICK) $$XLA_FLAGS"; $(CACHED)
+QUICKLY := for flag in $(QUICK); do \
+	XLA_FLAGS=$$flag $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null \
+	&& export XLA_FLAGS="$$flag $$XLA_FLAGS"; done; $(CACHED)
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --durations 10
 
 test: $(VENV)/.installed-dev
@@ -26,6 +27,9 @@ test-default-flags: $(VENV)/.installed-dev
 
 test-oldest:
 	PYTHON=$(PYTHON) bash .ci/check-oldest
+
+test-newest:
+	bash .ci/check-newest
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
