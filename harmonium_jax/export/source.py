@@ -12,6 +12,9 @@ from harmonium_jax.export.program import Assign, Buffer, Loop, Statement, Value,
 
 _CACHE_LINE = 16  # In floats. Longer arrays start at multiples of it, where vectors load fastest.
 _WIDTH = 100
+_ADVANCE = """static APART void advance(struct memory *s, const float *input, float *output) {{
+  (void)s, (void)input;
+{}}}"""
 
 
 class Printer:
@@ -24,21 +27,33 @@ class Printer:
         slots = sorted(dict.fromkeys(homes.values()), key=lambda slot: slot.size < _CACHE_LINE)
         self._members = {slot: f"a{number}" for number, slot in enumerate(slots)}
 
-    def block(self, statements: Sequence[Statement]) -> str:
-        return textwrap.indent("".join(self._lines(statements)), "  ")
+    def parts(self, init: Sequence[Statement], step: Sequence[Statement]) -> dict[str, str]:
+        """What template.c asks for."""
 
-    def members(self) -> str:
         def padded(size: int) -> int:
             return size + -size % _CACHE_LINE if size >= _CACHE_LINE else max(size, 1)
 
-        lines = [f"  {b.ctype} {name}[{padded(b.size)}];" for b, name in self._members.items()]
-        return "\n".join(lines or ["  float unused;"])
+        advance = _ADVANCE.format(self._block(step))
+        wide = re.sub(
+            r"\b(k\d+|advance)\(", r"\1_wide(", "\n\n".join([*self._functions(), advance])
+        )
+        members = (f"  {b.ctype} {name}[{padded(b.size)}];" for b, name in self._members.items())
+        return {
+            "wide": wide.replace("static ", "static WIDE "),
+            "init": self._block(init),
+            "members": "\n".join(members),
+            "definitions": f"{self._definitions()}\n\n{advance}",
+        }
 
-    def definitions(self) -> str:
+    def _block(self, statements: Sequence[Statement]) -> str:
+        return textwrap.indent("".join(self._lines(statements)), "  ")
+
+    def _functions(self) -> list[str]:
+        return [f"{head.format(name)} {{\n{body}}}" for (head, body), name in self._kernels.items()]
+
+    def _definitions(self) -> str:
         """Everything that the blocks so far refer to."""
-        parts = [
-            f"{head.format(name)} {{\n{body}}}" for (head, body), name in self._kernels.items()
-        ]
+        parts = self._functions()
         helpers = (importlib.resources.files(__package__) / "helpers.h").read_text("ascii")
         for helper in reversed(helpers.strip().split("\n\n")[1:]):
             call = re.findall(r"inline \w+ (\w+\()", helper)[0]
@@ -60,12 +75,12 @@ class Printer:
                 yield self._call(each)
             elif isinstance(each, Loop):
                 leave = f"  if (!*{self._address(each.flag.buffer)}) break;\n"
-                yield f"for (;;) {{\n{self.block(each.test)}{leave}{self.block(each.body)}}}\n"
+                yield f"for (;;) {{\n{self._block(each.test)}{leave}{self._block(each.body)}}}\n"
             else:
                 index, (*firsts, last) = self._address(each.choice.buffer), each.branches
                 for number, branch in enumerate(firsts):
-                    yield f"if (*{index} == {number}) {{\n{self.block(branch)}}} else "
-                yield f"{{\n{self.block(last)}}}\n"
+                    yield f"if (*{index} == {number}) {{\n{self._block(branch)}}} else "
+                yield f"{{\n{self._block(last)}}}\n"
 
     def _address(self, buffer: Buffer) -> str:
         if buffer.data is not None:

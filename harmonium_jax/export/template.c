@@ -25,30 +25,53 @@
 #define SUBNORMALS_ARE_ZERO 0x8040
 #endif
 
+/* A build for any x86 processor has the step a second time, for those with AVX2. */
+#if defined(__GNUC__) && defined(__x86_64__) && defined(__OPTIMIZE__) && !defined(__AVX2__) && \
+    !defined(__OPTIMIZE_SIZE__)
+#include <cpuid.h>
+#define WIDE __attribute__((target("avx2")))
+
+static int32_t has_avx2(void) {
+  unsigned int a, b, c, d;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE)) return 0;
+  __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0)); /* Which registers the system saves. */
+  return (a & 6) == 6 && __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_AVX2);
+}
+#endif
+
 /* What lasts from step to step, and the room that a step works in. */
 struct memory {
 ${members}
+  int32_t is_wide;
 };
 
 ${definitions}
 
-static APART void advance(struct memory *s, const float *input, float *output) {
-  (void)s, (void)input;
-${step}}
+#ifdef WIDE
+${wide}
+#endif
 
 size_t ${name}_state_size(void) { return sizeof(struct memory); }
 
 void ${name}_init(void *state) {
   struct memory *s = (struct memory *)state;
   memset(s, 0, sizeof *s);
+#ifdef WIDE
+  s->is_wide = has_avx2();
+#endif
 ${init}}
 
 void ${name}_step(void *state, const float *input, float *output) {
+  struct memory *s = (struct memory *)state;
 #ifdef SUBNORMALS_ARE_ZERO
   unsigned int mode = _mm_getcsr();
   _mm_setcsr(mode | SUBNORMALS_ARE_ZERO);
 #endif
-  advance((struct memory *)state, input, output);
+#ifdef WIDE
+  (s->is_wide ? advance_wide : advance)(s, input, output);
+#else
+  advance(s, input, output);
+#endif
 #ifdef SUBNORMALS_ARE_ZERO
   _mm_setcsr(mode);
 #endif

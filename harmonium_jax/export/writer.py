@@ -36,8 +36,7 @@ def write(step: Step, state: PyTree, block: int, inputs: int) -> dict[str, Any]:
     body.assign(View.of(Buffer(block * y.shape[1], "float", name="output"), y.shape), y)
     body.overwrite(kept, new)
     printer = Printer(memory.share(body.statements, [each.buffer for each in kept]))
-    parts = {"step": printer.block(body.statements), "init": printer.block(init.statements)}
-    parts |= {"members": printer.members(), "definitions": printer.definitions()}
+    parts: dict[str, Any] = printer.parts(init.statements, body.statements)
     return parts | {"block": block, "inputs": inputs, "outputs": y.shape[1]}
 
 

@@ -6,8 +6,8 @@ import harmonium_jax as hj
 from benchmarks.compiled import SANITIZERS, Compiled
 
 BUILDS = {
-    "gcc": ("gcc", "-O3", "-march=native"),
-    "clang": ("clang", "-O2"),
+    "gcc": ("gcc", "-O2"),
+    "clang": ("clang", "-O3", "-march=native"),
     "gcc sanitized": ("gcc", "-O0", *SANITIZERS),
     "clang sanitized": ("clang", "-O0", *SANITIZERS),
 }
