@@ -148,3 +148,8 @@ def test_a_log_of_several_rates_asks_for_one(read):
 def test_stamps_of_no_known_unit_give_no_rate_but_an_order(read):
     records, rate, notices = read("timestamp", ROWS[::-1], ROWS[::-1])
     assert (records, rate) == ([ROWS], None) and "gives no rate" in notices
+
+
+def test_one_wild_stamp_among_few_makes_no_vast_grid(read):
+    records, _, notices = read("time", [0, 1.7e9, 1.7e9 + 1000])
+    assert sum(map(len, records)) <= 3 and notices

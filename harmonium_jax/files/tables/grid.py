@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from harmonium_jax.files.tables.timing import Stamps, Timing, roundest, timing_of
+from harmonium_jax.files.tables.timing import ODD_STEP, Stamps, Timing, roundest, timing_of
 
 Rows = Float[np.ndarray, "samples channels"]
 
@@ -27,16 +27,16 @@ class Grid(NamedTuple):
 
 def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:
     """`unit` is in seconds. Uneven rows are interpolated at `rate`, or else at their own."""
-    stamps, notices = _mend(stamps)
-    runs, timing = [np.arange(len(stamps))], timing_of(stamps, unit)
+    timing = timing_of(stamps, unit)
+    if timing.rate and timing.jump is None and _is_even(timing) and (np.diff(stamps) >= 0).all():
+        return Grid([rows], timing.rate, [])
+    (stamps, notices), runs = _mend(stamps), [np.arange(len(stamps))]
     if (np.diff(stamps) < 0).any():
         runs, notice = _order(stamps)
         notices.append(notice)
-        timing = timing_of(stamps[np.concatenate(runs)], unit)
+    timing = timing_of(stamps[np.concatenate(runs)], unit)
     if timing.rate is None:
         return Grid([rows], None, ["does not advance, so it gives no rate"])
-    if not notices and timing.jump is None and _is_even(timing):
-        return Grid([rows], timing.rate, [])
 
     steps = np.concatenate([np.diff(stamps[run]) for run in runs])
     usual = max(float(np.median(steps)), timing.resolution, timing.period)
@@ -52,16 +52,13 @@ def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Gri
 
     is_coarse = timing.resolution > 1.5 * timing.period  # Then lost rows cannot be counted.
     longest = 1.5 * usual if is_coarse else _HOLE * usual
-    pieces = [
-        p for r in runs for p in np.split(r, np.flatnonzero(np.diff(stamps[r]) > longest) + 1)
-    ]
-    if holes := len(pieces) - len(runs):
-        row = next(
-            run[np.argmax(long)] for run in runs if (long := np.diff(stamps[run]) > longest).any()
-        )
+    holes = [np.flatnonzero(np.diff(stamps[run]) > longest) + 1 for run in runs]
+    pieces = [piece for run, ends in zip(runs, holes, strict=True) for piece in np.split(run, ends)]
+    if len(pieces) > len(runs):
+        row = next(run[ends[0] - 1] for run, ends in zip(runs, holes, strict=True) if len(ends))
         notices.append(
-            f"has {holes} hole(s), the first after sample {row + 1}, so the rows are taken as "
-            f"{len(pieces)} records"
+            f"has {len(pieces) - len(runs)} hole(s), the first after sample {row + 1}, so the rows "
+            f"are taken as {len(pieces)} records"
         )
     slots = [_slots(stamps[piece], timing, is_coarse) for piece in pieces]
     if not _is_even(timing) or any(each is None for each in slots):
@@ -113,7 +110,7 @@ def _order(stamps: Stamps) -> tuple[list[Int[np.ndarray, " rows"]], str]:
         notice = "runs backwards, so the rows are put in order"
     ordered, falls = rows[np.argsort(stamps[rows], kind="stable")], np.flatnonzero(steps < 0)
     # Sorting would interleave runs that cover the same times, which shows as many short steps.
-    short = 0.6 * np.median(steps[steps > 0])
+    short = ODD_STEP * np.median(steps[steps > 0])
     crowded = np.sum(np.diff(stamps[ordered]) < short) - np.sum(steps < short)
     if 0 < _HOLE * len(falls) < len(rows) and crowded > _RUN * len(falls):
         return np.split(rows, falls + 1), (
@@ -141,10 +138,10 @@ def _slots(stamps: Stamps, timing: Timing, is_coarse: bool) -> Int[np.ndarray, "
     if is_coarse:
         return np.arange(len(stamps))
     steps = np.diff(stamps) / timing.period
-    counts = np.where(np.abs(steps - 1) > 0.55, np.round(steps), 1).astype(int)
+    counts = np.where(np.abs(steps - 1) > ODD_STEP, np.round(steps), 1).astype(int)
     slots = np.append(0, np.cumsum(counts))
     stray = np.ptp(stamps - slots * timing.period)
-    fits = _is_even(timing._replace(scatter=stray / 2))
+    fits = _is_even(timing._replace(scatter=stray / 2)) and counts.max(initial=0) <= 2 * _HOLE
     return slots if fits and np.sum(counts != 1) <= 1 + _MOST_JUMPS * len(counts) else None
 
 

@@ -10,7 +10,7 @@ from harmonium_jax.files.tables.contents import Column
 
 _MOST_DIGITS = 6
 _SAME_RATE = 0.01  # Two runs of a logger that sleeps between samples may differ by this share.
-_ODD_STEP = 0.55  # Off by half, a step is jitter or rounding. Off by a whole, a sample is lost.
+ODD_STEP = 0.55  # Off by half, a step is jitter or rounding. Off by a whole, a sample is lost.
 _FEWEST_PROBES = 16  # Fewer stamps may all be round by chance.
 _PROBES = 2_000  # Stamps that are enough to show how they were rounded.
 
@@ -53,7 +53,7 @@ def timing_of(stamps: Stamps, unit: float) -> Timing:
     usual = np.quantile(steps, 0.5, method="lower")
     if usual == 0 and (steps > 0).any():  # Stamps may be rounded to minutes, say.
         resolution = max(resolution, float(np.diff(times)[steps > 0].min()))
-    odd = np.abs(steps - usual) > _ODD_STEP * usual
+    odd = np.abs(steps - usual) > ODD_STEP * usual
     jumps = odd & (np.abs(steps - usual) > 1.5 * resolution)
     rounded = (odd > jumps).any() and (usual == 0 or _are_carries(odd > jumps))
     jumps = jumps if rounded else odd
