@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from harmonium_jax.files.tables.timing import ODD_STEP, Stamps, Timing, roundest, timing_of
+from harmonium_jax.files.tables.timing import (
+    LARGEST_STAMP,
+    ODD_STEP,
+    Stamps,
+    Timing,
+    roundest,
+    timing_of,
+)
 
 Rows = Float[np.ndarray, "samples channels"]
 
@@ -28,7 +35,8 @@ class Grid(NamedTuple):
 def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:
     """`unit` is in seconds. Uneven rows are interpolated at `rate`, or else at their own."""
     timing = timing_of(stamps, unit)
-    if timing.rate and timing.jump is None and _is_even(timing) and (np.diff(stamps) >= 0).all():
+    is_sound = (np.diff(stamps) >= 0).all() and (np.abs(stamps) < LARGEST_STAMP).all()
+    if is_sound and timing.rate and timing.jump is None and _is_even(timing):
         return Grid([rows], timing.rate, [])
     (stamps, notices), runs = _mend(stamps), [np.arange(len(stamps))]
     if (np.diff(stamps) < 0).any():
@@ -80,7 +88,7 @@ def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Gri
 
 def _mend(stamps: Stamps) -> tuple[Stamps, list[str]]:
     """A stamp that is missing, or far from all others and out of turn, is told by its place."""
-    bad = ~(np.abs(stamps) < 1e30)
+    bad = ~(np.abs(stamps) < LARGEST_STAMP)
     known = np.flatnonzero(~bad)
     if len(known) > 2:
         order = known[np.argsort(stamps[known], kind="stable")]

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from harmonium_jax.files.tables import names
 from harmonium_jax.files.tables.contents import Column
 
+LARGEST_STAMP = 1e30  # Beyond it, a cell is an error code.
 _MOST_DIGITS = 6
 _SAME_RATE = 0.01  # Two runs of a logger that sleeps between samples may differ by this share.
 ODD_STEP = 0.55  # Off by half, a step is jitter or rounding. Off by a whole, a sample is lost.
@@ -45,7 +46,7 @@ def is_same_rate(first: float, second: float) -> bool:
 
 def timing_of(stamps: Stamps, unit: float) -> Timing:
     """Fits one slope to all the unbroken stretches. `unit` is in seconds, and NaN is skipped."""
-    samples = np.flatnonzero(np.abs(stamps) < 1e30)
+    samples = np.flatnonzero(np.abs(stamps) < LARGEST_STAMP)
     if len(samples) < 2:
         return Timing(None, None)
     times = stamps[samples] if len(samples) < len(stamps) else stamps
