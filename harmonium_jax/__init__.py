@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from harmonium_jax import detectors, features, filters, metrics, plot, systems
     from harmonium_jax._internal.cache import enable_cache
     from harmonium_jax.discovery.driver import discover
-    from harmonium_jax.discovery.response import frequency_response
-    from harmonium_jax.discovery.result import Discovery
+    from harmonium_jax.discovery.results.discovery import Discovery
+    from harmonium_jax.discovery.results.response import frequency_response
     from harmonium_jax.echo import EchoCanceller, EchoResult, EchoStream, cancel_echo
     from harmonium_jax.export.driver import export_c
     from harmonium_jax.files.saved.archive import load, save
@@ -54,7 +54,7 @@ __all__ = [
 
 # The names above that are not here are submodules.
 _HOMES = {
-    "Discovery": "discovery.result",
+    "Discovery": "discovery.results.discovery",
     "EchoCanceller": "echo",
     "EchoResult": "echo",
     "EchoStream": "echo",
@@ -68,7 +68,7 @@ _HOMES = {
     "enable_cache": "_internal.cache",
     "export_c": "export.driver",
     "fit": "fitting.driver",
-    "frequency_response": "discovery.response",
+    "frequency_response": "discovery.results.response",
     "identify": "model",
     "load": "files.saved.archive",
     "save": "files.saved.archive",

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -40,6 +41,14 @@ def discover(
     time_budget: Annotated[
         float | None, typer.Option(help="About the most seconds to search for.")
     ] = None,
+    structure: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Try only this beside the linear models, such as 'input curve', or 'linear' for "
+            "no other. Repeatable.",
+            metavar="NAME",
+        ),
+    ] = None,
     first_outputs: options.FirstOutputs = 0,
     paired: Annotated[
         bool | None,
@@ -60,6 +69,8 @@ def discover(
     encoding: options.Encoding = None,
 ) -> None:
     """Find a validated model of a measured system, print the candidates and draw one page."""
+    from harmonium_jax.discovery.results.discovery import paths  # It loads JAX.
+
     report = Report(as_json)
     check_figure(figure)
     check_outputs([figure, save], [*data, *(test or [])])
@@ -78,13 +89,21 @@ def discover(
 
     enable_compilation_cache()
     x, y = [record.x for record in records], [record.y for record in records]
-    found = hj.discover(x, y, seed=seed, time_budget=time_budget, progress=report.shows_progress)
+    with warnings.catch_warnings():  # They are printed with the result.
+        warnings.simplefilter("ignore", UserWarning)
+        found = hj.discover(
+            x,
+            y,
+            sample_rate=records[0].sample_rate,
+            structures=structure and [name for name in structure if name != "linear"],
+            seed=seed,
+            time_budget=time_budget,
+            progress=report.shows_progress,
+        )
     if save:
         hj.save(save, found)
-    if found.found_nothing:
-        report.notice(
-            "Nothing was found: check the columns, and that the input excites the system."
-        )
+    if as_json:
+        report.notice(*found.warnings)
     scores: Any = None, None
     if tests:
         simulated = [run_found(found, record, first_outputs) for record in tests]
@@ -99,6 +118,7 @@ def discover(
         "structure": list(found.structure),
         "validation_error_db": found.validation_error,
         "found_nothing": found.found_nothing,
+        "paths": [path._asdict() for path in paths(found)],
         "delays": list(found.delays),
         "candidates": [
             {

@@ -37,6 +37,14 @@ def simulate(
     ] = None,
     as_json: AsJson = False,
     first_outputs: options.FirstOutputs = 0,
+    predict: Annotated[
+        int,
+        typer.Option(
+            min=0,
+            metavar="STEPS",
+            help="Predict each sample from the outputs measured up to this many before it.",
+        ),
+    ] = 0,
     input_column: options.InputColumns = None,
     output_column: options.OutputColumns = None,
     sample_rate: options.SampleRate = None,
@@ -46,11 +54,13 @@ def simulate(
 ) -> None:
     """Apply a saved model, frozen, to an input, and score it if the measured output is there."""
     report = Report(as_json)
+    if predict and first_outputs:
+        raise ValueError("--predict already uses the first outputs: leave out --first-outputs.")
     check_outputs([output], [model, input, measured])
     columns = input_column, output_column
     reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
     enable_compilation_cache()
-    run, inputs, outputs = _load(model, first_outputs)
+    run, inputs, outputs = _load(model, first_outputs, predict)
     if measured:
         (record,) = reader.records([input, measured], paired=True)
     else:
@@ -61,8 +71,11 @@ def simulate(
                 f"{record.name} gives {signal.shape[1]} {role} channel(s), and {model} has "
                 f"{needed}: choose them with --{role}-column."
             )
-    if record.y is None and (first_outputs or not output):
-        remedy = "leave out --first-outputs" if first_outputs else "name a file to write with -o"
+    if record.y is None and (first_outputs or predict or not output):
+        option = "--predict" if predict else "--first-outputs"
+        remedy = (
+            f"leave out {option}" if first_outputs or predict else "name a file to write with -o"
+        )
         raise ValueError(f"{input} holds no measured output: {remedy}.")
 
     with _writing(output, record, outputs) as write:
@@ -80,31 +93,44 @@ def simulate(
     )
 
 
-def run_found(found: "hj.Discovery", record: Record, first_outputs: int) -> np.ndarray:
+def run_found(
+    found: "hj.Discovery", record: Record, first_outputs: int, predict: int = 0
+) -> np.ndarray:
     """The simulated channels. In files, a complex channel is two columns: real, then imaginary."""
-    x, y = record.x, np.asarray(record.y)[:first_outputs] if first_outputs else None
+    x, y = (
+        record.x,
+        np.asarray(record.y)[: first_outputs or None] if first_outputs or predict else None,
+    )
     if found.layouts[0].is_complex:
         x = x[:, ::2] + 1j * x[:, 1::2]
     if found.layouts[1].is_complex and y is not None:
         y = y[:, ::2] + 1j * y[:, 1::2]
-    output = np.array(found.simulate(x, first_outputs=y)).reshape(len(x), -1)
+    result = (
+        found.predict(x, y, predict)
+        if predict and y is not None
+        else found.simulate(x, first_outputs=y)
+    )
+    output = np.array(result).reshape(len(x), -1)
     return output.view(output.real.dtype)
 
 
-def _load(path: Path, first_outputs: int) -> tuple[Callable[[Record], np.ndarray], int, int]:
+def _load(
+    path: Path, first_outputs: int, predict: int
+) -> tuple[Callable[[Record], np.ndarray], int, int]:
     """A function that runs the file's model, and its numbers of inputs and outputs."""
     saved = Saved.read(path)
     found, models, states = saved.of_kind(hj.Discovery), saved.of_kind(hj.Harmonium), saved.states()
     if len(found) == 1:
         sizes = len(found[0].delays), len(found[0].noise)
-        return lambda record: run_found(found[0], record, first_outputs), *sizes
+        return lambda record: run_found(found[0], record, first_outputs, predict), *sizes
     if len(models) != 1 or len(states) != 1:
         raise ValueError(
             f"{path} holds no model to simulate: save what discover returned, or a Harmonium with "
             "its state."
         )
-    if first_outputs:
-        raise ValueError(f"{path} is a Harmonium, which starts at rest: leave out --first-outputs.")
+    if first_outputs or predict:
+        option = "--predict" if predict else "--first-outputs"
+        raise ValueError(f"{path} is a Harmonium, which runs freely from rest: leave out {option}.")
 
     def run(record: Record) -> np.ndarray:
         return np.asarray(hj.simulate(models[0], states[0], record.x))[:, None]

@@ -1,6 +1,8 @@
 """`hj.discover`."""
 
 import dataclasses
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,35 +10,46 @@ import numpy as np
 from harmonium_jax._internal.checks import check_integer, check_range
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax._internal.progress import progress as progress_bar
-from harmonium_jax.discovery import committees, finishing
-from harmonium_jax.discovery.alignment import align, first_linear
-from harmonium_jax.discovery.budget import Budget
-from harmonium_jax.discovery.cascade import Trial
-from harmonium_jax.discovery.context import Context
-from harmonium_jax.discovery.export import export
-from harmonium_jax.discovery.intake import Layout, Signal, as_records, fill_gaps
-from harmonium_jax.discovery.records import Scaling
-from harmonium_jax.discovery.result import Candidate, Discovery
-from harmonium_jax.discovery.search import search
-from harmonium_jax.discovery.starting import SNAPSHOTS
-from harmonium_jax.features.shapes import as_array
+from harmonium_jax.discovery.data.intake import as_records, names_of
+from harmonium_jax.discovery.estimation.budget import Budget
+from harmonium_jax.discovery.results.discovery import Discovery
+from harmonium_jax.discovery.results.packing import pack, tabulate
+from harmonium_jax.discovery.search.cleaning import clean
+from harmonium_jax.discovery.search.finalists import compete
+from harmonium_jax.discovery.search.refitting import rescreen
+from harmonium_jax.discovery.search.selection import choose
+from harmonium_jax.discovery.structures import BUILT_IN
+from harmonium_jax.discovery.structures.base import Context
+from harmonium_jax.features import FrontEnd
+from harmonium_jax.features.base import check_front_end
 
-_TYPICAL = 8_192
+NAMES = tuple(dict.fromkeys(structure.name for structure in BUILT_IN))
 
 
 def discover(
-    x: Any, y: Any, *, seed: int = 0, time_budget: float | None = None, progress: bool = True
+    x: Any,
+    y: Any,
+    *,
+    sample_rate: float | None = None,
+    structures: Sequence[str | FrontEnd] | None = None,
+    seed: int = 0,
+    time_budget: float | None = None,
+    progress: bool = True,
 ) -> Discovery:
     """Finds a model of the system that turns `x` into `y`, with no settings.
 
-    A fifth of the data is set aside. It fits the best linear model, and then static curves,
-    carriers, hysteresis and feedback, alone and together. It keeps the simplest model whose
-    free-run error on that fifth is within 1 dB of the best, and refits it on all the data.
+    It leaves out bad samples, and sets aside whole records or the end of each. It fits linear
+    models and nonlinear structures, with and without a model of the disturbance. It keeps the
+    simplest that no other clearly beats on what was set aside, and refits it on all the data.
+    Doubts about the result are raised as warnings, and kept in its `warnings`.
 
     Args:
         x: The input: (samples,), (samples, channels), or a list of such records. Arrays or pandas
             objects, real or complex. Integers are plain numbers, and NaN is a missing sample.
         y: The output, likewise. Records need not start at rest.
+        sample_rate: In hertz. It puts the result's times in seconds.
+        structures: What to try beside the linear models: names of built-in structures, and front
+            ends of your own with their starting values. The default is all the built-in ones.
         seed: Draws the networks' starting weights.
         time_budget: About the most seconds to take. The result then depends on the machine's speed.
             By default the work is counted instead, so the same seed gives the same model.
@@ -56,74 +69,55 @@ def discover(
     random = np.random.default_rng(check_integer(seed, "seed", 0, 2**63 - 1))
     if time_budget is not None:
         check_range(time_budget, "time_budget (in seconds)", 0, open_below=True)
-    inputs, outputs, *layouts = as_records(x, y)
-    scalings = Scaling.of(inputs, is_input=True), Scaling.of(outputs, is_input=False)
+    if sample_rate is not None:
+        check_range(sample_rate, "sample_rate", 0, open_below=True)
+    names, own = _sort(structures)
+    inputs, outputs, x_layout, y_layout = as_records(x, y)
+    known: dict[str, Any] = {
+        "layouts": (x_layout, y_layout),
+        "sample_rate": None if sample_rate is None else float(sample_rate),
+        "input_names": names_of(x),
+        "output_names": names_of(y),
+    }
 
     with progress_bar("Discovering", 1.0, progress) as advance:
         budget = Budget(sum(record.shape[1] for record in inputs), time_budget, advance)
         budget.note = "linear"
         with budget.share(0.3):
-            scaled = [
-                list(map(f.apply, s)) for f, s in zip(scalings, (inputs, outputs), strict=True)
-            ]
-            records, responds = align(scaled[0], scaled[1], budget)
-            linear = first_linear(records, budget)
-        context = Context.after(linear, records, budget, random)
-        with budget.share(0.75):
-            table = search(linear, context)
-        chosen = table.choose()
-        if found_nothing := finishing.is_chance(chosen, responds, context):
-            chosen = finishing.constant(context)
-        shown = sorted(
-            {*table.values(), chosen}, key=lambda trial: (trial.error, trial.cascade.size)
-        )
-
-        def finish(trial: Trial) -> Discovery:
-            if members := table.members.get(trial):
-                final = committees.refit(members, context)
-            else:
-                final = trial if found_nothing else finishing.refit(trial, context)
-            return _package(trial, final, context, scalings, layouts, inputs)
+            log = clean(inputs, outputs, budget)
+        allowed = frozenset([*names, *(type(each).__name__ for each in own)])
+        context = Context.after(log.linear, log.records, budget, random, allowed)
+        with budget.share(0.85):
+            table = compete(log, context, own)
+        chosen = choose(table, log.control == "closed")
+        linear = choose([each for each in table if not each.structure], log.control == "closed")
 
         budget.note = "refitting"
-        with budget.share(0.25):
-            baseline = finish(table[()]) if chosen.cascade.structure else None
-        found = dataclasses.replace(
-            finish(chosen),
-            candidates=tuple(map(_candidate, shown)),
-            found_nothing=found_nothing,
-            baseline=baseline,
-        )
+        with budget.unlimited():
+            baseline = pack(linear, log, context, **known) if chosen.structure else None
+            others = [each for each in table if each is not chosen]
+            found = pack(*rescreen(chosen, log, context), **known)
+            found = dataclasses.replace(
+                found, baseline=baseline, **tabulate(found, others, context)
+            )
         advance(1.0, f"{found.validation_error:.1f} dB")
+    for text in found.warnings:
+        warnings.warn(text, stacklevel=2)
     return found
 
 
-def _candidate(trial: Trial) -> Candidate:
-    cascade = trial.cascade
-    return Candidate(cascade.structure, trial.error, cascade.size, cascade.describe())
-
-
-def _package(
-    validated: Trial,
-    final: Trial,
-    context: Context,
-    scalings: tuple[Scaling, Scaling],
-    layouts: list[Layout],
-    inputs: list[Signal],
-) -> Discovery:
-    chain = export(final.cascade, context.records, final.windows[0], *scalings)
-    longest = fill_gaps(max(inputs, key=np.size)[:, :_TYPICAL])
-    typical = np.pad(longest, [(0, 0), (0, -longest.shape[1] % SNAPSHOTS)], "reflect")
-    # Below about -60 dB, float32 is what limits the fit of an initial state.
-    noise = scalings[1].scale * 10 ** (max(validated.error, -60) / 20)
-    return Discovery(
-        front_end=chain,
-        candidates=(_candidate(validated),),
-        chosen=_candidate(validated),
-        delays=tuple((context.records.shifts[scalings[0].sources] + final.cascade.delay).tolist()),
-        found_nothing=False,
-        baseline=None,
-        layouts=(layouts[0], layouts[1]),
-        typical_input=as_array(typical.T, "x"),
-        noise=as_array(noise, "noise"),
-    )
+def _sort(structures: Sequence[str | FrontEnd] | None) -> tuple[list[str], list[FrontEnd]]:
+    """The built-in structures' names, and the user's own front ends."""
+    if structures is None:
+        return list(NAMES), []
+    given = [structures] if isinstance(structures, str | FrontEnd) else list(structures)
+    names = [each for each in given if isinstance(each, str)]
+    own = [each for each in given if not isinstance(each, str)]
+    for name in set(names) - set(NAMES):
+        raise ValueError(
+            f"structures names {name!r}, which is not built in: choose from "
+            f"{', '.join(map(repr, NAMES))}. Linear models are always tried."
+        )
+    for each in own:
+        check_front_end(each, "Each of structures that is not a name")
+    return names, own

@@ -14,6 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from harmonium_jax._internal.marquardt import damped_step
 from harmonium_jax._internal.numerics import HIGHEST, SILENCE, power
 from harmonium_jax.fitting import losses
 from harmonium_jax.fitting.least_squares import projection
@@ -22,7 +23,7 @@ from harmonium_jax.fitting.parameters import apply
 MAX_PARAMETERS = 2_000
 _FIRST_DAMPING = 1e-2
 _LEAST_DAMPING = 1e-7  # The Jacobian is in float32.
-_TRIES = 8
+_EVENNESS = 1e-2  # Of the mean curvature. It holds a parameter that has no effect yet.
 _TOLERANCE = 0.002  # In dB a step.
 _DIRECTIONS_AT_ONCE = 8
 
@@ -37,21 +38,21 @@ def iterates(loss: losses.Loss, model: Any, parameters: PyTree) -> Iterator[tupl
         )
     damping, value, gain = _FIRST_DAMPING, float(evaluate(loss, model, parameters)), np.inf
     yield parameters, value
+
+    def propose(damping: float) -> tuple[Array, float]:
+        scales = curvature.diagonal() + _EVENNESS * curvature.diagonal().mean() + SILENCE
+        change = np.linalg.solve(curvature + damping * np.diag(scales), descent)
+        moved = jnp.asarray(np.asarray(flat) + change, flat.dtype)
+        return moved, float(evaluate(loss, model, unravel(moved)))
+
     while gain > _TOLERANCE:
         curvature, descent = (
             np.asarray(each, float) for each in _equations(loss, model, parameters)
         )
-        scales = curvature.diagonal() + 1e-2 * curvature.diagonal().mean() + SILENCE
-        for _ in range(_TRIES):
-            change = np.linalg.solve(curvature + damping * np.diag(scales), descent)
-            moved = jnp.asarray(np.asarray(flat) + change, flat.dtype)
-            if (lower := float(evaluate(loss, model, unravel(moved)))) < value:
-                break
-            damping *= 6
-        else:
+        moved, lower, damping = damped_step(propose, value, damping, _LEAST_DAMPING)
+        if moved is None:
             return
         flat, parameters, gain, value = moved, unravel(moved), value - lower, lower
-        damping = max(damping / 6, _LEAST_DAMPING)
         yield parameters, value
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from harmonium_jax.discovery.intake import as_records, fill_gaps
-from harmonium_jax.discovery.response import frequency_response
-from harmonium_jax.discovery.result import Discovery
-from harmonium_jax.discovery.showing import curves, dependencies
+from harmonium_jax.discovery.data.intake import as_records, fill_gaps
+from harmonium_jax.discovery.results.discovery import Discovery
+from harmonium_jax.discovery.results.figures import curves, dependencies
+from harmonium_jax.discovery.results.response import frequency_response
 from harmonium_jax.model import Harmonium, State
 from harmonium_jax.plot._drawing import axes_or_new, decibels, draw_caption, finish, units
 from harmonium_jax.plot._maps import dependency_map

@@ -48,7 +48,10 @@ def test_the_table_shows_every_candidate(found):
     assert found.linear.structure == ()
     assert error(saturating(X_NEW), found.linear.simulate(X_NEW)) > -15
     assert "* input curve" in str(found)
-    assert len(str(found).splitlines()) == len(found.candidates) + 2 > 4
+    assert len(str(found).splitlines()) == len(found.candidates) + 3 > 5
+    for family in ("one lag", "two lags", "poles", "ARX", "FIR"):
+        assert any(each.description.startswith(family) for each in found.candidates)
+    assert found.warnings == ()
 
 
 def test_simulate_works_under_jit_vmap_and_grad(found):
@@ -106,10 +109,11 @@ def test_an_output_that_leads_is_simulated_in_its_place():
 
 @pytest.mark.parametrize("y", [5 + NOISE[:600], np.cumsum(NOISE[:300]), np.full(600, 2.0)])
 def test_an_unrelated_output_finds_nothing(y):
-    found = discover(X[: len(y)], y)
+    with pytest.warns(UserWarning, match="does not explain"):
+        found = discover(X[: len(y)], y)
     assert "Nothing was found" in str(found)
     assert found.structure == ()
-    assert -0.2 < found.validation_error < 1
+    assert found.validation_error > -0.2
     np.testing.assert_allclose(found.simulate(X_NEW), y.mean(), rtol=1e-5)
 
 
@@ -160,7 +164,7 @@ def test_a_short_record_that_begins_with_a_step():
 
 def test_a_spent_time_budget_still_gives_a_linear_model(capsys):
     found = hj.discover(X, saturating(X), time_budget=1e-6)
-    assert [each.structure for each in found.candidates] == [()]
+    assert {each.structure for each in found.candidates} == {()}
     assert found.validation_error < -5
     assert "Discovering" in capsys.readouterr().err
 

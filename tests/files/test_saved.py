@@ -18,7 +18,7 @@ from hypothesis.extra import numpy as arrays
 
 import harmonium_jax as hj
 from harmonium_jax.files.saved import catalog
-from tests.files import version_1, version_2
+from tests.files import version_1, version_2, version_3
 from tests.files.saved_files import assert_fits, assert_same, manifest_of, members, rewrite
 
 
@@ -84,15 +84,20 @@ def test_a_setting_replaced_by_a_python_number_comes_back(path):
 def test_the_version_2_file_opens_whole(path):
     loaded = hj.load(version_2.PATH)
     hj.save(path, loaded)
-    assert members(path) == members(version_2.PATH)
+    assert_same(hj.load(path), loaded)
+    kept = set(members(path).values())
+    old = members(version_2.PATH)
+    assert [name for name in old if old[name] not in kept] == ["manifest.json"]
     for model, state in loaded["pairs"]:
         assert_fits(state, jax.eval_shape(model.init))
     found, simulated = loaded["discovery"]
     np.testing.assert_allclose(found.simulate(version_2.X), simulated, atol=1e-5)
 
 
-def test_the_version_2_file_and_the_catalog_cover_every_type():
-    text = members(version_2.PATH)["manifest.json"].decode()
+def test_the_saved_examples_and_the_catalog_cover_every_type(path):
+    hj.save(path, newer := version_3.examples())
+    assert_same(hj.load(path), newer)
+    text = b"".join(members(each)["manifest.json"] for each in (version_2.PATH, path)).decode()
     assert [name for name in catalog.MODULES | catalog.RECORDS if f'"{name}"' not in text] == []
     for group in ("detectors", "features", "filters"):
         for name in getattr(hj, group).__all__:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import harmonium_jax as hj
-from harmonium_jax.discovery import parts
-from harmonium_jax.discovery.intake import Layout
-from harmonium_jax.discovery.result import Candidate
+from harmonium_jax.discovery.data.intake import Layout
+from harmonium_jax.discovery.results.discovery import Candidate
+from harmonium_jax.discovery.structures import carrier, envelope, hysteresis
 from tests.files import version_1
 
 PATH = Path(__file__).with_suffix(".hj")
@@ -25,7 +25,7 @@ def _discovery():
     front_end = features.Chain(
         features.Linear([1.0]),
         features.Spline([[0.0, 1.0]], [[0.0, 1.0]], [[0.5, 2.0]]),
-        parts.Loops([[0.25, 1.0, 0.5]], [[0.5, 0.25]]),
+        hysteresis.Operators([[0.25, 1.0, 0.5]], [[0.5, 0.25]]),
         features.Feedback([[0, 1, 0], [1, 0, 0]], [[1, 0, 0]], [[-1], [0]], [0.5]),
         features.Linear([0.5, 0.25], dynamics=[[-0.5]], gains=[[[1.0]]], readout=[1.0]),
     )
@@ -46,8 +46,8 @@ def contents():
         "pairs": [(model, model.init()) for model in (adaptive, canceller)],
         "discovery": (found, found.simulate(X)),
         "stages": [
-            parts.Modulator([2**30], [0.5]),
-            parts.Envelope([(0, 1)], np.ones((2, 1, 2)), 2.0, 1),
+            carrier.Modulator([2**30], [0.5]),
+            envelope.Envelope([(0, 1)], np.ones((2, 1, 2)), 2.0, 1),
         ],
         "scalar": np.float32(0.5),
     }

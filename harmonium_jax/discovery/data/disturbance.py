@@ -1,0 +1,138 @@
+"""What the input does not explain: its colour, and whether the input reacts to it."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+import scipy.signal
+from jaxtyping import Float
+
+from harmonium_jax.discovery.data.intake import Signal, shift
+from harmonium_jax.discovery.data.records import PADDING, Stretch, spread
+
+_MOST_LAGS = 16
+_SAMPLES_PER_LAG = 20
+_FLOOR = 1e-4  # Of the residual's power. Whitening lifts nothing that is weaker.
+_RIDGE = 1e-10  # Relative to the rows' energy. It lets exact copies through.
+_OWN_LAGS, _LAW_LAGS = 8, 4  # An input's own past, and the outputs that a PID controller reads.
+_HORIZON = 50  # Samples after a step, at which the sign of the plant's gain is read.
+_SIGNIFICANT = 40.0  # Chi-square for those few lags. Chance is far below it.
+_CALM = 0.9  # The share of samples that are kept. In the others the set point may have jumped.
+_LEAST_REACTION = 0.1  # Of an input's changes. A smaller share biases a model by under -30 dB.
+_FULL_REACTION = 0.9
+_SLOW = 0.7  # The least correlation between neighbouring samples of a load, and of a reaction.
+_WARM_UP_EVIDENCE = 6.6  # Chi-square, which chance reaches once in a hundred records.
+_FORGETFUL = 0.05  # Of the record. What is left must forget in less, or it may all be drift.
+
+Control = Literal["open", "closed", "only reacts"]
+
+
+def lagged(signal: Signal, lags: Iterable[int]) -> Float[np.ndarray, "channels*lags samples"]:
+    return np.stack([shift(signal, lag) for lag in lags], axis=1).reshape(-1, signal.shape[1])
+
+
+def regress(targets: Signal, rows: Signal) -> tuple[Float[np.ndarray, "targets rows"], Signal]:
+    """The least-squares weights, and what they leave of the targets."""
+    gram = rows @ rows.T
+    ridge = (_RIDGE * gram.diagonal().mean() + 1e-100) * np.eye(len(gram))
+    weights = np.linalg.solve(gram + ridge, rows @ targets.T).T
+    return weights, targets - weights @ rows
+
+
+def fit_whitening(residuals: list[Signal]) -> Float[np.ndarray, " lags"]:
+    """The filter that turns residuals into prediction errors. Zero marks an unknown sample.
+
+    Its order is chosen by the Bayesian information criterion.
+    """
+    known = sum(np.count_nonzero(each) for each in residuals)
+    for most in range(min(_MOST_LAGS, known // _SAMPLES_PER_LAG), 0, -1):
+        masks = [~spread(row == 0, most + 1, before=True) for each in residuals for row in each]
+        if (count := sum(int(mask.sum()) for mask in masks)) > max(known // 3, 5 * most):
+            break
+    else:
+        return np.ones(1)
+    gram = np.zeros((most + 1, most + 1))
+    for row, mask in zip((row for each in residuals for row in each), masks, strict=True):
+        past = lagged(row[None], range(most + 1))[:, mask]
+        gram += past @ past.T
+    gram += (_FLOOR * gram[0, 0] + 1e-100) * np.eye(most + 1)
+    filters = [np.linalg.inv(gram[: n + 1, : n + 1])[0] for n in range(most + 1)]
+    best = min(filters, key=lambda row: len(row) * np.log(count) - count * np.log(row[0]))
+    roots = np.roots(best)
+    return np.atleast_1d(np.poly(roots / np.maximum(np.abs(roots), 1) ** 2).real)
+
+
+def find_control(stretches: list[Stretch], residuals: list[Signal]) -> Control:
+    """Whether a controller set an input: the newest outputs then predict it beyond its own past.
+
+    A plant that answers within the sample does that too. But a controller pushes against the
+    plant's gain, and it matters only under a slow load. `residuals` are a linear model's.
+    """
+    inputs, outputs = len(stretches[0].x), len(stretches[0].y)
+    signals = [np.vstack([w.x, w.y])[:, :-PADDING] for w in stretches]
+    masks = [
+        ~spread(~(w.training | w.validation).all(axis=0), _OWN_LAGS + 1, True) for w in stretches
+    ]
+    past = np.hstack(
+        [
+            lagged(s, range(_OWN_LAGS + 1))[:, m[:-PADDING]]
+            for s, m in zip(signals, masks, strict=True)
+        ]
+    )
+    if past.shape[1] < 3 * len(past):
+        return "open"
+    past = (past - past.mean(axis=1, keepdims=True)).reshape(inputs + outputs, _OWN_LAGS + 1, -1)
+    (x, y), count = np.split(past, [inputs]), past.shape[2]
+    earlier, found = x[:, 1:].reshape(-1, count), "open"
+    for i, o in np.ndindex(inputs, outputs):
+        surprise = np.abs(regress(x[i, :1], earlier)[1][0])
+        calm = surprise <= np.quantile(surprise, _CALM)
+        rows = np.vstack([x[i, :1], y[o, :_LAW_LAGS], earlier, np.ones(count)])[:, calm]
+        own = np.sum(regress(rows[:1], rows[1 + _LAW_LAGS :])[1] ** 2)
+        weights, left = regress(rows[:1], rows[1:])
+        share, push = 1 - np.sum(left**2) / (own + 1e-100), weights[0, :_LAW_LAGS]
+        is_reacting = share > max(_LEAST_REACTION, _SIGNIFICANT / count) and own > 1e-8 * count
+        if not is_reacting or not _is_slow(x[i, 0]):
+            continue
+        if _is_regulator(x[i], y[o]):
+            return "only reacts"
+        plant = regress(y[o, :1], np.vstack([y[o, 1:], earlier]))[0][0].reshape(-1, _OWN_LAGS)
+        gain = scipy.signal.lfilter(plant[1 + i], np.r_[1, -plant[0]], np.ones(_HORIZON))[-1]
+        first = push[np.argmax(np.abs(push) > np.abs(push).max() / 4)]
+        if first * gain < 0 and _is_slow(np.hstack(residuals)[o], _SLOW / 2):
+            found = "closed"
+    return found  # type: ignore[return-value]
+
+
+def _is_slow(signal: np.ndarray, least: float = _SLOW) -> bool:
+    return bool(signal[1:] @ signal[:-1] > least * signal @ signal)
+
+
+def _is_regulator(x: Signal, y: Signal) -> bool:
+    """Whether a slow input is all made by a PID law with a fixed set point. Rows are lags.
+
+    A law without an integral has to act against the output, or any static gain would be one.
+    """
+    change = x[:1] - x[1:2]
+    most = (1 - _FULL_REACTION) * np.mean(change**2)
+    (gains,), left = regress(x[:1], y[:_LAW_LAGS])
+    if np.mean(left**2) < most:
+        return bool(np.abs(gains).sum() < -gains.sum() / _FULL_REACTION)
+    return bool(np.mean(regress(change, y[:_LAW_LAGS])[1] ** 2) < most and np.median(abs(change)))
+
+
+def find_warm_up(residual: np.ndarray) -> tuple[float, float]:
+    """The size of a decay from the record's start, and the level that it settles at.
+
+    The size is zero unless the decay is beyond chance, for a disturbance like what it leaves.
+    """
+    known = residual != 0
+    rows = np.stack([np.exp(-np.arange(len(known)) / len(known)), np.ones(len(known))]) * known
+    (weights,), left = regress(residual[None], rows)
+    whitening = fit_whitening([left])
+    counted = ~spread(~known, len(whitening), before=True)
+    white = scipy.signal.lfilter(whitening, 1, np.vstack([residual, rows]))[:, counted]
+    without, best = (np.sum(regress(white[:1], white[first:])[1] ** 2) for first in (2, 1))
+    memory = best / whitening.sum() ** 2 / (np.sum(left**2) + 1e-100)
+    is_clear = (without - best) * counted.sum() > _WARM_UP_EVIDENCE * best
+    return (weights[0], weights[1]) if is_clear and memory < _FORGETFUL * len(known) else (0, 0)

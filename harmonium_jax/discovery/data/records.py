@@ -1,0 +1,255 @@
+"""Scaled records, and the stretches of them on which models are trained and scored."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Bool, Float, Int
+
+from harmonium_jax.discovery.data import splits
+from harmonium_jax.discovery.data.intake import Signal, fill_gaps
+
+PADDING = 64  # Unscored samples after a stretch, for filters that look ahead.
+PLAIN = np.ones(1)  # The whitening filter that changes nothing.
+_LENGTH = 4_096  # Of the stretches that are sampled from long records.
+_MAX_MARGIN = 16
+_SHORT = 10_000  # Samples. On fewer, a search finds models that validate by luck.
+_SLOW = 2_000  # Samples.
+_OPENING = 8  # One part in this many of a stretch sets its state, and so cannot validate.
+_SAMPLE_SHARES = (0.85, 0.35)  # For training, and for validation, which needs no derivatives.
+_SAFE_FILL = 0.05  # Of an input's variance. A line across a gap that errs less spoils nothing.
+
+Mask = Bool[np.ndarray, "outputs samples"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stretch:
+    """A stretch of a record, with an initial state of its own. `key` is (record, first sample).
+
+    Errors count after the filter `whitening`. A stretch with no training samples has an `opening`,
+    which sets that state and nothing else.
+    """
+
+    key: tuple[int, int]
+    x: Signal
+    y: Signal
+    training: Mask
+    validation: Mask
+    opening: Mask | None = None
+    whitening: Float[np.ndarray, " lags"] = dataclasses.field(default_factory=lambda: PLAIN)
+
+    def __len__(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def known(self) -> Mask:
+        return self.training | self.validation
+
+    @property
+    def stiffness(self) -> float:
+        """The precision of the prior on its state. An opening is short, and shows little of it."""
+        return 1e-3 if self.opening is None else 0.1
+
+    def remembers(self, time_constant: float) -> bool:
+        """Whether a mode is so slow that it is not expected to be in balance at the start."""
+        return time_constant > min(len(self) / _OPENING, _SLOW)
+
+    def replace(self, **changes: Any) -> "Stretch":
+        return dataclasses.replace(self, **changes)
+
+    def cut(self, start: int, stop: int) -> "Stretch":
+        part = slice(start, stop + PADDING)
+        time = np.arange(min(len(self), stop + PADDING) - start)
+        training, held = (
+            m[:, part] & (time < stop - start) for m in (self.training, self.validation)
+        )
+        is_early = time < (stop - start) // _OPENING
+        return self.replace(
+            key=(self.key[0], self.key[1] + start),
+            x=self.x[:, part],
+            y=self.y[:, part],
+            training=training,
+            validation=held & ~is_early,
+            opening=None if training.any() else held & is_early,
+        )
+
+    def settled(self, samples: int) -> Mask:
+        """What is fitted, less the first few samples, which depend on unknown earlier input."""
+        mask, parts = (self.training, 2) if self.opening is None else (self.opening, 2 * _OPENING)
+        return mask & (np.arange(len(self)) >= min(samples, (len(self) - PADDING) // parts))
+
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """Filters along the last axis."""
+        if (lags := len(self.whitening)) == 1:
+            return values
+        options = {"mode": "constant", "origin": -(lags // 2)}
+        return scipy.ndimage.convolve1d(values, self.whitening, **options)
+
+    def counted(self, mask: np.ndarray) -> np.ndarray:
+        """The samples of a mask whose whitened value reads none outside it."""
+        return ~spread(~mask, len(self.whitening), before=True)
+
+
+class Scaling(NamedTuple):
+    """The search sees `(signal - centre) / scale`, less any channel that is a copy of another.
+
+    `sources` holds, for each channel, which of those that the search sees it is.
+    """
+
+    centre: Float[np.ndarray, " channels"]
+    scale: Float[np.ndarray, " channels"]
+    sources: Int[np.ndarray, " channels"]
+
+    @classmethod
+    def of(cls, records: list[Signal], is_input: bool) -> "Scaling":
+        """An input's centre is where it rests: zero if it swings about zero, else its mean."""
+        whole = np.concatenate(records, axis=1)
+        mean, spread = np.nanmean(whole, axis=1), np.nanstd(whole, axis=1)
+        varies = spread > 1e-12 * np.abs(mean)
+        if len(spread) == 2 and 0.8 * spread.max() < spread.min():  # I and Q must stay alike.
+            spread = np.full_like(spread, np.sqrt(np.mean(spread**2)))
+        centre = np.where(is_input & (np.abs(mean) < spread), 0, mean)
+        scale = np.where(varies, spread, np.maximum(np.abs(mean), 1))
+        firsts = [
+            next(i for i, other in enumerate(whole) if np.array_equal(row, other, equal_nan=True))
+            for row in whole
+        ]
+        return cls(centre, scale, np.unique(firsts, return_inverse=True)[1])
+
+    @property
+    def to_units(self) -> Float[np.ndarray, "channels seen"]:
+        """The matrix from what the search sees to the signal less its centre."""
+        return np.eye(self.sources.max() + 1)[self.sources] * self.scale[:, None]
+
+    @property
+    def from_units(self) -> Float[np.ndarray, "seen channels"]:
+        """The matrix back, which takes the mean of copies."""
+        is_copy = np.eye(self.sources.max() + 1)[:, self.sources]
+        return is_copy / is_copy.sum(axis=1, keepdims=True) / self.scale
+
+    def apply(self, signal: Signal) -> Signal:
+        scaled = (signal - self.centre[:, None]) / self.scale[:, None]
+        return scaled[np.unique(self.sources, return_index=True)[1]]
+
+
+class Records:
+    """The whole records as stretches, with each input `shifts` samples late, split in two ways."""
+
+    def __init__(
+        self,
+        inputs: list[Signal],
+        outputs: list[Signal],
+        shifts: np.ndarray,
+        is_causal: bool = False,
+    ) -> None:
+        self.shifts = shifts
+        self.size = sum(x.shape[1] for x in inputs)
+        self.is_short = self.size <= _SHORT
+        self.margin = 0 if is_causal else min(_MAX_MARGIN, self.size // len(inputs) // 200)
+        keys, xs, ys, known = zip(
+            *map(self._shift, itertools.count(), inputs, outputs), strict=True
+        )
+        lengths = [x.shape[1] - PADDING for x in xs]
+        inside = [x[:, :length] for x, length in zip(xs, lengths, strict=True)]
+        self.periods = [splits.find_period(x) for x in inside]
+        self.knobs = splits.settings(inside)
+        self._splits = []
+        for split in splits.splits(
+            inside, [k[:, :-PADDING].any(axis=0) for k in known], self.periods, 1 + self.is_short
+        ):
+            uses = [np.pad(use, (0, PADDING), constant_values=splits.UNUSED) for use in split]
+            masks = (
+                [mask & (use == wanted) for mask, use in zip(known, uses, strict=True)]
+                for wanted in (splits.TRAINING, splits.VALIDATION)
+            )
+            self._splits.append(list(map(Stretch, keys, xs, ys, *masks)))
+        self.whole = [
+            Stretch(key, x, y, mask, np.zeros_like(mask))
+            for key, x, y, mask in zip(keys, xs, ys, known, strict=True)
+        ]
+
+    def sample(self, size: int, length: int = _LENGTH) -> list[Stretch]:
+        """About `size` samples, in evenly spread stretches of about `length`."""
+        if self.size <= size:
+            return self.pieces(size)
+        spans = []
+        for record, period in zip(self._splits[0], self.periods, strict=True):
+            end = min(len(record) - PADDING, period * -(-length // period) if period else self.size)
+            bounds = np.linspace(0, end, max(1, round(end / length)) + 1).astype(int)
+            spans += [record.cut(*span) for span in itertools.pairwise(bounds)]
+        trained = [span for span in spans if span.training.any() and not span.validation.any()]
+        held, chosen = [span for span in spans if span.validation.any()], []
+        shares = _SAMPLE_SHARES if trained else (0, 1)
+        for group, share in zip((trained, held), shares, strict=True):
+            count = min(len(group), round(share * size / np.mean([len(s) for s in spans])) or 1)
+            chosen += [group[int((index + 0.5) * len(group) / count)] for index in range(count)]
+        return sorted(chosen, key=lambda stretch: stretch.key)
+
+    def pieces(self, longest: int, split: int | None = 0) -> list[Stretch]:
+        """Everything, in stretches of at most `longest` samples. With no split, all trains."""
+        return _pieces(self.whole if split is None else self._splits[split], longest)
+
+    def _shift(
+        self, index: int, x: Signal, y: Signal
+    ) -> tuple[tuple[int, int], Signal, Signal, Mask]:
+        length, time = x.shape[1], np.arange(x.shape[1])
+        sources = time[None] - self.shifts[:, None]
+        covered = ((sources >= 0) & (sources < length - self.margin)).all(axis=0)
+        first = int(covered.argmax())
+        x = np.take_along_axis(x, sources.clip(0, length - 1), axis=1)
+        known = np.isfinite(y) & covered & ~_after_gaps(x)
+        x, y = (
+            np.pad(fill_gaps(each)[:, first:], [(0, 0), (0, PADDING)], "edge") for each in (x, y)
+        )
+        return (index, first), x, y, np.pad(known[:, first:], [(0, 0), (0, PADDING)])
+
+
+def _pieces(records: list[Stretch], longest: int) -> list[Stretch]:
+    stretches = []
+    for record in records:
+        length = len(record) - PADDING
+        bounds = np.linspace(0, length, -(-length // longest) + 1).astype(int)
+        stretches += [record.cut(*span) for span in itertools.pairwise(bounds)]
+    return [stretch for stretch in stretches if (stretch.training | stretch.validation).any()]
+
+
+def with_whitening(stretches: list[Stretch], whitening: np.ndarray) -> list[Stretch]:
+    return [stretch.replace(whitening=whitening) for stretch in stretches]
+
+
+def with_signals(
+    stretches: list[Stretch], xs: list[Signal], ys: list[Signal] | None = None
+) -> list[Stretch]:
+    """The same stretches around other signals, such as those inside a cascade."""
+    changed = []
+    for stretch, x, y in zip(
+        stretches, xs, ys or [stretch.y for stretch in stretches], strict=True
+    ):
+        masks = {
+            name: np.tile(mask.all(axis=0), (len(y), 1))
+            for name in ("training", "validation", "opening")
+            if len(y) != len(stretch.y) and (mask := getattr(stretch, name)) is not None
+        }
+        changed.append(stretch.replace(x=x, y=y, **masks))
+    return changed
+
+
+def spread(mask: np.ndarray, span: int, before: bool = False) -> np.ndarray:
+    """Where the mask is true in the last `span` samples. It is `before` before the first."""
+    options = {"mode": "constant", "cval": before, "origin": (span - 1) // 2}
+    return mask if span == 1 else scipy.ndimage.maximum_filter1d(mask, span, **options)
+
+
+def _after_gaps(x: Signal) -> Bool[np.ndarray, " samples"]:
+    """The samples that a missing input spoils: as many after each as leave a third unspoilt."""
+    missing = np.zeros(x.shape[1], bool)
+    for row, filled in zip(x, fill_gaps(x), strict=True):
+        gaps = scipy.ndimage.label(np.isnan(row))[0]
+        doubt = np.bincount(gaps) ** 2 * np.mean(np.diff(filled) ** 2)
+        missing |= (gaps > 0) & (doubt > _SAFE_FILL)[gaps]
+    for span in (257, 129, 65, 33, 17, 9, 5, 3) if missing.any() else ():
+        if (spoilt := spread(missing, span)).mean() < 2 / 3 and span < len(missing) / _OPENING:
+            return spoilt
+    return missing

@@ -1,0 +1,106 @@
+"""Finding bad samples: error codes, spikes and a stuck sensor.
+
+What stands out in a signal is only a suspect. It is bad if the other side of the system does not
+agree with it, so a real peak or a real standstill is kept once a model explains it.
+"""
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Bool
+
+from harmonium_jax.discovery.data.intake import Signal
+
+_NEIGHBOURS = 7  # A spike stands out from the median of this many samples.
+_CONTEXT = 41  # Samples over which the usual size of a deviation is measured.
+_STANDS_OUT = 7.0  # Times that size. Normal noise reaches about half of it.
+_LEAST_SIZE = 0.03  # Of a signal's range. Smaller spikes do no harm.
+_SHORTEST_RUN = 4
+_LEVEL = 0.1  # A value that an input has for this share of the time is one of its levels.
+_FAR = 3.0  # Ranges of the usual values. Beyond that an input is a suspect, however long it lasts.
+_ECHO = 0.3  # The share of its predicted response that the output shows of a real input.
+_RESPONSE = 64  # Samples in which that response is sought.
+
+Flags = Bool[np.ndarray, " samples"]
+
+
+def suspect_inputs(x: np.ndarray) -> Flags:
+    """Spikes, values far from the usual ones, and standstills of an input that otherwise moves."""
+    low, high = np.quantile(x, [0.15, 0.85])
+    usual = x[(x >= low - _FAR * (high - low)) & (x <= high + _FAR * (high - low))]
+    least, runs = _LEAST_SIZE * np.ptp(usual), _runs(x)
+    _, levels, counts = np.unique(x, return_inverse=True, return_counts=True)
+    flags = _spikes(_deviation(x), least) & (counts[levels] < _LEVEL * len(x))
+    is_moving = sum(run.stop - run.start for run in runs) < len(x) / 3
+    for run in runs:
+        value, after = x[run.start], x[min(run.stop, len(x) - 1)]
+        beyond = max(value - usual.max(), usual.min() - value)
+        is_stuck = is_moving and run.start and beyond < 0 and abs(after - value) > least
+        flags[run] |= bool(is_stuck) or beyond > _FAR * np.ptp(usual) > 0
+    return flags | ((np.abs(x - np.median(x)) > 10 * _FAR * (high - low)) & (high > low))
+
+
+def refuted_inputs(x: np.ndarray, suspects: Flags, response: Signal, residual: Signal) -> Flags:
+    """The suspects whose `response`, by the model, is missing from the `residual` without them.
+
+    Where that response would be lost in the noise, only a value that is far out stays bad.
+    """
+    flags, noise = suspects.copy(), _size(np.diff(residual))
+    is_far = np.abs(x - np.median(x)) > _FAR * np.ptp(x[~suspects])
+    for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(suspects)[0]):
+        after = slice(max(run.start - 1, 0), run.stop + _RESPONSE)
+        expected, found = (np.diff(each[:, after]) for each in (response, residual))
+        energy = np.sum(expected**2)
+        is_clear = energy > (_STANDS_OUT * noise) ** 2 or is_far[run].any()
+        flags[run] = is_clear and np.sum(expected * found) <= _ECHO * energy
+    return flags
+
+
+def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
+    """Spikes that the model does not make, and standstills that it does not keep."""
+    residual, steps = y - simulated, np.abs(np.diff(y))
+    quantum = steps[steps > 0].min(initial=np.inf) if np.mean(steps == 0) > 0.1 else 0
+    least = max(_LEAST_SIZE * np.ptp(np.quantile(y, [0.1, 0.9])), 2.5 * quantum)
+    deviation, own, modelled = map(_deviation, (residual, y, simulated))
+    flags = _spikes(deviation, least) & (np.abs(own - modelled) > np.abs(deviation) / 2)
+    flags &= (np.abs(deviation) > np.abs(modelled)) & (own * deviation > deviation**2 / 2)
+
+    runs, changes = _runs(y), np.abs(np.diff(residual, prepend=residual[0], append=residual[-1]))
+    is_free = np.ones(len(y), bool)
+    for run in runs:
+        is_free[run] = False
+    is_free |= is_free.mean() < 0.5
+    jump = max(_STANDS_OUT * _size(changes[1:][is_free]), least)
+    level = np.median(residual[is_free])
+    usual, values = _size(residual[is_free] - level), [y[run.start] for run in runs]
+    for run in runs:
+        # A saturation or a dead zone holds the output too, and always at one value.
+        is_end = y[run.start] in (y.min(), y.max()) or values.count(y[run.start]) > max(
+            2, len(runs) / 2
+        )
+        stray = max(usual * (1.3 + 2 * _SHORTEST_RUN / (run.stop - run.start)), least)
+        edges = np.abs(y[[max(run.start - 1, 0), min(run.stop, len(y) - 1)]] - y[run.start])
+        jumps = np.minimum(changes[[run.start, run.stop]], edges) > jump
+        if jumps.all() or (not is_end and (jumps[1] or residual[run].std() > stray)):
+            flags[run.start + (not jumps[0]) : run.stop] = True
+    return flags
+
+
+def _deviation(signal: np.ndarray) -> np.ndarray:
+    return signal - scipy.ndimage.median_filter(signal, _NEIGHBOURS, mode="mirror")
+
+
+def _size(values: np.ndarray) -> float:
+    """A standard deviation that a fifth of the values cannot move."""
+    return float(np.quantile(np.abs(values), 0.8) / 1.28)
+
+
+def _spikes(deviation: np.ndarray, least: float) -> Flags:
+    local = scipy.ndimage.percentile_filter(np.abs(deviation), 80, _CONTEXT) / 1.28
+    return np.abs(deviation) > np.maximum(_STANDS_OUT * np.maximum(local, _size(deviation)), least)
+
+
+def _runs(signal: np.ndarray) -> list[slice]:
+    """Where it repeats one value."""
+    edges = np.flatnonzero(np.diff(signal, prepend=np.nan, append=np.nan))
+    long = np.flatnonzero(np.diff(edges) >= _SHORTEST_RUN)
+    return [slice(edges[index], edges[index + 1]) for index in long]

@@ -1,0 +1,1 @@
+"""Scoring and training a cascade, within a budget."""

@@ -1,0 +1,123 @@
+"""A cascade, and how well it does."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Float
+
+from harmonium_jax.discovery.data.intake import Signal, fill_gaps
+from harmonium_jax.discovery.data.records import PADDING, Mask, Stretch
+from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, Budget
+from harmonium_jax.discovery.links.cascade import Cascade
+
+FLOOR = -80.0  # In dB. Errors below this count as equal, since float32 will hardly show them.
+_SIZE_PENALTY = 0.05  # In dB for each doubling of the parameters.
+_LUCK_PENALTY = 6.0  # In dB, for as many filter parameters as independent samples.
+_SAMPLE_PENALTY = 30.0  # In dB, for as many as samples: about the Bayesian information criterion.
+_LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Attempt:
+    """A cascade with its whitened free-run errors on some stretches.
+
+    `error` is in dB, and is the mean of the training and the validation error: either alone may
+    come from a quiet stretch. `opening_energy` is that of the samples which only set a state.
+    """
+
+    cascade: Cascade
+    stretches: list[Stretch]
+    error: float = np.inf
+    training_energy: float = np.inf
+    opening_energy: float = np.inf
+    noise: float = np.inf
+
+    @classmethod
+    def of(cls, cascade: Cascade, stretches: list[Stretch], budget: Budget) -> Self:
+        residuals: tuple[list, ...] = [], [], []  # Of training, validation and the openings.
+        energies, counts, power = np.zeros(3), np.zeros(3), 1e-30
+        with np.errstate(all="ignore"):
+            for stretch in stretches:
+                residual = stretch.whiten(stretch.y - cascade.run(stretch))
+                fitted = stretch.counted(stretch.settled(cascade.settling))
+                held = stretch.counted(stretch.validation)
+                for use, mask in ((0 if stretch.opening is None else 2, fitted), (1, held)):
+                    energies[use] += (residual[mask] ** 2).sum()
+                    counts[use] += mask.sum()
+                    residuals[use].append(np.where(mask, residual, 0))
+                power += (stretch.whiten(stretch.y)[fitted | held] ** 2).sum()
+                budget.spend(sum(CALL + ELEMENT * len(stretch) * b.work for b in cascade.links))
+            level = np.mean((energies / counts)[:2][counts[:2] > 0]) * counts.sum() / power
+            if not np.isfinite(level + energies.sum()):
+                return cls(cascade, stretches)
+            error = float(10 * np.log10(level + 1e-30))
+            return cls(
+                cascade,
+                stretches,
+                error,
+                energies[0],
+                energies[2],
+                noise_level(residuals[0] or residuals[2]),
+            )
+
+    @functools.cached_property
+    def score(self) -> float:
+        """The error, with charges for size and for looking ahead.
+
+        Where the residual holds few independent samples, one filter among many does well by luck,
+        so the filters' parameters are also charged against that number.
+        """
+        if not np.isfinite(self.error):
+            return np.inf
+        free = sum(len(b.parameters) for b in self.cascade.links if b.is_linear)
+        charges = _LUCK_PENALTY * np.log2(1 + free * self.noise / (self.training_energy + 1e-300))
+        charges += _SAMPLE_PENALTY * free / sum(int(w.known.sum()) for w in self.stretches)
+        charges += _SIZE_PENALTY * np.log2(self.cascade.size)
+        if (lead := -self.cascade.delay) > 0:
+            charges += _LEAD_PENALTY * (1 + lead / _LONG_LEAD)
+        return max(self.error, FLOOR) + float(charges)
+
+    @functools.cached_property
+    def offset(self) -> Float[np.ndarray, " outputs"]:
+        """The training residual's mean, which whitening hides from training."""
+        if not self.cascade.links[-1].takes_offset:
+            return np.zeros(len(self.stretches[0].y))
+        residuals = self.residuals()
+        spans = [np.flatnonzero(each.any(axis=0)) for each in residuals]
+        inside = [r[:, s[0] : s[-1] + 1] for r, s in zip(residuals, spans, strict=True) if len(s)]
+        whole = np.hstack(inside or residuals)
+        return fill_gaps(np.where(whole == 0, np.nan, whole)).mean(axis=1)
+
+    def fitted(self, stretch: Stretch) -> Mask:
+        """The training samples whose error counts."""
+        return stretch.training & stretch.counted(stretch.settled(self.cascade.settling))
+
+    def residuals(self) -> list[Signal]:
+        """Not whitened, and zero outside those samples."""
+        return [np.where(self.fitted(w), w.y - self.cascade.run(w), 0) for w in self.stretches]
+
+    def innovations(self) -> list[Signal]:
+        """The residuals, whitened."""
+        pairs = zip(self.stretches, self.residuals(), strict=True)
+        return [w.whiten(residual) * w.counted(residual != 0) for w, residual in pairs]
+
+
+def best_of(*attempts: Attempt) -> Attempt:
+    return min(attempts, key=lambda attempt: attempt.score)
+
+
+def noise_level(residuals: list[Signal]) -> float:
+    """The residual's variance, times the number of its samples that are worth one independent one.
+
+    This is the weight of the prior against the sum of squared errors.
+    """
+    top = bottom = 0.0
+    for residual in residuals:
+        size = scipy.fft.next_fast_len(residual.shape[1], real=True)
+        power = np.abs(scipy.fft.rfft(residual, size)) ** 2
+        top += np.mean(power**2, axis=1).sum() / max(residual.shape[1] - PADDING, 1)
+        bottom += np.mean(power, axis=1).sum()
+    return top / (2 * bottom + 1e-300)

@@ -1,0 +1,62 @@
+"""How much searching is left. Work is counted, not timed, so that a seed fixes the result."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+# Seconds on one core of a recent server, for the things that the search spends its time on.
+PRODUCT = 4e-11  # A multiply-add inside a matrix product.
+ELEMENT = 8e-9  # A sample of one signal through a filter, or through a few array operations.
+CALL = 2e-4  # Handling one stretch in one link.
+
+_SIZES, _SECONDS = (3_000, 100_000), (22.0, 180.0)
+
+
+class Budget:
+    """Seconds of estimated work or, if the user gave a time, of the clock."""
+
+    def __init__(
+        self, num_samples: int, seconds: float | None, advance: Callable[..., None] | None = None
+    ) -> None:
+        default = float(np.interp(np.log(num_samples), np.log(_SIZES), _SECONDS))
+        self.total = default if seconds is None else seconds
+        self.note = ""
+        self._began = None if seconds is None else time.monotonic()
+        self._work, self._shown, self._limit = 0.0, 0.0, self.total
+        self._advance = advance
+
+    @property
+    def spent(self) -> float:
+        return self._work if self._began is None else time.monotonic() - self._began
+
+    @property
+    def left(self) -> float:
+        return max(self._limit - self.spent, 0.0)
+
+    def spend(self, seconds: float) -> None:
+        self._work += seconds
+        if self._advance is not None:
+            done = min(self.spent / self.total, 0.99)
+            self._advance(done - self._shown, self.note)
+            self._shown = done
+
+    @contextlib.contextmanager
+    def unlimited(self) -> Iterator[None]:
+        """For work that honesty needs, whatever is left."""
+        outer, self._limit = self._limit, np.inf
+        try:
+            yield
+        finally:
+            self._limit = outer
+
+    @contextlib.contextmanager
+    def share(self, fraction: float) -> Iterator[None]:
+        """Inside, only this fraction of what is left may be spent."""
+        outer = self._limit
+        self._limit = self.spent + fraction * self.left
+        try:
+            yield
+        finally:
+            self._limit = outer

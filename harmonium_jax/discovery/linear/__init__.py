@@ -1,0 +1,1 @@
+"""The linear models: their delay, and their poles, taps or lags."""

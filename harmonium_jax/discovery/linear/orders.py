@@ -1,0 +1,157 @@
+"""The best linear model: its delay, its integrators, and poles or taps."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from harmonium_jax.discovery.data.onsets import find_onsets
+from harmonium_jax.discovery.data.records import PADDING, Stretch
+from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
+from harmonium_jax.discovery.estimation.budget import Budget
+from harmonium_jax.discovery.estimation.training import train
+from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
+from harmonium_jax.discovery.linear.taps import fit_taps
+from harmonium_jax.discovery.links import sections
+from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.links.filter import FilterLink
+
+_SECTIONS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 32)
+_SAMPLES_PER_WEIGHT = 8
+_NEAR = 16  # A response that begins within this many samples may also be read as undelayed.
+_SLOW = 30  # A pole whose time constant is above this part of a stretch may be an integrator.
+_EVIDENCE = 0.5  # In dB. An integrator must gain this much, since it also follows any drift.
+
+
+class Limits(NamedTuple):
+    """How far a search goes: the most sections and taps, and the earliest first tap."""
+
+    sections: int
+    taps: int
+    earliest: int
+
+
+class LinearModels(NamedTuple):
+    """The best filter, and the best of each kind. `by_order` are those with stable poles."""
+
+    best: Attempt
+    taps: Attempt
+    poles: Attempt
+    integrating: Attempt | None
+    by_order: list[Attempt]
+
+
+def filter_of(attempt: Attempt) -> FilterLink:
+    (link,) = attempt.cascade.links
+    assert isinstance(link, FilterLink)
+    return link
+
+
+def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> LinearModels:
+    length = int(np.median([len(stretch) for stretch in stretches])) - PADDING
+    onsets = [each for each in find_onsets(stretches, limits.earliest, length // 4) if each]
+    first = min((onset.first for onset in onsets), default=0)
+    peak = min((onset.peak for onset in onsets), default=0)
+    if first >= 0:  # Looking ahead needs evidence.
+        limits = limits._replace(earliest=max(limits.earliest, 0))
+    first, early = max(first, limits.earliest), max(first - 3, limits.earliest)
+    inputs = len(stretches[0].x)
+    affordable = sum(int(w.training[0].sum()) for w in stretches) // (_SAMPLES_PER_WEIGHT * inputs)
+
+    longest = max(2, min(limits.taps // inputs, length // 4, 3 * affordable))
+    delays = {early, first} | ({0} if first < max(_NEAR, longest // 2) else set())
+    taps = fit_taps(stretches, min(delays), longest, budget)
+    shorter = min(longest, filter_of(taps).num_taps * 5 // 4 + 4)
+    taps = best_of(taps, *(fit_taps(stretches, d, shorter, budget) for d in sorted(delays)[1:]))
+
+    # Orders are compared with enough taps to hide a doubt about the delay.
+    delay = max(first, 0) if peak >= 0 else first
+    delay = 0 if 0 < delay < 4 else delay
+    most = max(1, min(limits.sections, affordable // 2))
+    sizes = {"delay": delay, "num_taps": min(max(peak - delay, 0), 8) + 1}
+
+    def finish(attempts: list[Attempt]) -> Attempt:
+        best = _vary_taps(best_of(*attempts), first, limits.earliest, affordable, budget)
+        is_rival = best.score < taps.score + 3
+        return train(best.cascade, stretches, budget, 10, damping=1e-5) if is_rival else best
+
+    attempts = by_order = _climb(stretches, sizes, most, taps, budget)
+    best, integrating = best_of(poles := finish(by_order), taps), None
+    for count in (1, 2):
+        if not has_slow_pole([best_of(*attempts), *attempts[:2]]):
+            break
+        attempts = _climb(stretches, sizes | {"integrators": count}, most, taps, budget)
+        if not _integrates(other := finish(attempts)):
+            break
+        if not integrating or other.score < integrating.score - _EVIDENCE:
+            integrating = other
+    if integrating and integrating.score < best.score - _EVIDENCE:
+        best = integrating
+    return LinearModels(best, taps, poles, integrating, by_order)
+
+
+def has_slow_pole(attempts: list[Attempt]) -> bool:
+    poles = np.concatenate([sections.to_poles(filter_of(each).sections) for each in attempts])
+    return bool(np.abs(1 - poles).min() < _SLOW / max(map(len, attempts[0].stretches)))
+
+
+def _climb(
+    stretches: list[Stretch], sizes: dict[str, int], most: int, rival: Attempt, budget: Budget
+) -> list[Attempt]:
+    """Raises the order until that fails twice, or three times while the taps do better."""
+    attempts: list[Attempt] = []
+    poles, residuals, failures = np.zeros((0, 2)), [stretch.y for stretch in stretches], 0
+    residuals = [np.diff(each, sizes.get("integrators", 0)) for each in residuals]
+    for count in (count for count in _SECTIONS if count <= most):
+        start = np.vstack([poles, spread_sections(residuals, count - len(poles))])
+        attempt = fit_poles(stretches, start, budget, **sizes)
+        if count <= 4:  # Coloured noise biases vector fitting, and most at low orders.
+            attempt = train(attempt.cascade, stretches, budget, 6, tolerance=0.1, damping=1e-5)
+        if attempts and attempt.error > attempts[-1].error - 0.05 and count <= 8:
+            grown = functools.reduce(
+                FilterLink.with_section, start[len(poles) :], filter_of(attempts[-1])
+            )
+            attempt = best_of(
+                attempt, train(Cascade((grown,)), stretches, budget, 6, tolerance=0.05)
+            )
+        failures = (
+            failures + 1 if attempts and attempt.score > best_of(*attempts).score - 0.05 else 0
+        )
+        attempts.append(attempt)
+        is_behind = best_of(*attempts).score > rival.score + 0.3
+        is_larger = attempt.cascade.size > rival.cascade.size
+        if failures >= 2 + is_behind or (is_behind and is_larger and count >= 3):
+            break
+        if attempt.error < FLOOR or not budget.left or not np.isfinite(attempt.error):
+            break
+        poles, residuals = filter_of(attempt).sections, attempt.residuals()
+    return attempts
+
+
+def _vary_taps(
+    best: Attempt, first: int, earliest: int, affordable: int, budget: Budget
+) -> Attempt:
+    """Tries other taps beside the same number of poles."""
+    link = filter_of(best)
+    last = link.lags[1]
+    spans = {(first, first), (first + 1, first + 1), (first - 1, first), (first - 3, last + 1)}
+    spans |= {(link.delay, link.delay), (link.delay, last + 3), (link.delay, last + 16)}
+    spans |= {(first - 12, last + 12)} if first < 0 else set()
+    for delay, last in sorted(
+        {(max(delay, earliest), last) for delay, last in spans} - {link.lags}
+    ):
+        if 0 <= last - delay < affordable and budget.left:
+            sizes = {"delay": delay, "num_taps": last - delay + 1, "integrators": link.integrators}
+            best = best_of(
+                best, fit_poles(best.stretches, link.sections, budget, rounds=2, **sizes)
+            )
+    return best
+
+
+def _integrates(attempt: Attempt) -> bool:
+    """Whether the last integrator makes much of the output. An idle one would only add drift."""
+    link = filter_of(attempt)
+    gains = link.gains * (np.arange(link.gains.shape[2]) == link.gains.shape[2] - 1)
+    alone = link.with_gains(gains, starts={})
+    made = sum(alone.run(stretch.x, stretch.key).var(axis=1) for stretch in attempt.stretches)
+    return bool(np.any(made > 0.1 * sum(stretch.y.var(axis=1) for stretch in attempt.stretches)))

@@ -1,0 +1,1 @@
+"""What `discover` returns, and what can be done with it."""

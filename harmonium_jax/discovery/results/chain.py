@@ -1,0 +1,56 @@
+"""From a cascade to a chain of JAX front ends, in the user's units."""
+
+import numpy as np
+
+from harmonium_jax.discovery.data.disturbance import find_warm_up
+from harmonium_jax.discovery.data.records import Records, Scaling, Stretch
+from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.features import Chain
+from harmonium_jax.features.linear import Linear
+
+_WARM_UP, _OPENING = 2_048, 200  # Samples of rest, and of the record after it, that tell the rest.
+
+
+def export(attempt: Attempt, records: Records, x_scaling: Scaling, y_scaling: Scaling) -> Chain:
+    """A chain cannot look ahead, so it runs late by as much as the cascade does that.
+
+    All the links' delays are gathered in its first part.
+    """
+    cascade, first = attempt.cascade, attempt.stretches[0]
+    delays = records.shifts[x_scaling.sources] + cascade.delay
+    lead = max(0, -int(delays.min()))
+    mixing, spreading = x_scaling.from_units, y_scaling.to_units
+    zero = -mixing @ x_scaling.centre
+    rest = _rest(cascade, records.whole[0], zero, attempt.offset)
+    level = x_scaling.centre + x_scaling.to_units @ rest
+    parts: list = [Linear(mixing[..., None], zero, delays=(delays + lead).tolist(), rest=level)]
+    lateness = lead + cascade.delay
+    for link in cascade.links:
+        part, rest = link.export(rest, first, lateness)
+        parts += part.parts if isinstance(part, Chain) else [part]
+        lateness -= link.lags[0]
+    offset, modes = attempt.offset, {}
+    if len(attempt.stretches) == 1 and cascade.links[-1].takes_offset:
+        sizes, levels = np.transpose([find_warm_up(row) for row in attempt.residuals()[0]])
+        if sizes.any():
+            offset, start = np.where(sizes != 0, levels, offset), (spreading @ sizes)[:, None]
+            modes = {"dynamics": [[-1 / len(first)]], "readout": [1.0], "start": start}
+    last = Linear(spreading[..., None], y_scaling.centre + spreading @ offset, **modes)  # type: ignore[arg-type]
+    return Chain(*parts, last)
+
+
+def _rest(cascade: Cascade, record: Stretch, zero: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The input's centre, unless the first record clearly began after an input of zero."""
+    if not zero.any():
+        return zero
+    opening, errors = record.cut(0, _OPENING), []
+    for level in (0 * zero, zero):
+        x = np.hstack([np.tile(level[:, None], _WARM_UP), opening.x])
+        output = cascade.at_rest().run(opening.replace(x=x, key=(0, record.key[1] - _WARM_UP)))[
+            :, _WARM_UP:
+        ]
+        errors.append(
+            np.sum((opening.y - output - offset[:, None])[record.known[:, : len(opening)]] ** 2)
+        )
+    return zero if errors[1] < errors[0] / 4 else 0 * zero

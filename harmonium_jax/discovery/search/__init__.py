@@ -1,0 +1,1 @@
+"""From clean records to the one model that validation chooses."""

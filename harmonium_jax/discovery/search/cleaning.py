@@ -1,0 +1,127 @@
+"""The user's records, less their bad samples, and the first linear model of them."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from harmonium_jax.discovery.data import screening
+from harmonium_jax.discovery.data.disturbance import Control, find_control
+from harmonium_jax.discovery.data.intake import Signal, fill_gaps
+from harmonium_jax.discovery.data.records import PADDING, Records, Scaling, spread
+from harmonium_jax.discovery.estimation.budget import Budget
+from harmonium_jax.discovery.estimation.training import disturbances, restart
+from harmonium_jax.discovery.linear.alignment import SAMPLE, align, first_linear
+from harmonium_jax.discovery.linear.orders import LinearModels
+from harmonium_jax.discovery.links.cascade import Cascade
+
+_ROUNDS = 4  # A large fault hides a smaller one until it is left out.
+_GUESSED = 16  # Samples after a missing input, in which the model may be the one that is wrong.
+_FAR = 5.0  # Standard deviations of an output, beyond which it cannot be.
+_BLIND = -1.0  # In dB. A model that is no better cannot refute a sample.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Log:
+    """The inputs and the outputs as they came, which of their samples are bad, and the rest."""
+
+    signals: tuple[list[Signal], list[Signal]]
+    flags: tuple[list[np.ndarray], list[np.ndarray]]
+    scalings: tuple[Scaling, Scaling]
+    records: Records
+    linear: LinearModels
+    control: Control
+
+    @classmethod
+    def of(cls, signals: tuple[list[Signal], list[Signal]], flags: tuple, budget: Budget) -> Self:
+        x, y = (without(*side) for side in zip(signals, flags, strict=True))
+        scalings = Scaling.of(x, is_input=True), Scaling.of(y, is_input=False)
+        x, y = list(map(scalings[0].apply, x)), list(map(scalings[1].apply, y))
+        plain = Records(x, y, np.zeros(len(x[0]), int))
+        linear = first_linear(records := align(x, y, budget), budget)
+        control = find_control(plain.sample(SAMPLE), disturbances(linear.best, budget))
+        if control == "closed":  # A path without a delay would find the controller's inverse.
+            records = Records(x, y, np.maximum(records.shifts, 1), is_causal=True)
+            linear = first_linear(records, budget)
+        return cls(signals, flags, scalings, records, linear, control)
+
+    def screened_by(self, cascade: Cascade, budget: Budget) -> Self:
+        """With the bad outputs that a better model finds. It may also clear an earlier suspect."""
+        if _same(flags := self.bad_outputs(cascade, budget), self.flags[1]):
+            return self
+        sides = without(self.signals[0], self.flags[0]), without(self.signals[1], flags)
+        x, y = (
+            list(map(scaling.apply, side))
+            for scaling, side in zip(self.scalings, sides, strict=True)
+        )
+        records = Records(x, y, self.records.shifts, self.control == "closed")
+        return dataclasses.replace(self, flags=(self.flags[0], flags), records=records)
+
+    def bad_outputs(self, cascade: Cascade, budget: Budget) -> list[np.ndarray]:
+        cascade, flags = restart(cascade, self.records.whole, budget).cascade, []
+        for y, record in zip(self.signals[1], self.records.whole, strict=True):
+            scaling, first = self.scalings[1], record.key[1]
+            simulated = np.nan_to_num(cascade.run(record))[scaling.sources, :-PADDING]
+            simulated = simulated * scaling.scale[:, None] + scaling.centre[:, None]
+            flags.append(np.zeros(y.shape, bool))
+            for row, own, model in zip(flags[-1][:, first:], y[:, first:], simulated, strict=True):
+                if (known := np.isfinite(own)).any():
+                    row[known] = screening.bad_outputs(own[known], model[known])
+        for marks, x, y in zip(
+            flags, without(self.signals[0], self.flags[0]), self.signals[1], strict=True
+        ):
+            is_guessed = spread(
+                np.isnan(x).any(axis=0), _GUESSED + max(self.records.shifts.max(), 0), before=True
+            )
+            is_far = np.abs(y - scaling.centre[:, None]) > _FAR * scaling.scale[:, None]
+            marks &= ~is_guessed | is_far
+        return flags
+
+    def bad_inputs(self, cascade: Cascade) -> list[np.ndarray]:
+        """Those of the inputs that are left out now which the output does not confirm."""
+        flags, scaling = [each.copy() for each in self.flags[0]], self.scalings[0]
+        for x, marks, record in zip(self.signals[0], flags, self.records.whole, strict=True):
+            simulated = cascade.run(record)
+            for channel in np.flatnonzero(marks.any(axis=1)):
+                source = scaling.sources[channel]
+                time = np.arange(len(record)) + record.key[1] - self.records.shifts[source]
+                inside, restored = (time >= 0) & (time < x.shape[1]), record.x.copy()
+                restored[source, inside] = fill_gaps(scaling.apply(x))[source, time[inside]]
+                response = cascade.run(record.replace(x=restored)) - simulated
+                signals = (each[:, inside] for each in (response, record.y - simulated))
+                suspects = marks[channel, time[inside]]
+                marks[channel, time[inside]] = screening.refuted_inputs(
+                    restored[source, inside], suspects, *signals
+                )
+        return flags
+
+
+def clean(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Log:
+    """Suspect inputs are left out until a model confirms them, and outputs once it refutes them."""
+    none = [[np.zeros(each.shape, bool) for each in side] for side in (inputs, outputs)]
+    suspects = [
+        np.array([screening.suspect_inputs(row) for row in fill_gaps(x)]) & np.isfinite(x)
+        for x in inputs
+    ]
+    log = Log.of((inputs, outputs), (suspects, none[1]), budget)
+    if not _same(suspects, none[0]) and log.linear.best.error > _BLIND:
+        whole = Log.of(log.signals, tuple(none), budget)  # The suspects may be all the excitation.
+        log = whole if whole.linear.best.error < 3 * _BLIND else log
+    for _ in range(_ROUNDS):
+        cascade, is_blind = log.linear.best.cascade, log.linear.best.error > _BLIND
+        flags = (
+            log.flags[0] if is_blind else log.bad_inputs(cascade),
+            log.bad_outputs(cascade, budget),
+        )
+        if all(map(_same, flags, log.flags)):
+            break
+        log = Log.of(log.signals, flags, budget)
+    return log
+
+
+def without(signals: list[Signal], flags: list[np.ndarray]) -> list[Signal]:
+    return [np.where(bad, np.nan, signal) for signal, bad in zip(signals, flags, strict=True)]
+
+
+def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    return all(map(np.array_equal, first, second))

@@ -1,0 +1,163 @@
+"""The search: the linear model, each structure alone, the best ones' sizes, and combinations."""
+
+import itertools
+import logging
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.stats
+
+from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
+from harmonium_jax.discovery.search import neighbours
+from harmonium_jax.discovery.search.growth import grow
+from harmonium_jax.discovery.search.selection import TOLERANCE
+from harmonium_jax.discovery.structures import BUILT_IN
+from harmonium_jax.discovery.structures.base import Context, Structure
+
+_PROMISING = 0.2  # In dB below the linear model.
+_FAR_BEHIND = 8.0  # In dB. A candidate this far from the best is not grown further.
+_HOPELESS = 20.0  # In dB. A structure this far behind after two starts gets no more.
+_SMALL = -20.0  # In dB. A larger residual may look like noise, and be a distortion.
+_ROUND_SHARES = (0.2, 0.25, 0.5, 0.45)  # Of the budget that is left, for each round of structures.
+_COMPLEXITY = {structure.name: structure.complexity for structure in BUILT_IN}
+_log = logging.getLogger("harmonium_jax.discover")
+
+
+class Table(dict[tuple[str, ...], Attempt]):
+    """The best attempt for each series of nonlinearities.
+
+    `grown` are those that grew no more.
+    """
+
+    def __init__(self) -> None:
+        self.grown: set[Attempt] = set()
+
+    def add(self, attempt: Attempt) -> Attempt:
+        key = attempt.cascade.nonlinearities + ("integrator",) * _is_split(attempt)
+        self[key] = best_of(self.get(key, attempt), attempt)
+        _log.info("%7.2f dB  %s", attempt.error, attempt.cascade.describe())
+        return attempt
+
+    def ranked(self) -> list[Attempt]:
+        return sorted(self.values(), key=lambda attempt: attempt.error)
+
+    def choose(self) -> Attempt:
+        limit = max(self.ranked()[0].error, FLOOR) + TOLERANCE
+        near = [attempt for attempt in self.values() if attempt.error <= limit]
+        return min(near, key=complexity)
+
+
+def complexity(attempt: Attempt) -> float:
+    return (
+        sum(_COMPLEXITY[name] for name in attempt.cascade.nonlinearities) - _is_split(attempt) / 2
+    )
+
+
+def _is_split(attempt: Attempt) -> bool:
+    """Whether an integrator is outside a network, which is simpler than a network that has one."""
+    return attempt.cascade.integrates and any(link.is_network for link in attempt.cascade.links)
+
+
+def search(context: Context) -> Table:
+    table = Table()
+    table.add(context.linear.best)
+    with context.budget.share(0.9):
+        _explore(table, context)
+    while _reduce(table, context):
+        pass
+    return table
+
+
+def _explore(table: Table, context: Context) -> None:
+    """The cheap structures come first, and it ends once only noise is left."""
+    wanted = [structure for structure in BUILT_IN if structure.name in context.allowed]
+    for number, structures in itertools.groupby(wanted, lambda structure: structure.round):
+        with context.budget.share(_ROUND_SHARES[number]):
+            _try(list(structures), table, context)
+        if is_noise(table.choose()):
+            return
+    with context.budget.share(0.5):
+        _grow_leaders(table, context, table.values(), rounds=6)
+    while not is_noise(table.choose()) and _extend(table, context):
+        pass
+
+
+def is_noise(attempt: Attempt) -> bool:
+    """Whether the residual is small, white and normal, so that no structure is left to find."""
+    if attempt.error < FLOOR or attempt.error > _SMALL:
+        return attempt.error < FLOOR
+    for row in np.concatenate(attempt.innovations(), axis=1):
+        values = row[row != 0]
+        lags = np.array([values[lag:] @ values[:-lag] for lag in range(1, 9)]) / (values @ values)
+        doubt = 1 / np.sqrt(len(values))
+        if (
+            lags @ lags > 0.01 + 20 * doubt**2
+            or abs(scipy.stats.kurtosis(values)) > 0.1 + 15 * doubt
+        ):
+            return False
+    return True
+
+
+def _try(structures: list[Structure], table: Table, context: Context) -> None:
+    """Trains each structure briefly from each of its starts, and then grows those that promise."""
+    budget, found = context.budget, []
+    for number, structure in enumerate(structures):
+        budget.note, attempts = structure.name, []
+        with budget.share(1 / (len(structures) - number + 0.7)):
+            starts = structure.starts(context, table.ranked()[0]) if budget.left else ()
+            for start in filter(context.allows, starts):
+                with budget.share(0.6):
+                    attempts.append(table.add(context.train(start, tolerance=0.05)))
+                needed = min(table.ranked()[0].error + _HOPELESS, table[()].error - _PROMISING)
+                is_hopeless = best_of(*attempts).error > needed
+                if not budget.left or is_noise(attempts[-1]) or (is_hopeless and len(attempts) > 1):
+                    break
+        found += [best_of(*attempts)] if attempts else []
+    _grow_leaders(table, context, found, rounds=3)
+
+
+def _grow_leaders(table: Table, context: Context, attempts: Iterable[Attempt], rounds: int) -> None:
+    for attempt in sorted(attempts, key=lambda attempt: attempt.error):
+        best = table.ranked()[0]
+        if attempt in table.grown or (attempt is not table.choose() and is_noise(table.choose())):
+            continue
+        if attempt.error < min(table[()].error - _PROMISING, best.error + _FAR_BEHIND):
+            context.budget.note = ", ".join(attempt.cascade.structure)
+            with context.budget.share(0.7):
+                grown = table.add(
+                    grow(attempt, context, rounds if attempt.error < best.error + 3 else 1)
+                )
+                if grown.score > attempt.score - _PROMISING and context.budget.left:
+                    table.grown.add(grown)
+
+
+def _extend(table: Table, context: Context) -> bool:
+    """Adds one thing to the best cascade. Returns whether that paid."""
+    base, budget, attempts = table.ranked()[0], context.budget, []
+    if not base.cascade.structure or base.error > table[()].error - TOLERANCE / 2:
+        return False
+    for cascade in filter(context.allows, neighbours.extensions(base, context)):
+        if not budget.left:
+            break
+        budget.note = ", ".join(cascade.structure)
+        with budget.share(0.2):
+            attempts.append(table.add(context.train(cascade, 20, tolerance=0.05, patience=5)))
+    if not attempts or best_of(*attempts).error > base.error - _PROMISING:
+        return False
+    with budget.share(0.6):
+        grown = table.add(grow(best_of(*attempts), context, 3))
+    return grown.error < base.error - TOLERANCE / 2
+
+
+def _reduce(table: Table, context: Context) -> bool:
+    """A larger structure may only have been the way to a smaller one. Returns whether it was."""
+    base = table.choose()
+    smaller = neighbours.reductions(base, context) if context.budget.left else ()
+    for cascade in filter(context.allows, smaller):
+        with context.budget.share(0.4):
+            attempt = table.add(context.train(cascade, 12, tolerance=0.05, patience=4))
+            if base.error + TOLERANCE / 2 < attempt.error < base.error + _FAR_BEHIND:
+                table.add(grow(attempt, context, 1))
+        if table.choose().cascade.nonlinearities != base.cascade.nonlinearities:
+            return True
+    return False

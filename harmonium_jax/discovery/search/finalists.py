@@ -1,0 +1,167 @@
+"""Everything that may be chosen: each linear family and each structure, under two losses.
+
+The plain loss is best where a model is only near the truth, and the whitened one where there is a
+disturbance. Validation tells which.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from harmonium_jax.discovery.data.disturbance import fit_whitening
+from harmonium_jax.discovery.data.intake import Signal
+from harmonium_jax.discovery.data.records import PLAIN, Stretch, with_whitening
+from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of, noise_level
+from harmonium_jax.discovery.estimation.training import disturbances, train
+from harmonium_jax.discovery.linear import simple
+from harmonium_jax.discovery.linear.alignment import SAMPLE
+from harmonium_jax.discovery.linear.orders import filter_of, find_linear
+from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.links.filter import FilterLink
+from harmonium_jax.discovery.search.cleaning import Log
+from harmonium_jax.discovery.search.exploration import complexity, search
+from harmonium_jax.discovery.search.growth import grow
+from harmonium_jax.discovery.search.selection import TOLERANCE, Evidence, Finalist, choose
+from harmonium_jax.discovery.structures import module
+from harmonium_jax.discovery.structures.base import Context
+from harmonium_jax.features import FrontEnd
+
+_MANY = 1_000  # Independent samples of a residual. With more, the plain loss is as good.
+_FEW = 100  # With fewer, the plain loss is too rough to search under.
+_NEAR, _MOST_RETRAINED = 3.0, 3  # Structures within this many dB also get the other loss.
+_REFIT_STEPS = 12, 40  # On the same stretches with more of their samples, and on others.
+# Less complex than any built-in nonlinearity, which is at least 1. A user's own equations are the
+# simplest model of all but the constant.
+_CONSTANT, _OWN, _OWN_AND_FILTER = 0.0, 0.05, 0.9
+_FAMILIES = {
+    "one lag": 0.1,
+    "two lags": 0.2,
+    "poles": 0.3,
+    "ARX": 0.4,
+    "FIR": 0.5,
+    "integrator": 0.6,
+}
+
+
+def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidence]:
+    """The structures are searched under the loss that the best linear model had."""
+    budget, is_closed = context.budget, log.control == "closed"
+    with budget.share(0.25):
+        table = weigh([_constant(context), *_families(context)], context)
+        contexts = [context]
+        # A model with many poles would take up the drift that the whitening is meant to find.
+        stiff = (
+            e.finalist.attempt for e in table if e.finalist.name in ("one lag", "two lags", "ARX")
+        )
+        if _needs_whitening(residuals := disturbances(best_of(*stiff), budget)) or is_closed:
+            contexts = [*contexts[is_closed:], _whitened(residuals, context)]
+            table = table[: 1 if is_closed else None] + weigh(_families(contexts[-1]), context)
+    for number, front_end in enumerate(own):
+        budget.note = type(front_end).__name__
+        with budget.share(0.5 / (len(own) - number)):
+            table += weigh(_own(front_end, contexts, log), context)
+    linear = choose([each for each in table if not each.structure], is_closed)
+    is_whitened = is_closed or (linear.is_whitened and _needs_whitening(residuals, _FEW))
+    context = contexts[-1 if is_whitened else 0]
+    with budget.share(0.75):
+        found = search(context)
+    attempts = [attempt for attempt in found.ranked() if attempt.cascade.structure]
+    if (best := found.ranked()[0]).error < found[()].error - TOLERANCE / 2:
+        near = sorted(
+            (each for each in attempts if each.error < best.error + _NEAR), key=complexity
+        )
+        residuals = disturbances(best, budget)
+        losses = [fit_whitening(residuals)] * (is_closed or _needs_whitening(residuals))
+        for whitening in losses + [PLAIN] * (is_whitened and not is_closed):
+            with budget.share(0.4):
+                attempts += _retrain(near[:_MOST_RETRAINED], whitening, context)
+    return table + weigh([Finalist(each, _fit, complexity(each)) for each in attempts], context)
+
+
+def weigh(finalists: list[Finalist], context: Context) -> list[Evidence]:
+    """On a short log, each is also fitted to the last split, whatever the budget."""
+    table = []
+    for finalist in finalists:
+        attempts = [finalist.attempt]
+        if context.records.is_short:
+            whitening = finalist.attempt.stretches[0].whitening
+            stretches = with_whitening(context.records.pieces(SAMPLE, split=1), whitening)
+            with context.budget.unlimited():
+                attempts.append(finalist.fit(finalist.attempt, stretches, context))
+        table.append(Evidence.of(finalist, attempts))
+    return table
+
+
+def _fit(attempt: Attempt, stretches: list[Stretch], context: Context) -> Attempt:
+    steps = _REFIT_STEPS[[s.key for s in stretches] != [s.key for s in attempt.stretches]]
+    options = {"tolerance": 0.01, "damping": 1e-5, "stops_early": False}
+    return train(attempt.cascade, stretches, context.budget, steps, **options)  # type: ignore[arg-type]
+
+
+def _needs_whitening(residuals: list[Signal], most: int = _MANY) -> bool:
+    energy, count = sum(np.sum(r**2) for r in residuals), sum(map(np.count_nonzero, residuals))
+    if energy <= count * 10 ** (FLOOR / 10):
+        return False
+    is_slow = energy < most * len(residuals[0]) * noise_level(residuals)
+    return bool(is_slow) and len(fit_whitening(residuals)) > 1
+
+
+def _whitened(residuals: list[Signal], context: Context) -> Context:
+    """Twice, since the first whitening comes from a model that followed the disturbance."""
+    for sections in (2, context.limits.sections):
+        stretches = with_whitening(context.stretches, fit_whitening(residuals))
+        linear = find_linear(stretches, context.limits._replace(sections=sections), context.budget)
+        residuals = disturbances(linear.best, context.budget)
+    return dataclasses.replace(context, linear=linear, stretches=stretches)
+
+
+def _retrain(attempts: list[Attempt], whitening: np.ndarray, context: Context) -> list[Attempt]:
+    context = dataclasses.replace(context, stretches=with_whitening(context.stretches, whitening))
+    attempts = [context.train(attempt.cascade) for attempt in attempts]
+    limit = min(attempt.error for attempt in attempts) + _NEAR
+    simplest = next((attempt for attempt in attempts if attempt.error < limit), None)
+    return [grow(each, context, 2) if each is simplest else each for each in attempts]
+
+
+def _own(front_end: FrontEnd, contexts: list[Context], log: Log) -> list[Finalist]:
+    """From the user's values and from others near them, and then under the other loss."""
+    finalists, context = [], contexts[0]
+    for starts in module.starts(front_end, context, log.scalings):
+        with context.budget.unlimited():
+            attempts = [context.train(starts[0])]
+        attempts += [context.train(start) for start in starts[1:] if context.budget.left]
+        if len((best := best_of(*attempts)).cascade.links) > 1:
+            best = grow(best, context, 1)
+        rank = _OWN if len(best.cascade.links) == 1 else _OWN_AND_FILTER
+        others = [other.train(best.cascade) for other in contexts[1:]]
+        finalists += [Finalist(attempt, _fit, rank) for attempt in (best, *others)]
+    return finalists
+
+
+def _families(context: Context) -> list[Finalist]:
+    linear, stretches, budget = context.linear, context.stretches, context.budget
+    attempts = dict(zip(_FAMILIES, simple.fit_lags(linear.poles, budget), strict=False))
+    attempts |= {"poles": linear.poles, "FIR": linear.taps}
+    attempts |= {"integrator": linear.integrating} if linear.integrating else {}
+    finalists = [Finalist(each, _fit, _FAMILIES[name], name) for name, each in attempts.items()]
+    if len(stretches[0].whitening) > 1:  # ARX brings its own.
+        return finalists
+    delay = filter_of(linear.poles).delay
+    order, arx = simple.best_arx(stretches, delay, budget)
+
+    def fit(_: Attempt, stretches: list[Stretch], context: Context) -> Attempt:
+        return simple.fit_arx(stretches, order, delay, budget)
+
+    return [*finalists, Finalist(arx, fit, _FAMILIES["ARX"], "ARX")]
+
+
+def _constant(context: Context) -> Finalist:
+    """The model that ignores the input."""
+    inputs, outputs = len(context.stretches[0].x), len(context.stretches[0].y)
+    link = FilterLink.identity(inputs).replace(weights=np.zeros((outputs, inputs + 1)))
+
+    def fit(_: Attempt | None, stretches: list[Stretch], context: Context) -> Attempt:
+        return Attempt.of(Cascade((link,)), stretches, context.budget)
+
+    return Finalist(fit(None, context.stretches, context), fit, _CONSTANT, "constant")

@@ -1,0 +1,51 @@
+"""After the choice: screening the outputs once more, and refitting on all the data."""
+
+import dataclasses
+
+import numpy as np
+
+from harmonium_jax.discovery.data.disturbance import fit_whitening
+from harmonium_jax.discovery.data.records import PADDING, with_whitening
+from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.estimation.training import disturbances, restart
+from harmonium_jax.discovery.linear.alignment import SAMPLE
+from harmonium_jax.discovery.links.filter import FilterLink
+from harmonium_jax.discovery.search.cleaning import Log
+from harmonium_jax.discovery.search.finalists import weigh
+from harmonium_jax.discovery.search.selection import TOLERANCE, Evidence
+from harmonium_jax.discovery.structures.base import Context
+
+_PIECE, _LONG_PIECE = 8_192, 65_536  # Samples between fresh starts. An integrator needs long ones.
+_SETTLINGS = 10  # A piece is at least this many times as long as its unscored start.
+
+
+def refit(evidence: Evidence, context: Context) -> Attempt:
+    """Trains on everything. The result is kept if it is no worse where it was validated."""
+    attempt = evidence.attempts[-1]
+    cascade, longest = attempt.cascade, max(_PIECE, *map(len, attempt.stretches))
+    for index, link in enumerate(cascade.links):
+        if isinstance(link, FilterLink) and link.order:
+            x = np.hstack(
+                [s[:, :-PADDING] for s in attempt.cascade.signals(attempt.stretches[:2], index)]
+            )
+            cascade = cascade.swap(index, link.without_idle_poles(x))
+            longest = max(longest, _LONG_PIECE * bool(link.integrators))
+    pieces = context.records.pieces(max(longest, _SETTLINGS * cascade.settling), split=None)
+    stretches = with_whitening(pieces, attempt.stretches[0].whitening)
+    final = evidence.finalist.fit(Attempt(cascade, attempt.stretches), stretches, context)
+    if evidence.is_whitened:  # All the data tell the disturbance better too.
+        stretches = with_whitening(pieces, fit_whitening(disturbances(final, context.budget)))
+        final = evidence.finalist.fit(final, stretches, context)
+    check = restart(final.cascade, attempt.stretches, context.budget)
+    return final if check.error < attempt.error + TOLERANCE else attempt
+
+
+def rescreen(evidence: Evidence, log: Log, context: Context) -> tuple[Evidence, Log, Context]:
+    """A nonlinear model shows smaller faults than the linear one did, and explains real peaks."""
+    cascade, whitening = evidence.attempts[-1].cascade, evidence.stretches[0].whitening
+    if not evidence.structure or (screened := log.screened_by(cascade, context.budget)) is log:
+        return evidence, log, context
+    context = dataclasses.replace(context, records=screened.records)
+    stretches = with_whitening(screened.records.sample(SAMPLE), whitening)
+    attempt = evidence.finalist.fit(evidence.finalist.attempt, stretches, context)
+    return weigh([evidence.finalist._replace(attempt=attempt)], context)[0], screened, context

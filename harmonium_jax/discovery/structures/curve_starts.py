@@ -1,0 +1,202 @@
+"""Where training starts for a curve before, after or between filters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+import scipy.signal
+
+from harmonium_jax.discovery.data.intake import Signal, shift
+from harmonium_jax.discovery.data.records import with_signals
+from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.estimation.budget import ELEMENT
+from harmonium_jax.discovery.linear.orders import LinearModels, filter_of
+from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
+from harmonium_jax.discovery.links import sections
+from harmonium_jax.discovery.links.base import Link
+from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.links.filter import FilterLink
+from harmonium_jax.discovery.structures import steep_starts
+from harmonium_jax.discovery.structures.base import Context, Structure
+from harmonium_jax.discovery.structures.curve import CurveLink
+from harmonium_jax.discovery.structures.envelope import EnvelopeLink
+
+_KNOTS = 7
+_POOR = -3.0  # In dB. A linear model that is worse may be blind to an even curve.
+_MOST_LAGS = 128
+_MOST_ROOTS = 14
+
+
+def straight(xs: list[Signal], context: Context) -> Link:
+    """A curve that changes nothing yet."""
+    return EnvelopeLink.over(xs) if context.is_quadrature else CurveLink.through(xs, _KNOTS)
+
+
+def _input_curves(context: Context, leader: Attempt) -> Iterator[Cascade]:
+    linear = context.linear
+    yield linear.best.cascade.splice(0, 0, straight(context.inputs, context))
+    if context.is_quadrature:  # Two like real channels look the same to a linear model.
+        yield linear.best.cascade.splice(0, 0, CurveLink.through(context.inputs, _KNOTS))
+    if linear.best.error > _POOR:
+        yield context.with_best_filter(CurveLink.through(context.inputs, _KNOTS, _bowl))
+
+
+def _output_curves(context: Context, leader: Attempt) -> Iterator[Cascade]:
+    linear = context.linear
+    cascade = linear.best.cascade
+    yield cascade.splice(1, 1, straight(cascade.signals(context.stretches), context))
+    if linear.best.error > _POOR:
+        front = Cascade((_principal_filter(context, len(context.stretches[0].y)),))
+        yield front.splice(
+            1, 1, CurveLink.through(front.signals(context.stretches), _KNOTS, np.zeros_like)
+        )
+
+
+def _inner_curves(context: Context, leader: Attempt) -> Iterator[Cascade]:
+    """The linear model is near the product of the two filters, so its roots are shared out."""
+    linear = context.linear
+    link, (inputs, outputs) = filter_of(linear.best), filter_of(linear.best).gains.shape[1::-1]
+    if inputs == 1 and (front := _share_roots(linear, context)) is not None:
+        xs = Cascade((front,)).signals(context.stretches)
+        yield context.with_best_filter(front, straight(xs, context))
+    # A filter of taps has too many roots to share out. Training finds it from a plain impulse.
+    reach = int(np.clip(link.num_taps // 2, 4, 24)) if context.records.margin > 4 else 2
+    front = FilterLink.identity(inputs).with_taps(reach * (context.limits.earliest < 0), reach)
+    yield Cascade((front, straight(context.inputs, context), link))
+    if inputs > 1:
+        curve = straight(linear.best.cascade.signals(context.stretches), context)
+        yield Cascade(
+            (
+                link,
+                curve,
+                FilterLink.identity(outputs).with_taps(2 * (context.limits.earliest < 0), 4),
+            )
+        )
+    if linear.best.error > _POOR:
+        front = _principal_filter(context, 1)
+        xs = Cascade((front,)).signals(context.stretches)
+        yield context.with_best_filter(front, CurveLink.through(xs, _KNOTS, _bowl))
+    yield from steep_starts.one_stage(context)
+
+
+def _extensions(context: Context, base: Attempt) -> Iterator[Cascade]:
+    """The same function, with one more curve or filter, or both, at either end."""
+    cascade, links = base.cascade, base.cascade.links
+    for is_end in (True, False):
+        index = len(links) if is_end else int(links[0].is_first)
+        xs, neighbour = cascade.signals(context.stretches, index), links[-1 if is_end else index]
+        curve = straight(xs, context)
+        if not neighbour.is_static:
+            yield cascade.splice(index, index, curve)
+        plain = FilterLink.identity(len(xs[0])).with_taps(min(context.records.margin, 2), 2)
+        plain = plain.with_section(spread_sections(base.residuals(), 1)[0])
+        if neighbour.is_linear:
+            yield cascade.splice(index, index, *((curve, plain) if is_end else (plain, curve)))
+        elif neighbour.is_static or neighbour.has_memory:
+            yield cascade.splice(index, index, plain)
+
+
+def _bowl(x: np.ndarray) -> np.ndarray:
+    return 2 * np.sqrt(1 + x**2) - 2.7  # Even, with about zero mean and unit variance.
+
+
+def _principal_filter(context: Context, outputs: int) -> FilterLink:
+    """For each output, the taps whose output's square tells the most about it."""
+    stretches, inputs = context.stretches, len(context.inputs[0])
+    count = max(2, min(_MOST_LAGS // inputs, sum(map(len, stretches)) // 100))
+    lagged = FilterLink.identity(inputs).with_taps(0, count - 1)
+    mean = np.concatenate(context.inputs, axis=1).mean(axis=1, keepdims=True)
+    gram, moments = (
+        np.zeros((inputs * count,) * 2),
+        np.zeros((outputs, inputs * count, inputs * count)),
+    )
+    for stretch in stretches:
+        past = lagged.basis(stretch.x - mean)[:-1]
+        gram += past @ past.T / sum(map(len, stretches))
+        for moment, target in zip(
+            moments, stretch.y * stretch.training * stretch.settled(count), strict=False
+        ):
+            moment += (past * target) @ past.T
+        context.budget.spend(4 * ELEMENT * past.size * outputs)
+    weights = np.zeros((outputs, len(gram) + 1))
+    for row, moment in zip(weights, moments, strict=True):
+        values, vectors = scipy.linalg.eigh(moment, gram + 1e-3 * np.eye(len(gram)))
+        row[:-1] = vectors[:, np.abs(values).argmax()]
+    return lagged.replace(weights=weights)
+
+
+def _share_roots(linear: LinearModels, context: Context) -> FilterLink | None:
+    """Moves one pole or zero at a time into the first filter, or out of it, while powers of that
+    filter's output explain more of the linear model's residual."""
+    small = [attempt for attempt in linear.by_order if filter_of(attempt).order <= _MOST_ROOTS]
+    attempt = min(small, key=lambda attempt: attempt.score + 0.02 * filter_of(attempt).order)
+    poles, zeros = _roots(filter_of(attempt))
+    factors = [(pole, True) for pole in poles] + [(zero, False) for zero in zeros]
+    pairs = zip(context.stretches, linear.best.residuals(), strict=True)
+    stretches, residuals = zip(*[pair for pair in pairs if pair[1].any()][:4], strict=True)
+
+    def front(chosen: frozenset[int], x: Signal) -> Signal:
+        for root, is_pole in (factors[index] for index in chosen):
+            terms = np.poly([root, root.conjugate()] if root.imag else [root]).real
+            x = scipy.signal.lfilter(*(([1], terms) if is_pole else (terms, [1])), x)
+        return x
+
+    def merit(chosen: frozenset[int]) -> float:
+        context.budget.spend(50 * ELEMENT * sum(map(len, stretches)))
+        xs = [shift(front(chosen, w.x - w.x.mean()), filter_of(attempt).delay) for w in stretches]
+        return _coherence(xs, residuals)
+
+    ends = []
+    for chosen in (frozenset[int](), frozenset(range(len(poles)))):
+        value = merit(chosen)
+        while context.budget.left:
+            options = [chosen ^ {index} for index in range(len(factors))]
+            values = [merit(option) for option in options]
+            if max(values) <= value * 1.002:
+                break
+            chosen, value = options[int(np.argmax(values))], max(values)
+        ends.append((value, chosen))
+    chosen = max(ends, key=lambda end: end[0])[1]
+    if not chosen:
+        return None
+    targets = [front(chosen, x) for x in context.inputs]
+    level = np.concatenate(targets, axis=1).std()
+    own = np.array([factors[index][0] for index in sorted(chosen) if factors[index][1]], complex)
+    start = sections.from_poles(np.r_[own, own[own.imag > 0].conj()])
+    taps = 2 + max(0, 2 * sum(not factors[index][1] for index in chosen) - start.size)
+    fitted = with_signals(context.stretches, context.inputs, [target / level for target in targets])
+    return filter_of(fit_poles(fitted, start, context.budget, delay=0, num_taps=taps, rounds=0))
+
+
+def _roots(link: FilterLink) -> tuple[np.ndarray, np.ndarray]:
+    """The first output's poles and zeros in the upper half plane, less those that hardly count."""
+    poles = sections.to_poles(link.sections).ravel()
+    response = link.response(link.order + link.num_taps)[0, 0]
+    zeros = np.roots(np.convolve(np.poly(poles).real, response)[: len(response)]).astype(complex)
+    zeros = zeros[np.argsort(np.abs(np.log(np.abs(zeros) + 1e-9)))]
+    keep = (zeros.imag >= 0) & (np.abs(zeros) > 0.1) & (np.abs(zeros) < 10)
+    return poles[poles.imag >= 0], zeros[keep][:_MOST_ROOTS]
+
+
+def _coherence(xs: list[Signal], residuals: list[Signal]) -> float:
+    """The share of the residual that filters could make from `x` and an even and an odd curve."""
+    level = np.concatenate(xs, axis=1).std() + 1e-30
+    size = int(np.clip(2 ** int(np.log2(sum(x.size for x in xs) / 24)), 16, 256))
+    taper, spectra = scipy.signal.windows.hann(size, sym=False), []
+    for x, residual in zip(xs, residuals, strict=True):
+        v = x[0] / level
+        signals = np.array([v, _bowl(v), np.tanh(v), residual[0]]) * (residual[0] != 0)
+        frames = np.lib.stride_tricks.sliding_window_view(signals, min(size, len(v)), axis=1)
+        spectra.append(scipy.fft.rfft(frames[:, :: size // 2] * taper[: len(v)], size))
+    bins = np.concatenate(spectra, axis=1).transpose(2, 0, 1)
+    products = bins @ bins.conj().swapaxes(1, 2)
+    gram, cross = products[:, :3, :3] + 1e-6 * np.eye(3), products[:, :3, 3:]
+    explained = (cross.conj() * np.linalg.solve(gram, cross)).sum().real
+    return float(explained / (products[:, 3, 3].sum().real + 1e-300))
+
+
+INPUT_CURVE = Structure("input curve", 1.0, _input_curves)
+OUTPUT_CURVE = Structure("output curve", 1.1, _output_curves, _extensions)
+INNER_CURVE = Structure("inner curve", 1.8, _inner_curves, round=1)
+STEEP_CURVES = INNER_CURVE._replace(starts=steep_starts.three_stages, round=2)

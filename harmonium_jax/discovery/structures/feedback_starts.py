@@ -1,0 +1,145 @@
+"""Where training starts for feedback: the linear model, in balanced states of unit variance."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from harmonium_jax.discovery.data.intake import shift
+from harmonium_jax.discovery.data.records import PLAIN, Stretch, with_signals, with_whitening
+from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.estimation.budget import ELEMENT
+from harmonium_jax.discovery.linear.orders import (
+    LinearModels,
+    filter_of,
+    find_linear,
+    has_slow_pole,
+)
+from harmonium_jax.discovery.linear.poles import fit_poles
+from harmonium_jax.discovery.links import sections
+from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.links.filter import FilterLink
+from harmonium_jax.discovery.structures.base import Context, Line, Structure, show
+from harmonium_jax.discovery.structures.feedback import FeedbackLink
+from harmonium_jax.features.feedback import Feedback, unroll
+
+_NEAR = 3.5  # In dB. A lower order that is this near the best linear model may be the true one.
+_UNITS = 8
+_MOST_STATES = 40
+_SHORT = 4_000  # Samples. With fewer, training is cheap and chancy, so it starts more often.
+
+
+def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
+    """An integrator stays outside the loop, so that the network cannot depend on where it is."""
+    linear = context.linear
+    if has_slow_pole([linear.poles, *linear.by_order[:2]]):
+        changes = [np.diff(w.y, append=w.y[:, -1:]) for w in context.stretches]
+        scale = np.hstack(changes).std(axis=1, keepdims=True) + 1e-12
+        stretches = with_signals(context.stretches, context.inputs, [c / scale for c in changes])
+        inner = dataclasses.replace(context, stretches=with_whitening(stretches, PLAIN))
+        speed = find_linear(inner.stretches, context.limits._replace(sections=2), context.budget)
+        after = FilterLink.integrator(scale[:, 0])
+        loop = next(_linear_loops(speed, inner))
+        trained = inner.train(Cascade((loop.with_units(_UNITS, context.random),)), tolerance=0.05)
+        yield trained.cascade.splice(1, 1, after)
+    for loop in _linear_loops(linear, context):
+        for _ in range(2 if context.records.size < _SHORT else 1):
+            yield Cascade((loop.with_units(_UNITS, context.random),))
+
+
+def _linear_loops(linear: LinearModels, context: Context) -> Iterator[FeedbackLink]:
+    """Low orders first, since a nonlinearity passes for extra poles in a linear model."""
+    best = linear.best if filter_of(linear.best).order else linear.poles
+    near = [attempt for attempt in linear.by_order if attempt.error < best.error + _NEAR] or [best]
+    outputs = len(context.stretches[0].y)
+    options = [(filter_of(near[0]), 0)]
+    if filter_of(near[0]).order == 2 and len(linear.by_order) > 1:
+        options += [(filter_of(linear.by_order[1]), 3 * outputs)]
+    if (filter_of(best).order > 4 or len(options) == 1) and filter_of(best) is not options[0][0]:
+        options += [(filter_of(best), 0)]
+    for link, order in options:
+        yield as_loop(link, order, context)
+
+
+def as_loop(link: FilterLink, order: int, context: Context) -> FeedbackLink:
+    """The filter with its taps folded into poles, and cut to `order` states unless that is 0."""
+    stretches, outputs = context.stretches, len(link.weights)
+    if link.num_taps > 1:
+        sizes = {"delay": link.delay, "integrators": link.integrators}
+        attempt = fit_poles(stretches, link.sections, context.budget, rounds=0, **sizes)
+        link = filter_of(context.train(attempt.cascade, 5))
+    dynamics, weights, readout, drift, _ = link.realize(stretches[0].key)
+    change, observe = np.kron(np.eye(outputs), dynamics), np.kron(np.eye(outputs), readout)
+    drive = np.column_stack([weights.reshape(len(change), -1), drift.ravel()])
+    direct = np.column_stack([link.gains[..., 0], link.offsets[:, 0]])
+    starts = {stretch.key: link.realize(stretch.key)[4].ravel() for stretch in stretches}
+    states = np.concatenate([_states(link, stretch) for stretch in stretches], axis=1)
+    context.budget.spend(10 * ELEMENT * states.size)
+    order = order or link.order * min(outputs, link.num_inputs, 1 + (link.order < 12))
+    into, back = _balance(change, observe, states, min(order, _MOST_STATES), len(stretches[0]))
+    mean = states.mean(axis=1)
+    drive[:, -1] += change @ mean
+    direct[:, -1] += observe @ mean
+    steps = np.median(np.abs(np.diff(into @ states)), axis=1) * 1.5
+    return FeedbackLink(
+        linear=np.block([[into @ change @ back, into @ drive], [observe @ back, direct]]),
+        hidden=np.zeros((0, len(into) + drive.shape[1])),
+        readout=np.zeros((len(into) + outputs, 0)),
+        pace=np.r_[steps + 1e-6, np.full(outputs, 0.5)],
+        order=len(into),
+        starts={key: into @ (start - mean) for key, start in starts.items()},
+        delay=link.delay,
+    )
+
+
+def _states(link: FilterLink, stretch: Stretch) -> np.ndarray:
+    """The states of `FilterLink.realize` over a stretch."""
+    _, weights, _, drift, start = link.realize(stretch.key)
+    drives = weights @ shift(stretch.x, link.delay) + drift[..., None]
+    drives = np.concatenate([start[..., None], drives], axis=2)  # The start, as an impulse.
+    states = np.zeros_like(drives)
+    for index, (omega, damping) in enumerate(link.sections):
+        low, band = sections.respond(link.sections[index], drives[:, 2 * index : 2 * index + 2])
+        states[:, 2 * index] = (band[:, 0] + damping / omega * low[:, 0] - low[:, 1]) / omega
+        states[:, 2 * index + 1] = (low[:, 0] + band[:, 1]) / omega
+    carried = 0.0
+    for index in range(1, link.integrators + 1):
+        total = drives[:, -index] + carried
+        carried = states[:, -index] = np.cumsum(total, axis=1) - total
+    return states[..., 1:].reshape(-1, len(stretch))
+
+
+def _balance(
+    change: np.ndarray, observe: np.ndarray, states: np.ndarray, order: int, horizon: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Maps to and from the states that both vary the most and show the most in the output."""
+    transition, visibility = np.eye(len(change)) + change, observe.T @ observe
+    for _ in range(min(horizon, 1024).bit_length() - 1):
+        visibility, transition = (
+            visibility + transition.T @ visibility @ transition,
+            transition @ transition,
+        )
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(states)))
+    root = directions * np.sqrt(np.maximum(variances, 1e-10 * variances.max() + 1e-30))
+    kept = np.linalg.eigh(root.T @ visibility @ root)[1][:, ::-1][:, :order]
+    return kept.T @ np.linalg.inv(root), root @ kept
+
+
+@show.register
+def _show(part: Feedback, x: np.ndarray, y: np.ndarray) -> list[Line]:
+    """The mix of states along which the network bends the most, and its largest effect."""
+    trace = unroll(part.linear, part.hidden, part.readout, part.start, x)[1]  # type: ignore[arg-type]
+    states = np.asarray(trace)[:, : len(part.start)]
+    v = np.column_stack([states, x, np.ones(len(x))])
+    hidden, readout = np.asarray(part.hidden), np.asarray(part.readout)[: states.shape[1]]
+    units = np.tanh(v @ hidden.T)
+    effect = units @ readout.T
+    effect -= v @ np.linalg.lstsq(v, effect)[0]
+    row = np.linalg.svd(effect, full_matrices=False)[2][0]
+    slopes = ((1 - units**2) * (row @ readout)) @ hidden[:, :-1]
+    into = v[:, :-1] @ np.linalg.svd(slopes - slopes.mean(axis=0), full_matrices=False)[2][0]
+    force = effect @ row / ((effect @ row).std() + 1e-30)
+    return [Line("feedback, less its linear part", into, force, True)]
+
+
+FEEDBACK = Structure("feedback", 3.0, _starts, round=3)

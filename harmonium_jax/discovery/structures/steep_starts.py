@@ -1,0 +1,55 @@
+"""Where training starts for a system that saturates hard, such as an overdriven amplifier.
+
+From a straight curve, training does not find a steep one. So these start steep, each stage with a
+high-pass filter like a coupling capacitor's, which lets a lopsided curve shift the next one's bias.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.linear.poles import spread_sections
+from harmonium_jax.discovery.links import sections
+from harmonium_jax.discovery.links.base import Link
+from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.links.filter import FilterLink
+from harmonium_jax.discovery.structures.base import Context
+from harmonium_jax.discovery.structures.curve import CurveLink
+
+_DISTORTED = -10.0  # In dB. If the linear model is better, nothing saturates hard.
+_ROUGH = -25.0  # In dB. One inner curve that does no better may stand for several.
+_KNOTS = 9
+# For each stage: its corner over the input's median frequency, and where it saturates, in standard
+# deviations of its own input.
+_ONE_STAGE = ((4.0, 0.25),)
+_THREE_STAGES = ((4.0, 2.0), (0.4, 0.7), (0.12, 0.4))
+
+
+def one_stage(context: Context) -> Iterator[Cascade]:
+    if context.linear.best.error > _DISTORTED and len(context.inputs[0]) == 1:
+        yield _stages(_ONE_STAGE, context)
+
+
+def three_stages(context: Context, leader: Attempt) -> Iterator[Cascade]:
+    is_rough = leader.cascade.structure == ("inner curve",) and leader.error > _ROUGH
+    if is_rough and context.linear.best.error > _DISTORTED and len(context.inputs[0]) == 1:
+        yield _stages(_THREE_STAGES, context)
+
+
+def _stages(plan: tuple[tuple[float, float], ...], context: Context) -> Cascade:
+    middle = min(spread_sections(context.inputs, 1)[0, 0], 0.05)
+    links: list[Link] = []
+    for index, (corner, level) in enumerate(plan):
+        section = sections.from_poles(np.array([1 - corner * middle, 0.7]))[0]
+        high_pass = FilterLink.identity(1).with_taps(0, 1).with_section(section)
+        links.append(high_pass.with_gains(np.array([[[1, 0, -0.9, 0]]])))
+        x = np.concatenate(Cascade(tuple(links)).signals(context.stretches), axis=1)
+        links.append(_saturation(x, level * (x.std() + 1e-9), 0.3 * (-1) ** index))
+    return context.with_best_filter(*links)
+
+
+def _saturation(x: np.ndarray, level: float, bias: float) -> CurveLink:
+    reach = np.arcsinh(np.abs(x).max() / level + 1)
+    knots = level * np.sinh(np.linspace(-reach, reach, _KNOTS))
+    return CurveLink.at(knots[None], lambda x: np.tanh(x / level + bias) - np.tanh(bias))
