@@ -23,8 +23,7 @@ def read_records(table: Table, indices: Sequence[int], rate: float | None = None
         return grid.Grid([rows], rate, [])
     name, stamps, unit = clock
     length = max(len(stamps), len(rows))  # Empty cells at a column's end were cut off.
-    stamps = np.pad(stamps, (0, length - len(stamps)), constant_values=np.nan)
-    padded = np.pad(rows, [(0, length - len(rows)), (0, 0)], constant_values=np.nan)
+    stamps, padded = (_lengthen(each, length) for each in (stamps, rows))
     try:
         found = grid.even_out(stamps, unit or 1.0, padded, rate if unit else None)
     except ValueError as error:
@@ -36,6 +35,11 @@ def read_records(table: Table, indices: Sequence[int], rate: float | None = None
         found.notices.append(f"gives {measured:g} Hz, and the rate is taken to be {rate:g} Hz")
     table.notices += [f"{table.path}: {name} {notice}." for notice in found.notices]
     return grid.Grid(records, rate or measured, found.notices)
+
+
+def _lengthen(values: np.ndarray, length: int) -> np.ndarray:
+    missing = np.full((length - len(values), *values.shape[1:]), np.nan)
+    return np.concatenate([values, missing]) if len(missing) else values
 
 
 def _clock(table: Table, signal: Column) -> tuple[str, Values, float | None] | None:
