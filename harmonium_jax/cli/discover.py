@@ -15,8 +15,9 @@ from harmonium_jax._internal.paths import check_outputs, replacing
 from harmonium_jax.cli import options
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.identify import FigurePath, check_figure
-from harmonium_jax.cli.records import Record, score
+from harmonium_jax.cli.records import Expected, Record
 from harmonium_jax.cli.report import AsJson, Report
+from harmonium_jax.cli.scores import score
 from harmonium_jax.cli.simulate import run_found
 
 
@@ -53,7 +54,7 @@ def discover(
     paired: Annotated[
         bool | None,
         options.reading(
-            "Whether inputs and outputs are in separate files. Told from the first.",
+            "Whether inputs and outputs are in separate files. Told where it is clear.",
             "--paired/--not-paired",
         ),
     ] = None,
@@ -69,8 +70,6 @@ def discover(
     encoding: options.Encoding = None,
 ) -> None:
     """Find a validated model of a measured system, print the candidates and draw one page."""
-    from harmonium_jax.discovery.results.discovery import paths  # It loads JAX.
-
     report = Report(as_json)
     check_figure(figure)
     check_outputs([figure, save], [*data, *(test or [])])
@@ -83,9 +82,13 @@ def discover(
         reader,
         input_columns=test_input_column or reader.input_columns,
         output_columns=test_output_column or reader.output_columns,
+        model=Expected.of(records[0]),
     )
     tests = reader.records(test, paired) if test else []
-    _check_alike([*records, *tests])
+
+    from harmonium_jax.discovery.results.discovery import paths  # It loads JAX.
+
+    records = _long_enough(records, report)
 
     enable_compilation_cache()
     x, y = [record.x for record in records], [record.y for record in records]
@@ -100,6 +103,8 @@ def discover(
             time_budget=time_budget,
             progress=report.shows_progress,
         )
+    names: Any = {"input_names": records[0].input_names, "output_names": records[0].output_names}
+    found = dataclasses.replace(found, **names)
     if save:
         hj.save(save, found)
     if as_json:
@@ -146,20 +151,14 @@ def discover(
     report.finish(results, lines)
 
 
-def _check_alike(records: list[Record]) -> None:
-    first = records[0]
-    for other in records[1:]:
-        if len({(each.x.shape[1], np.asarray(each.y).shape[1]) for each in (first, other)}) > 1:
-            raise ValueError(
-                f"{other.name} has other channels than {first.name}: choose like ones with "
-                "--input-column and --output-column."
-            )
-        rates = first.sample_rate, other.sample_rate
-        if rates[0] and rates[1] and not math.isclose(rates[0], rates[1], rel_tol=1e-3):
-            raise ValueError(
-                f"{other.name} is at {rates[1]:g} Hz and {first.name} at {rates[0]:g} Hz: "
-                "resample them to one rate."
-            )
+def _long_enough(records: list[Record], report: Report) -> list[Record]:
+    """Holes may leave stretches of a few rows, which `discover` would refuse."""
+    from harmonium_jax.discovery.data.intake import MIN_RECORD
+
+    kept = [record for record in records if len(record.x) >= MIN_RECORD] or records
+    if count := len(records) - len(kept):
+        report.notice(f"{count} record(s) of under {MIN_RECORD} samples are left out.")
+    return kept
 
 
 def _draw(path: Path, found: "hj.Discovery", record: Record) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harmonium_jax.cli.report import Report, decibels
+from harmonium_jax.cli.report import Report
 from harmonium_jax.files.audio.blocks import resample
 from harmonium_jax.files.audio.sound import Block
 from harmonium_jax.files.tables.channels import Channels
@@ -53,13 +53,18 @@ class Record(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """What a saved model knows of the data that it is for."""
+    """What a saved model knows of its data, or what the `first` record is like."""
 
     num_inputs: int
     num_outputs: int
     sample_rate: float | None = None
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
+    first: str = ""
+
+    @classmethod
+    def of(cls, record: Record) -> "Expected":
+        return cls(record.x.shape[1], np.asarray(record.y).shape[1], *record[3:], record.name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,22 +87,14 @@ class Reader:
             raise ValueError(
                 f"--paired needs an output's file after each input's: {paths[-1]} has none."
             )
-        step, records = 2 if paired else 1, []
+        reader, step, records = self, 2 if paired else 1, []
         for first, second in zip(tables[::step], tables[step - 1 :: step], strict=True):
-            for x, y in self._read(first, second, *self._choose(first, second)):
+            for x, y in reader._read(first, second, *reader._choose(first, second)):
                 name = f"{x.name} → {y.name}" if y else x.name
                 names = x.column_names, y.column_names if y else ()
                 records.append(Record(name, x.whole(), y and y.whole(), x.sample_rate, *names))
+            reader = dataclasses.replace(self, model=self.model or Expected.of(records[0]))
         return records
-
-    def for_model(self, path: Path, inputs: int, outputs: int) -> Record:
-        """A file with one record of the input, and of the output too if it is there."""
-        first, *others = dataclasses.replace(self, model=Expected(inputs, outputs)).records(
-            [path], False
-        )
-        if others:
-            raise ValueError(f"{path} holds several records: give each a file of its own.")
-        return first
 
     def stream(self, input: Path, output: Path | None) -> tuple[Signal, Signal]:
         """One run with one output, in single precision. Audio is not held in memory."""
@@ -152,7 +149,7 @@ class Reader:
                 outputs = first.find_all(model.output_names, "output")
         if first is not second:
             return first.choose_one("input", inputs), second.choose_one("output", outputs)
-        if not model or outputs:
+        if not model or model.first or outputs:
             return first.choose_both(inputs, outputs)
         return first.choose_for(
             model.num_inputs, model.num_outputs, inputs, bool(model.output_names)
@@ -172,20 +169,21 @@ class Reader:
                 f"{ys[0].name} is both an input and the output, so the result means little."
             )
         pairs: list[Any] = list(map(self._match, xs, ys)) or [(x, None) for x in xs]
-        rate, wanted = pairs[0][0].sample_rate, self.model and self.model.sample_rate
-        if rate and wanted and not is_same_rate(rate, wanted):
+        rate, model = pairs[0][0].sample_rate, self.model
+        if rate and model and model.sample_rate and not is_same_rate(rate, model.sample_rate):
             raise ValueError(
-                f"{first.path} is at {rate:g} Hz, and the model is for {wanted:g} Hz: resample it, "
-                f"or find a model at this rate. If a table's stamps are wrong or uneven, give "
-                f"--sample-rate {wanted:g}."
+                f"{first.path} is at {rate:g} Hz, and {model.first or 'the model'} is at "
+                f"{model.sample_rate:g} Hz: resample it. If a table's stamps are wrong or uneven, "
+                f"give --sample-rate {model.sample_rate:g}."
             )
         return pairs
 
     def _signals(self, table: Table, indices: list[int], role: Role) -> list[Signal]:
         if self.model and len(indices) != (needed := getattr(self.model, f"num_{role}s")):
             raise ValueError(
-                f"{table.path} gives {len(indices)} {role} channel(s), and the model has {needed}: "
-                f"choose them with --{role}-column: {table.listing()}"
+                f"{table.path} gives {len(indices)} {role} channel(s), and "
+                f"{self.model.first or 'the model'} has {needed}: choose them with "
+                f"--{role}-column: {table.listing()}"
             )
         labels = [table.label(index) for index in indices]
         name = f"{table.path} [{', '.join(labels)}]"
@@ -247,29 +245,3 @@ def _join(records: Sequence[Signal]) -> Signal:
 
     length = sum(record.num_samples + _BREAK for record in records) - _BREAK
     return dataclasses.replace(records[0], num_samples=length, blocks=blocks)
-
-
-def score(measured: Sequence[np.ndarray], simulated: Sequence[np.ndarray]) -> tuple[dict, str]:
-    """Free-run errors for a script, and for a person. Outputs count alike in the decibels.
-
-    A record may begin with a transient, so it is also scored without its first tenth.
-    """
-    results = {}
-    for prefix, divisor in (("", np.inf), ("settled_", 10)):
-        y, estimate = (
-            np.concatenate([s[int(len(s) / divisor) :] for s in signals], dtype=float)
-            for signals in (measured, simulated)
-        )
-        squares = np.ma.masked_where(np.isnan(y), (y - estimate) ** 2).mean(axis=0).filled(np.nan)
-        variances = np.ma.masked_invalid(y).var(axis=0).filled(0)
-        ratio = np.mean(squares / variances) if variances.all() else 0
-        results[f"{prefix}error_db"] = decibels(max(float(ratio), 1e-30), float(variances.all()))
-        results[f"{prefix}rms_error"] = float(np.sqrt(np.mean(squares)))
-
-    def text(prefix: str) -> str:
-        level = results[f"{prefix}error_db"]
-        return f"RMS {results[f'{prefix}rms_error']:.3g}" + (
-            f" ({level:.1f} dB)" if level is not None else ""
-        )
-
-    return results, f"{text('')}; after the first tenth, {text('settled_')}"

@@ -32,7 +32,10 @@ class Saved(NamedTuple):
             )
         if len(states) != 1:
             return models[0], None, None
-        return models[0], states[0], Expected(states[0].pending.shape[1] - 1, 1, **self.notes)
+        return models[0], states[0], self.expected(states[0])
+
+    def expected(self, state: Any) -> Expected:
+        return Expected(state.pending.shape[1] - 1, 1, **self.notes)
 
     def of_kind(self, kind: Any) -> list[Any]:
         return [part for part in self.parts if isinstance(part, kind)]

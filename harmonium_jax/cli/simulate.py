@@ -1,6 +1,8 @@
 """`harmonium simulate`."""
 
 import contextlib
+import dataclasses
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,9 +14,10 @@ import harmonium_jax as hj
 from harmonium_jax._internal.paths import check_outputs, replacing
 from harmonium_jax.cli import options
 from harmonium_jax.cli.cache import enable_compilation_cache
-from harmonium_jax.cli.records import Record, score
+from harmonium_jax.cli.records import Expected, Record
 from harmonium_jax.cli.report import AsJson, Report
 from harmonium_jax.cli.saved import Saved
+from harmonium_jax.cli.scores import score
 from harmonium_jax.files.audio.sound import writing_audio
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
@@ -24,9 +27,7 @@ def simulate(
     model: Annotated[
         Path, typer.Argument(metavar="MODEL", help="A file made by --save or hj.save.")
     ],
-    input: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="Audio, or a CSV, TSV, .npy, .npz or .mat file.")
-    ],
+    input: Annotated[Path, typer.Argument(metavar="INPUT", help="Audio, or a table.")],
     measured: Annotated[
         Path | None,
         typer.Argument(metavar="MEASURED", help="The measured output, if INPUT does not hold it."),
@@ -60,17 +61,10 @@ def simulate(
     columns = input_column, output_column
     reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
     enable_compilation_cache()
-    run, inputs, outputs = _load(model, first_outputs, predict)
-    if measured:
-        (record,) = reader.records([input, measured], paired=True)
-    else:
-        record = reader.for_model(input, inputs, outputs)
-    for role, signal, needed in (("input", record.x, inputs), ("output", record.y, outputs)):
-        if signal is not None and signal.shape[1] != needed:
-            raise ValueError(
-                f"{record.name} gives {signal.shape[1]} {role} channel(s), and {model} has "
-                f"{needed}: choose them with --{role}-column."
-            )
+    run, expected = _load(model, first_outputs, predict)
+    paths = [input, measured] if measured else [input]
+    records = dataclasses.replace(reader, model=expected).records(paths, paired=bool(measured))
+    record, length = records[0], sum(len(each.x) for each in records)
     if record.y is None and (first_outputs or predict or not output):
         option = "--predict" if predict else "--first-outputs"
         remedy = (
@@ -78,14 +72,20 @@ def simulate(
         )
         raise ValueError(f"{input} holds no measured output: {remedy}.")
 
-    with _writing(output, record, outputs) as write:
-        simulated = run(record)
-        if not np.isfinite(simulated).all():
+    rate = record.sample_rate or expected.sample_rate
+    with _writing(output, rate, (length, expected.num_outputs)) as write:
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always", UserWarning)
+            simulated = [run(each) for each in records]
+        report.notice(
+            *dict.fromkeys(str(d.message) for d in doubts if issubclass(d.category, UserWarning))
+        )
+        if not all(np.isfinite(each).all() for each in simulated):
             raise ValueError(f"{model} is unstable on this input: check its level and its units.")
-        if clipped := write(simulated):
+        if clipped := write(np.concatenate(simulated)):
             report.notice(f"{clipped} samples were clipped: write a .wav file to keep them.")
-    scores, text = ({}, None) if record.y is None else score([record.y], [simulated])
-    rate, length = record.sample_rate, len(record.x)
+    measurements = [each.y for each in records if each.y is not None]
+    scores, text = score(measurements, simulated) if measurements else ({}, None)
     results = {"input": record.name, "num_samples": length, "sample_rate": rate, "output": output}
     size = f"{length} samples" + (f" at {rate:g} Hz" if rate else "")
     report.finish(
@@ -116,13 +116,15 @@ def run_found(
 
 def _load(
     path: Path, first_outputs: int, predict: int
-) -> tuple[Callable[[Record], np.ndarray], int, int]:
-    """A function that runs the file's model, and its numbers of inputs and outputs."""
+) -> tuple[Callable[[Record], np.ndarray], Expected]:
+    """A function that runs the file's model, and the data that it is for."""
     saved = Saved.read(path)
     found, models, states = saved.of_kind(hj.Discovery), saved.of_kind(hj.Harmonium), saved.states()
     if len(found) == 1:
-        sizes = len(found[0].delays), len(found[0].noise)
-        return lambda record: run_found(found[0], record, first_outputs, predict), *sizes
+        (one,) = found
+        sizes, names = (len(one.delays), len(one.noise)), (one.input_names, one.output_names)
+        expected = Expected(*sizes, one.sample_rate, *names)
+        return lambda record: run_found(one, record, first_outputs, predict), expected
     if len(models) != 1 or len(states) != 1:
         raise ValueError(
             f"{path} holds no model to simulate: save what discover returned, or a Harmonium with "
@@ -135,14 +137,15 @@ def _load(
     def run(record: Record) -> np.ndarray:
         return np.asarray(hj.simulate(models[0], states[0], record.x))[:, None]
 
-    return run, states[0].pending.shape[1] - 1, 1
+    return run, saved.expected(states[0])
 
 
 @contextlib.contextmanager
 def _writing(
-    path: Path | None, record: Record, channels: int
+    path: Path | None, rate: float | None, shape: tuple[int, int]
 ) -> Iterator[Callable[..., int | None]]:
     """Yields a function that writes the result, and returns how many samples it had to clip."""
+    channels = shape[1]
     if path is None:
         yield lambda values: None
     elif (suffix := path.suffix.lower()) == ".npy":
@@ -153,13 +156,12 @@ def _writing(
         style: Any = {"delimiter": delimiter, "header": delimiter.join(names), "comments": ""}
         with replacing(path) as file:
             yield lambda values: np.savetxt(file, values, "%.9g", **style)
-    elif not record.sample_rate or record.sample_rate < 1:
+    elif not rate or rate < 1:
         raise ValueError(
             f"{path} would be audio, which needs a rate: give --sample-rate, or write .csv or .npy."
         )
     else:
-        shape = len(record.x), channels
-        with writing_audio(path, round(record.sample_rate), shape, "FLOAT") as writer:
+        with writing_audio(path, round(rate), shape, "FLOAT") as writer:
 
             def write(values: np.ndarray) -> int:
                 writer.write(values)

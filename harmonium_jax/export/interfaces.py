@@ -69,11 +69,11 @@ def _discovery(found: Any, state: PyTree | None, num_inputs: int | None) -> Inte
     start = chain.init(inputs) if state is None else state, chain.parts[0].rest[None]
     description = [found.summary(), "An input that is not finite repeats the one before it."]
     for side, layout in zip(("input", "output"), found.layouts, strict=True):
-        if names := getattr(found, f"{side}_names", ()):
+        if names := getattr(found, f"{side}_names"):
             description.append(f"The {side}s are {', '.join(names)}.")
         if layout.is_complex:
             description.append(f"Each {side} is two channels: real, then imaginary.")
-    rate = getattr(found, "sample_rate", None)
+    rate = found.sample_rate and float(found.sample_rate)
     return Interface(step, start, 1, inputs, found.lead, description, rate)
 
 

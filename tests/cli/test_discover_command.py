@@ -80,7 +80,7 @@ def test_a_saved_harmonium_is_applied_too(run):
         (["--paired"], "has none"),
         (
             ["--test", "wide.csv", "--test-input-column", "a", "--test-input-column", "b"],
-            "other channels",
+            "gives 2 input channel(s)",
         ),
         (["--save", "data.csv"], "never overwritten"),
     ],
@@ -91,3 +91,17 @@ def test_mistakes_are_refused_before_the_search(run, arguments, message):
     outcome = run("discover", "data.csv", *arguments)
     assert outcome.status == 1
     assert message in outcome.err
+
+
+def test_a_model_keeps_its_rate_and_names_across_a_log_with_holes(run):
+    time = np.arange(1000) / 100 + 60 * np.searchsorted([500, 997], np.arange(1000))
+    write("log.csv", time=time, u1=X, u2=X_NEW, y=2 * X - X_NEW + 0.001 * NOISE)
+    found = run("discover", "log.csv", "--structure", "linear", "--save", "m.hj", "--json").json
+    assert (len(found["records"]), found["sample_rate"]) == (2, 100)
+    assert "1 record(s) of under" in " ".join(found["warnings"])
+
+    write("new.csv", time=time, u2=X, u1=X_NEW)
+    assert run("simulate", "m.hj", "new.csv", "-o", "out.npy").status == 0
+    np.testing.assert_allclose(np.load("out.npy"), 2 * X_NEW - X, atol=0.01)
+    write("fast.csv", time=time / 10, u1=X, u2=X)
+    assert "1000 Hz, and the model is at 100 Hz" in run("simulate", "m.hj", "fast.csv").err

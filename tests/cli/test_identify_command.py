@@ -69,6 +69,9 @@ def test_a_file_of_several_blocks_gives_the_librarys_numbers(run):
 
     soundfile.write("more.wav", np.c_[X, Y][3:4000], 16_000, "FLOAT")  # In step with the carrier.
     hj.save("result.hj", (saved["model"], expected))
+    soundfile.write("slow.wav", np.c_[X, Y][:4000], 8_000, "FLOAT")
+    for command in ("identify slow.wav --model run.hj", "simulate run.hj slow.wav"):
+        assert "the model is at 16000 Hz" in run(*command.split()).err
     for name in ("run.hj", "result.hj"):
         assert run("identify", "more.wav", "--model", name, "--json").json["whole_error_db"] < -40
 

@@ -53,8 +53,8 @@ def test_a_models_columns_are_found_by_name_and_time_is_no_input(header, letters
 @pytest.mark.parametrize(
     ("header", "letters", "cause"),
     [
-        ("time,u1,u2", "fab", "1000 Hz, and the model is for 100 Hz: resample"),
-        ("time,u1,u3", "tab", "lacks the model's input 'u2'"),
+        ("time,u1,u2", "fab", "1000 Hz, and the model is at 100 Hz: resample"),
+        ("time,u1,u3", "tab", "lacks the input 'u2'"),
         ("time,u1 (mV),u2", "tab", "convert the unit"),
         ("time,speed", "ta", "gives 1 input channel"),
     ],
@@ -66,9 +66,11 @@ def test_a_file_that_is_not_the_models_is_refused(header, letters, cause):
 
 @pytest.mark.parametrize("outputs", [(), ("y1", "y2")])
 def test_like_files_are_runs(outputs):
-    paths = table("time,u,y1,y2", "tabc", "1.csv"), table("time,u,y1,y2", "tdcb", "2.csv")
+    paths = table("time,u,y1,y2", "tabc", "1.csv"), table("time,u,y2,y1", "tdcb", "2.csv")
     first, second = reader(outputs=outputs).records(paths, None)
-    np.testing.assert_equal((first.x, first.y, second.x), tuple(map(columns, ("a", "bc", "d"))))
+    np.testing.assert_equal(
+        (*first[1:3], *second[1:3]), tuple(map(columns, ("a", "bc", "d", "bc")))
+    )
     assert first[3:] == (100, ("u",), ("y1", "y2"))
 
 

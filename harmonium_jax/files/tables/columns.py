@@ -61,24 +61,24 @@ class Table:
         )
 
     def find_all(self, wanted: Sequence[str], role: Role) -> Sequence[str]:
-        """A model's names if they are here. If none is, the table's own order will have to do."""
+        """The names of earlier data, if they are here. If none is, the order will have to do."""
         missing = [name for name in wanted if not self.has(name)]
         if 0 < len(missing) < len(wanted):
             raise ValueError(
-                f"{self.path} lacks the model's {role} {missing[0]!r}: choose with "
+                f"{self.path} lacks the {role} {missing[0]!r}: choose with "
                 f"--{role}-column: {self.listing()}"
             )
         if missing and any(column.name for column in self.columns):
             self.notices.append(
-                f"{self.path} has no column {' or '.join(map(repr, missing))}, as the model's data "
+                f"{self.path} has no column {' or '.join(map(repr, missing))}, as the earlier data "
                 f"had, so others are taken in their order: --{role}-column chooses."
             )
         for name in () if missing else wanted:
             column, unit = self.columns[self.find(name)], split_unit(name)[1]
             if unit and column.quantity[1] not in ("", unit):
                 raise ValueError(
-                    f"{self.path} has {column.name!r}, and the model is for {name!r}: convert the "
-                    f"unit, or choose the column with --{role}-column."
+                    f"{self.path} has {column.name!r}, and the earlier data had {name!r}: "
+                    f"convert the unit, or choose the column with --{role}-column."
                 )
         return () if missing else wanted
 
