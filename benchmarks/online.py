@@ -1,6 +1,7 @@
 """Front ends learned online, in one pass: errors over several draws, and the cost.
 
-python -m benchmarks.online [--data DIR] [curves carriers changes noise soak cost hysteresis]
+python -m benchmarks.online [--data DIR] [curves carriers changes noise soak cost hysteresis
+    plants measured]
 """
 
 import argparse
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.signal
 
 import harmonium_jax as hj
+from benchmarks import measured_sets
 from benchmarks.common import data_folder, print_table
 from benchmarks.hysteresis import speech_clips
 
@@ -26,6 +28,13 @@ CURVES = {
     "clip at ±0.5": lambda x: np.clip(x, -0.5, 0.5),
     "half-wave": lambda x: np.maximum(x, 0),
 }
+BENDS = (
+    lambda v: np.tanh(1.5 * v),
+    lambda v: v + 0.3 * v**2,
+    lambda v: v + 0.1 * v**3,
+    lambda v: np.arctan(2 * v + 0.5),
+    lambda v: v - 0.2 * np.logaddexp(0, 4 * (v - 0.3)),  # A diode.
+)
 HEADER = ["system", "online δ, mean (worst)", "frozen δ, mean (worst)"]
 
 
@@ -178,8 +187,58 @@ def hysteresis(options):
     yield f"Bouc-Wen; α, β and ζ within {miss:.2%}", summary(online), summary(frozen)
 
 
+def sandwich(adapt=True):
+    features = hj.features.Wiener(32) if adapt else None
+    fixed = hj.detectors.Fixed()
+    return hj.Harmonium(
+        32, 4, 40, window="blackman", detector=fixed, features=features, adapt=adapt
+    )
+
+
+def draw_filter(rng):
+    """Butterworth, Chebyshev, a resonance with random zeros, or random taps."""
+    pole = rng.uniform(0.4, 0.8) * np.exp(1j * rng.uniform(0.2, 2))
+    choices = (
+        scipy.signal.butter(rng.integers(1, 4), rng.uniform(0.15, 0.6)),
+        scipy.signal.cheby1(3, 0.5, rng.uniform(0.25, 0.6)),
+        (rng.standard_normal(3), np.poly([pole, pole.conjugate()]).real),
+        (rng.standard_normal(12) * np.exp(-np.arange(12) / 4), [1]),
+    )
+    numerator, denominator = choices[rng.integers(len(choices))]
+    gain = np.linalg.norm(scipy.signal.lfilter(numerator, denominator, np.eye(1, 300)[0]))
+    return lambda z: scipy.signal.lfilter(numerator / gain, denominator, z)
+
+
+def draw_sandwich(rng):
+    before, after, bend = draw_filter(rng), draw_filter(rng), BENDS[rng.integers(len(BENDS))]
+    return lambda x: after(bend(before(x)) - bend(0))  # So that it starts at rest.
+
+
+def plants(options):
+    yield row("20 Wiener-Hammerstein plants", sandwich(), draw_sandwich, 20)
+
+
+def measured(options):
+    """One pass over the training records, joined. The frozen error is that of the test record."""
+    for name in ("wiener_hammerstein", "guitar"):
+        split = measured_sets.SETS[name](data_folder(options.data) / "systems")
+        x, y = np.concatenate(split.x), np.concatenate(split.y)
+        for adapt in (True, False):
+            model = sandwich(adapt)
+            result = hj.identify(model, x, y)
+
+            def simulate(test, model=model, state=result.state):
+                whole = test.x if test.before is None else np.append(test.before, test.x)
+                return np.asarray(hj.simulate(model, state, whole))[-len(test.x) :]
+
+            online = decibels(y[len(y) // 2 :], result.error[len(y) // 2 :])
+            label = f"{name}, {'Wiener(32)' if adapt else 'no front end'}"
+            yield label, f"{online:.1f}", measured_sets.score(split, simulate)
+
+
 def main():
-    parts = {f.__name__: f for f in (curves, carriers, changes, noise, soak, cost, hysteresis)}
+    every = curves, carriers, changes, noise, soak, cost, hysteresis, plants, measured
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--data")

@@ -1,6 +1,6 @@
 """The wait for a first result, in new processes on one core, and the kernels in each hop.
 
-python -m benchmarks.startup [--against CHECKOUT]
+python -m benchmarks.startup [--against CHECKOUT] [CASE ...]
 """
 
 import argparse
@@ -16,26 +16,48 @@ from benchmarks.common import print_table
 
 SETUP = """
 import jax, numpy as np, harmonium_jax as hj
-if {cache} and hasattr(hj, "enable_cache"): hj.enable_cache("cache")
 x = np.random.default_rng(0).standard_normal(48000, np.float32)
-model, y = hj.Harmonium(32, 16, 15), x * np.resize(np.float32([0, 1, 0, -1]), len(x))
+y = x * np.resize(np.float32([0, 1, 0, -1]), len(x))
 """
+DEFAULT = "model = hj.Harmonium(32, 16, 15)\n"
+FIXED = "model = hj.Harmonium(32, 16, 15, max_sources=1, detector=hj.detectors.Fixed())\n"
 IDENTIFY = "jax.block_until_ready(hj.identify(model, x, y))"
-GRADIENT = "jax.grad(lambda x: (hj.identify(model, x, y).error ** 2).sum())"
-COMMAND = f"import sys, harmonium_jax.cli as cli; sys.argv[1:] = {CANCEL.split()}; cli.main()"
+LOSS = "loss = lambda x: (hj.identify(model, x, y).error ** 2).sum()\n"
+# A checkout without `filters.run` is timed on the model that it would use instead.
+BLOCKS = """
+def through_blocks(x, bank=model.filterbank):
+    output = hj.filters.run(model.filter, bank.analyze(x)[:, None], bank.analyze(y), 15)[1]
+    return ((y - bank.synthesize(output.estimate, len(y))) ** 2).sum()
+loss = through_blocks if hasattr(hj.filters, "run") else loss
+"""
+BARE, JITTED = (
+    f"{f}(x).block_until_ready()" for f in ("jax.grad(loss)", "jax.jit(jax.grad(loss))")
+)
+README = """
+import os, re
+readme = open(os.path.join(os.environ["PYTHONPATH"], "README.md"), encoding="utf-8").read()
+exec(re.search(r"(?s)```python\\n(.*?)```", readme)[1])
+"""
+COMMAND = "import sys, harmonium_jax.cli as cli; sys.argv[1:] = {}; cli.main()"
 # Each is a program, and its rows: one for each run in the same folder.
-CASES = [
-    (SETUP.format(cache=False) + IDENTIFY, ["first `identify`"]),
-    (SETUP.format(cache=False) + f"{GRADIENT}(x).block_until_ready()", ["first gradient"]),
-    (SETUP.format(cache=False) + f"jax.jit({GRADIENT})(x).block_until_ready()", ["under `jit`"]),
-    (SETUP.format(cache=True) + IDENTIFY, [None, "`identify` from `enable_cache`'s folder"]),
-    (COMMAND, ["`harmonium cancel`, first run", "`harmonium cancel`, second run"]),
-]
+CASES = {
+    "default": (SETUP + DEFAULT + LOSS + JITTED, ["gradient under `jit`"]),
+    "fixed": (SETUP + FIXED + LOSS + JITTED, ["the same, one source and a fixed map"]),
+    "blocks": (SETUP + FIXED + LOSS + BLOCKS + JITTED, ["the same through `filters.run`"]),
+    "bare": (SETUP + DEFAULT + LOSS + BARE, ["bare gradient"]),
+    "identify": (SETUP + DEFAULT + IDENTIFY, ["first `identify`"]),
+    "cached": (f"{SETUP}hj.enable_cache()\n{DEFAULT}{IDENTIFY}", [None, "`identify`, cached"]),
+    "readme": (README, ["the README's first example"]),
+    "demo": (COMMAND.format(["demo"]), ["`harmonium demo`"]),
+    "cancel": (COMMAND.format(CANCEL.split()), ["`cancel`, first run", "`cancel`, second run"]),
+}
 
 
 def cpu_seconds(program, checkout, folder):
-    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
-    environment |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(folder)}
+    environment = {
+        name: value for name, value in os.environ.items() if name[:4] not in ("JAX_", "XLA_")
+    }
+    environment |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(folder), "MPLBACKEND": "agg"}
     process = subprocess.Popen(
         [sys.executable, "-c", program], cwd=folder, env=environment, stdout=subprocess.DEVNULL
     )
@@ -45,8 +67,8 @@ def cpu_seconds(program, checkout, folder):
     return usage.ru_utime + usage.ru_stime
 
 
-def waits(checkouts):
-    for program, names in CASES:
+def waits(cases, checkouts):
+    for program, names in map(CASES.get, cases):
         columns = []
         for checkout in checkouts:
             with tempfile.TemporaryDirectory() as folder:
@@ -75,11 +97,18 @@ def kernels(model):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", type=Path, help="Another checkout, to time in the same run.")
-    other = parser.parse_args().against
+    parser.add_argument("cases", nargs="*", help=", ".join(CASES))
+    options = parser.parse_args()
+    other = options.against
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
     checkouts = [Path(__file__).parents[1], *([other.resolve()] if other else [])]
-    print_table(["", "CPU s", *(["the other's", "ratio"] if other else [])], waits(checkouts))
+    print_table(
+        ["", "CPU s", *(["the other's", "ratio"] if other else [])],
+        waits(options.cases or CASES, checkouts),
+    )
+    if options.cases:
+        return
 
     import harmonium_jax as hj
 

@@ -28,13 +28,19 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
 
 @functools.cache
 def compiler_options(effort: Effort) -> dict[str, Any]:
-    """The options for this effort, or for the next above it that this XLA knows."""
+    """The options for this effort, less any that this release of XLA does not know."""
     if jax.default_backend() != "cpu":
         return {}
     levels = list(_OPTIONS)[: list(_OPTIONS).index(effort) + 1]
     options = {name: value for level in levels for name, value in _OPTIONS[level].items()}
+    if _are_known(options):
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return compiler_options(levels[-2]) if levels[1:] else {}
-    return options
+        return False
+    return True

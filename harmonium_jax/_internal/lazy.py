@@ -5,8 +5,6 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from harmonium_jax._internal.garbage import collected_later
-
 
 def lazy_names(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
     """A `__getattr__` for the package. `homes` gives each name's module, within `harmonium_jax`.
@@ -17,8 +15,7 @@ def lazy_names(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
     def find(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        with collected_later():
-            module = importlib.import_module(f"harmonium_jax.{homes[name]}")
+        module = importlib.import_module(f"harmonium_jax.{homes[name]}")
         value = module if homes[name] == name else getattr(module, name)
         setattr(sys.modules[package], name, value)
         return value

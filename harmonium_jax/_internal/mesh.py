@@ -27,7 +27,8 @@ def on_any_mesh(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
         leaves = jax.tree.leaves((args, kwargs))
         types = [jax.typeof(leaf) for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
         varying = frozenset().union(*map(_varying_axes, types))
-        mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
+        meshes = *(each.sharding.mesh for each in types), jax.sharding.get_abstract_mesh()
+        mesh = next((each for each in meshes if each.explicit_axes), None)
         if not varying and mesh is None:
             return function(*args, **kwargs)
 

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from harmonium_jax._internal.cache import stored
 from harmonium_jax._internal.effort import Effort, compiler_options
-from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.mesh import on_any_mesh
 
 
@@ -26,25 +24,24 @@ def is_traced(*values: PyTree) -> bool:
 def compile_step(function: Callable[..., Any], effort: Effort = "full") -> Callable[..., Any]:
     """`eqx.filter_jit` for a function that is called outside every transformation.
 
-    Only there can XLA take options, and can the program come from `enable_cache`'s folder.
+    Only there can XLA take options.
     """
-    options = compiler_options(effort)
+    function, options = on_any_mesh(function), compiler_options(effort)
     plain = jax.jit(function, compiler_options=options)  # Far quicker to call.
     filtered = eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
-    @collected_later()
     def call(*arguments: PyTree) -> Any:
-        if not all(map(eqx.is_array, jax.tree.leaves(arguments))):
-            return filtered(*arguments)
-        return (stored(function, options, arguments) or plain)(*arguments)
+        return (plain if all(map(eqx.is_array, jax.tree.leaves(arguments))) else filtered)(
+            *arguments
+        )
 
     return call
 
 
+@functools.cache
 def compile_brief(function: Callable[..., Any], effort: Effort = "less") -> Callable[..., Any]:
     """`eqx.filter_jit` for a function that runs once for each signal, so is compiled in haste."""
-    function = on_any_mesh(function)
-    traced = eqx.filter_jit(function)
+    traced = eqx.filter_jit(on_any_mesh(function))
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Any:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Int, PyTree
 
 def append(
     waiting: PyTree,
-    num_waiting: Int[Array, ""],
+    num_waiting: Int[Array, ""] | int,
     rows: PyTree,
     start: Int[Array, ""] | int,
     stop: Int[Array, ""] | int,
@@ -18,9 +18,9 @@ def append(
     them are whole.
     """
     size, length = (len(jax.tree.leaves(tree)[0]) for tree in (waiting, rows))
-    end = num_waiting + jnp.maximum(stop - start, 0)
+    end = jnp.asarray(num_waiting + jnp.maximum(stop - start, 0), jnp.int32)
     count, num_left = jnp.divmod(end, size)
-    place = jnp.arange(length + -length % size + size, dtype=num_waiting.dtype)
+    place = jnp.arange(length + -length % size + size, dtype=jnp.int32)
 
     def join(old: Array, new: Array) -> Array:
         others = [(0, 0)] * (old.ndim - 1)

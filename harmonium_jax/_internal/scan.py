@@ -2,12 +2,17 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Int, PyTree
+
+from harmonium_jax._internal.pieces import pad_samples
 
 # A gradient may store this many bytes of states. It is modest since `vmap` multiplies it.
 STATE_BUDGET = 64 * 2**20
@@ -15,7 +20,14 @@ STATE_BUDGET = 64 * 2**20
 _MOST_IMBALANCE = 4
 
 _Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
-_checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)
+_STORED = "harmonium_stored"
+_policy = jax.checkpoint_policies.save_only_these_names(_STORED)
+_checkpoint = functools.partial(jax.checkpoint, prevent_cse=False, policy=_policy)
+
+
+def stored(value: Array) -> Array:
+    """Marks a small value that a gradient of `scan_hops` keeps, and does not compute again."""
+    return checkpoint_name(value, _STORED)
 
 
 class Periodic(NamedTuple):
@@ -45,28 +57,55 @@ def scan_hops(
     hop copy the state and its gradient.
     """
     length = len(jax.tree.leaves(hops)[0])
-    count = jnp.asarray(length if count is None else count, jnp.int32)
+    count = length if count is None else count
+    known = isinstance(count, int) and count > 0
+    if known and count < length:
+        state, outputs = scan_hops(
+            step, state, jax.tree.map(lambda leaf: leaf[:count], hops), None, periodic
+        )
+        return state, jax.tree.map(lambda leaf: pad_samples(leaf, length), outputs)
     step = jax.jit(step)  # Traced once, for its shapes and for the scan.
-    state_shapes, shapes = jax.eval_shape(step, state, jax.tree.map(lambda leaf: leaf[0], hops))
+    first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), hops)
+    traced = step.trace(state, first)
+    state_shapes, shapes = traced.out_info
+    program = traced.jaxpr.jaxpr
+    unchanged = list(map(operator.is_, program.invars, program.outvars))
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state_shapes))
     fits = length * state_bytes <= STATE_BUDGET
 
     def skip(state: PyTree, hop: PyTree) -> tuple[PyTree, PyTree]:
         return state, jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
-    @_checkpoint
+    def scan(step: _Step, state: PyTree, hops: PyTree) -> tuple[PyTree, PyTree]:
+        """Carries only what the step changes, or a gradient would store the rest for each hop."""
+        leaves, structure = jax.tree.flatten(state)
+        moving, still = eqx.partition(leaves, [not same for same in unchanged[: len(leaves)]])
+
+        def advance(moving: PyTree, hop: PyTree) -> tuple[PyTree, PyTree]:
+            state, output = step(jax.tree.unflatten(structure, eqx.combine(moving, still)), hop)
+            return eqx.filter(jax.tree.leaves(state), [x is None for x in still]), output
+
+        moving, outputs = jax.lax.scan(_checkpoint(advance), moving, hops)
+        return jax.tree.unflatten(structure, eqx.combine(moving, still)), outputs
+
     def one(state: PyTree, marked: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
         real, hop = marked
         # Checkpointed inside the branch too, or every intermediate would be copied out of it.
         return jax.lax.cond(real, _checkpoint(step), skip, state, hop)
 
-    def block(state: PyTree, marked: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
-        state, outputs = jax.lax.scan(one, state, marked)
-        if periodic is not None:
-            state = run_if(periodic.countdown(state) == 0, periodic.update, state)
-        return state, outputs
+    def updated(state: PyTree) -> PyTree:
+        if periodic is None:
+            return state
+        return run_if(periodic.countdown(state) == 0, periodic.update, state)
 
-    marked = jnp.arange(length, dtype=jnp.int32) < count, hops
+    def block(state: PyTree, marked: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+        state, outputs = scan(one, state, marked)
+        return updated(state), outputs
+
+    if known and (length == 1 or (fits and periodic is None)):
+        state, outputs = scan(step, state, hops)
+        return updated(state), outputs
+    marked = jnp.arange(length, dtype=jnp.int32) < jnp.asarray(count, jnp.int32), hops
     if length == 1 or (fits and periodic is None):
         return block(state, marked)
     root = math.isqrt(length - 1) + 1
@@ -79,8 +118,8 @@ def scan_hops(
     skipped = -periodic.countdown(state) % size
     if fits:
         return _scan_blocks(block, state, marked, size, skipped)
-    scan = scan_hops if root > _MOST_IMBALANCE * size else jax.lax.scan
-    return _scan_blocks(_checkpoint(block), state, marked, size, skipped, scan)
+    outer = scan_hops if root > _MOST_IMBALANCE * size else jax.lax.scan
+    return _scan_blocks(_checkpoint(block), state, marked, size, skipped, outer)
 
 
 def _scan_blocks(
@@ -111,12 +150,11 @@ def _scan_blocks(
 def run_if(condition: Bool[Array, ""], update: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
     """`update(value)` if the condition holds. Under `vmap` it still runs only when it is needed."""
 
-    def checked(value: PyTree) -> PyTree:
-        return jax.lax.cond(condition, update, lambda value: value, value)
+    def branch(condition: Array, update: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+        # Without the checkpoint, a gradient would copy every intermediate out of the branch.
+        return jax.lax.cond(condition, jax.checkpoint(update), lambda value: value, value)
 
-    return jax.lax.cond(
-        _any_in_batch(condition), jax.checkpoint(checked), lambda value: value, value
-    )
+    return branch(_any_in_batch(condition), functools.partial(branch, condition, update), value)
 
 
 @jax.custom_batching.custom_vmap

@@ -14,7 +14,7 @@ from harmonium_jax.cli.records import Signal
 from harmonium_jax.cli.report import AsJson, Report, decibels
 
 _SAMPLE_RATE = 16_000
-_NUM_SAMPLES = 3 * _SAMPLE_RATE
+_NUM_SAMPLES = 2 * _SAMPLE_RATE
 _CARRIER = 1234.5  # In hertz, and on the grid of neither the bins nor the hops.
 _CROSSOVER = 4_000  # In hertz.
 
@@ -36,7 +36,7 @@ def demo(
     name = f"tanh(2x) low, {_CARRIER} Hz ring modulator high"
     y = Signal.of(name, ["output"], _SAMPLE_RATE, output[:, None])
     features = hj.features.Stack(hj.features.Curve(), hj.features.Carriers())
-    model = hj.Harmonium(64, 8, 12, max_sources=4, window="blackman", features=features, adapt=True)
+    model = hj.Harmonium(64, 8, 8, max_sources=4, window="blackman", features=features, adapt=True)
     run, results, lines = run_and_draw(model, None, x, y, figure, report)
 
     missed = expected - np.asarray(hj.simulate(model, run.state, unseen))

@@ -38,6 +38,7 @@ class Features(enum.StrEnum):
     curve = "curve"
     carriers = "carriers"
     bouc_wen = "bouc-wen"
+    wiener = "wiener"
 
 
 class Window(enum.StrEnum):
@@ -48,7 +49,9 @@ class Window(enum.StrEnum):
     rectangular = "rectangular"
 
 
-_LEARNED = Features.curve, Features.carriers, Features.bouc_wen
+_LEARNED = Features.curve, Features.carriers, Features.bouc_wen, Features.wiener
+# A short memory, so that updates come often: the first filter takes many of them to find.
+_WIENER_TAPS, _WIENER_SIZES = 32, (32, 4, 40)
 _NUM_CARRIERS = 2
 # A learned front end is exact enough for the filterbank to be the limit, so it gets a better one.
 _LEARNED_OVERLAP, _LEARNED_WINDOW = 4, Window.hann
@@ -87,7 +90,7 @@ def identify(
     detector: Annotated[Detector | None, _model("What chooses the map. The network.")] = None,
     weights: Annotated[Path | None, _model("A file from harmonium train detector.")] = None,
     features: Annotated[
-        Features | None, _model("Nonlinear channels. The last three are learned as it runs.")
+        Features | None, _model("Nonlinear channels. The last four are learned as it runs.")
     ] = None,
     saved: Annotated[
         Path | None, _model("Go on from a file made by --save or hj.save.", "--model")
@@ -121,6 +124,10 @@ def identify(
     enable_compilation_cache()
     if not saved:
         state, adapt = None, features in _LEARNED
+        if features is Features.wiener:
+            sizes = _WIENER_SIZES if sizes == (None,) * 3 else sizes
+            window = window or Window.blackman
+            detector = detector or (None if weights else Detector.fixed)
         model = hj.Harmonium(
             *_choose_sizes(y, *sizes, _LEARNED_OVERLAP if adapt else 2),
             max_sources=max_sources,
@@ -233,6 +240,8 @@ def _front_end(choice: Features, x: Signal) -> Any:
         return hj.features.Curve()
     if choice is Features.carriers:
         return hj.features.Carriers(_NUM_CARRIERS)
+    if choice is Features.wiener:
+        return hj.features.Wiener(_WIENER_TAPS)
     peak = max(float(np.nanmax(abs(block), initial=0)) for block in x.blocks()) or 1.0
     if choice is Features.bouc_wen:  # A start that is stable for any input of this peak.
         return hj.features.BoucWen(beta=0.5 / peak, zeta=0.1 / peak)

@@ -24,19 +24,20 @@ class Run(NamedTuple):
 def identify_in_blocks(
     model: Harmonium, state: State, x: Signal, y: Signal, show_progress: bool
 ) -> Run:
-    size, length, run = runs.piece_size(model), y.num_samples, runs.Run(model, state)
+    size, length, run = runs.piece_size(model), y.num_samples, runs.Run(model, state, y.num_samples)
 
     def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         inputs, outputs = (regroup(each.blocks(), size, length) for each in (x, y))
         return zip(inputs, (output[:, 0] for output in outputs), strict=True)
 
-    summary, late = Summary(length), (piece[:, None] for piece in run.late_estimates(pairs()))
+    summary, late = Summary(length), run.late_estimates(pairs())
     with progress("Identifying", length, show_progress) as advance:
         estimates = regroup(shift(late, run.lateness), size, length)
         for (inputs, output), estimate in zip(pairs(), estimates, strict=True):
-            error = runs.error_of(inputs, output, estimate[:, 0])
+            error = runs.error_of(output, estimate)
             summary.add(np.column_stack([inputs[:, 0], output, error]))
             advance(len(output))
-    for _ in late:  # With no latency, the estimate is whole before the map has been read.
+    for _ in late:  # With no latency, the estimate is whole before the last update is made.
         pass
-    return Run(summary, run.state, np.asarray(run.dependency_map), run.invalid_samples)
+    dependency_map = np.asarray(run.dependency_map())
+    return Run(summary, run.state, dependency_map, run.invalid_samples)

@@ -12,6 +12,8 @@ from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.numerics import magnitude
 from harmonium_jax.detectors.correlation import correlate
 
+_STEEPNESS = 30  # The edge is about as wide as a chance correlation over one review.
+
 
 class AbstractDetector(eqx.Module):
     """Says which of a band's candidate sources its target depends on, and at which lags."""
@@ -48,7 +50,7 @@ class Correlation(AbstractDetector):
         sources: Complex[Array, "bands candidates history"],
         target: Complex[Array, "bands frames"],
     ) -> Float[Array, "bands candidates stages"]:
-        return jax.nn.sigmoid(30 * (magnitude(correlate(sources, target)) - self.threshold))
+        return jax.nn.sigmoid(_STEEPNESS * (magnitude(correlate(sources, target)) - self.threshold))
 
 
 class Fixed(eqx.Module):

@@ -1,4 +1,8 @@
-"""Uniform cubic B-splines on [-1, 1]."""
+"""Uniform cubic B-splines on [-1, 1].
+
+Their knots are even, so a learner can move a curve to another grid by one fixed product. `Spline`
+has free knots instead, which only an offline search can place.
+"""
 
 from collections.abc import Callable
 
@@ -8,7 +12,7 @@ from jaxtyping import Array, Float
 
 from harmonium_jax._internal.numerics import HIGHEST
 
-_POINTS_PER_PIECE = 4
+_POINTS_PER_PIECE = 4  # As many as a cubic has coefficients.
 
 
 def spline(

@@ -1,4 +1,7 @@
-"""Finding carriers in an error: as shifts of the input through an unknown filter, or as tones."""
+"""Finding carriers in an error: as shifts of the input through an unknown filter, or as tones.
+
+It has fixed shapes, so that it runs inside `identify`. `discover` searches whole records instead.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,7 @@ from jaxtyping import Array, Float
 from harmonium_jax._internal.numerics import power, safe_divide, safe_sqrt
 from harmonium_jax._internal.transforms import fast_length
 
-_NUM_PROBES = 16
+_NUM_PROBES = 16  # Enough that the sum of their spectra has no high peak by chance.
 _SURROUNDINGS = 512  # The bins against which a tone is measured.
 _WHITENING_FLOOR = 1e-2  # Of the mean power. Fainter parts of the error are not raised further.
 

@@ -106,7 +106,7 @@ class Learnable(Protocol):
         num_taps: int,
         turn: Int[Array, ""],
     ) -> tuple[Self, Bool[Array, ""]]:
-        """Parameters that no gradient would find, and whether to try them. They must do better.
+        """A start that no gradient would find, and whether to try it. It is kept if it ends better.
 
         `error` is what filters of `num_taps` leave, and `turn` counts the calls.
         """

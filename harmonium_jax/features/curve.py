@@ -1,5 +1,6 @@
 """A static curve that finds its own range."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
 from harmonium_jax._internal.numerics import SILENCE, safe_divide, safe_sqrt, select
+from harmonium_jax._internal.pieces import compile_brief
 from harmonium_jax.features import _bspline
 from harmonium_jax.features.base import HELD, Filters
 
@@ -18,6 +20,8 @@ _LEAST_WIDTH = 0.05  # and at least this share of the range, or the ends would h
 _STRIDE = 0.04  # The share of the range over which the slope at a limit is measured.
 _BENT_STRIDES = 2.5  # How far beyond a limit the curve keeps a bend that two measurements agree on.
 _USUAL_BEND = 0.03  # The change of slope at a knot that one update makes without good evidence.
+_LOPSIDED = 0.5  # In widths: how far off centre the starting saturation lies.
+_UPWARDS = 0.1  # The weight of the even part, in choosing the sign of a curve.
 
 
 class Curve(eqx.Module):
@@ -61,9 +65,8 @@ class Curve(eqx.Module):
     def __init__(self, num_knots: int = 43, *, num_channels: int = 1) -> None:
         num_knots = check_integer(num_knots, "num_knots", 4, 1_024)
         num_channels = check_integer(num_channels, "num_channels", 1, MAX_CHANNELS // 2)
-        one = _Channel.start(num_knots, jnp.zeros(()), jnp.full((), 0.25), jnp.array([-1.0, 1.0]))
-        self.coefficients, self.centre, self.width, self.ends, self.limits = (
-            jnp.stack([jnp.asarray(part, float)] * num_channels) for part in one
+        self.coefficients, self.centre, self.width, self.ends, self.limits = _start(
+            num_knots, num_channels
         )
 
     @property
@@ -82,8 +85,7 @@ class Curve(eqx.Module):
                 f"x has shape {x.shape}, but this Curve has {self.num_channels} channels: "
                 f"pass (samples, {self.num_channels})."
             )
-        columns = x.reshape(-1, self.num_channels)
-        return jax.vmap(_Channel.at, (0, 1), 1)(self._channels(), columns).reshape(x.shape)
+        return _evaluate(self._channels(), x)
 
     def init(self, num_channels: int) -> tuple[()]:
         if self.num_channels not in (1, num_channels):
@@ -140,7 +142,10 @@ class _Channel(NamedTuple):
         """A lopsided saturation, which has a share in even and in odd distortion alike."""
         grid = cls(jnp.zeros(num_knots), centre, width, ends, jnp.zeros(2))
         shape = _bspline.approximate(
-            lambda u: jnp.tanh((grid.input_at(u) - centre) / width + 0.5) - jnp.tanh(0.5), num_knots
+            lambda u: (
+                jnp.tanh((grid.input_at(u) - centre) / width + _LOPSIDED) - jnp.tanh(_LOPSIDED)
+            ),
+            num_knots,
         )
         return grid._replace(coefficients=shape)
 
@@ -209,7 +214,7 @@ class _Channel(NamedTuple):
         added = safe_divide(products[0, 1], products[1, 1])
         whole = z + added * x
         # An even curve neither rises nor falls, so that one is made to open upwards.
-        trend = jnp.mean((whole - whole.mean()) * centred * (1 + 0.1 * centred / self.width))
+        trend = jnp.mean((whole - whole.mean()) * centred * (1 + _UPWARDS * centred / self.width))
         gain = jnp.where(trend < 0, -1, 1) * safe_sqrt(safe_divide(x.var(), whole.var()))
         line = _bspline.approximate(lambda u: self.input_at(u) / self.width, len(self.coefficients))
         curved = self._replace(coefficients=gain * (self.coefficients + added * line))
@@ -221,3 +226,16 @@ class _Channel(NamedTuple):
         rest = curve.at(jnp.clip(0.0, *self.limits)[None])[0]
         curve = curve._replace(coefficients=curve.coefficients - rest / self.width)
         return select(self.limits[0] < self.limits[1], curve, self), jnp.where(real, taps, straight)
+
+
+# Compiled whole, these two spare a caller outside `jit` some hundred small programs.
+@functools.partial(compile_brief, effort="least")
+def _start(num_knots: int, num_channels: int) -> _Channel:
+    one = _Channel.start(num_knots, jnp.zeros(()), jnp.full((), 0.25), jnp.array([-1.0, 1.0]))
+    return jax.tree.map(lambda part: jnp.stack([jnp.asarray(part, float)] * num_channels), one)
+
+
+@jax.jit
+def _evaluate(channels: _Channel, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    columns = x.reshape(-1, len(channels.centre))
+    return jax.vmap(_Channel.at, (0, 1), 1)(channels, columns).reshape(x.shape)

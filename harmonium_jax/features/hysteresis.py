@@ -19,6 +19,8 @@ from harmonium_jax.features.base import (
     increments,
 )
 
+_ALIKE = 0.5  # The share of the state's filter that the input's must explain, to set the scale.
+
 _Pair = tuple[Float[Array, "channels ..."], Float[Array, "channels ..."]]
 
 
@@ -71,7 +73,9 @@ class BoucWen(eqx.Module):
         # Scales `s` so that the target is a filtered `μ x - s`, if the filters say that it is.
         (direct, cross), (_, state) = filters.products().sum(axis=0)
         gain = -self.mu * safe_divide(cross, direct)
-        gain = jnp.where((cross * safe_divide(cross, direct) > 0.5 * state) & (gain != 0), gain, 1)
+        gain = jnp.where(
+            (cross * safe_divide(cross, direct) > _ALIKE * state) & (gain != 0), gain, 1
+        )
         scaled = eqx.tree_at(lambda m: m.alpha, self, gain * self.alpha)
         return scaled, filters._replace(taps=filters.taps / gain), jnp.zeros((), bool)
 

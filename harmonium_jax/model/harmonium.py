@@ -22,6 +22,10 @@ from harmonium_jax.model.memory import learning
 from harmonium_jax.model.settings import Settings
 from harmonium_jax.model.states import State
 
+# In frames. The default filter's excess error is about its taps over twice its memory.
+_MEMORY, _FRAMES_FOR_A_TAP = 1000, 5
+_USUAL_SOURCES = 3  # A band's own bin, and its two neighbours.
+
 
 class Output(NamedTuple):
     """One hop of results, `latency` samples late.
@@ -29,7 +33,8 @@ class Output(NamedTuple):
     Attributes:
         estimate: The prediction of the target, made before the filter learned from it.
         error: The target less `estimate`, and zero where a sample was invalid.
-        invalid_samples: How many of this hop's samples were not finite, and were not learned from.
+        invalid_samples: How many of this hop's samples were not finite or were wild, and were not
+            learned from.
     """
 
     estimate: Float[Array, " hop"]
@@ -102,7 +107,7 @@ class Harmonium(Settings):
             bands = self.filterbank.num_bands
             trial_bands = checks.check_integer(trial_bands, "trial_bands", 1, bands)
 
-        memory = max(1000, 5 * self.num_stages * (max_sources or 3))
+        memory = max(_MEMORY, _FRAMES_FOR_A_TAP * self.num_stages * (max_sources or _USUAL_SOURCES))
         self.max_sources = max_sources
         self.trial_bands = trial_bands
         self.filter = LeastSquaresLattice(1 - 1 / memory) if filter is None else filter
@@ -165,7 +170,10 @@ class Harmonium(Settings):
 
     def dependency_map(self, state: State) -> Float[Array, "stages bands source_bins"]:
         """The gates of the sources in use, and zero elsewhere. Before any evidence they are ½."""
-        return _dependency_map(self, state)
+        states.check_state(self, state)
+        maps.check_size(self, state)
+        effort = states.efforts(self, state)[1]
+        return maps.dependency_map(self, state, effort)
 
     def _slots_for(self, map: Float[Array, "... source_bins"], max_sources: int | None) -> int:
         """Checks a fixed map against the model, and returns the slots that it needs."""
@@ -204,8 +212,8 @@ def _check_kind(value: Any, name: str, kind: Any, example: str) -> None:
 def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Output]:
     states.check_state(model, state, x.shape[1])
     state, hops, invalid_samples = pipeline.enqueue(state, x, y, len(y))
-    state, estimate, error, failed = schedule.advance(model, state, hops._replace(num_hops=1))
-    return state, Output(estimate, error, invalid_samples + failed)
+    state, late, faults = schedule.advance(model, state, hops._replace(num_hops=1))
+    return state, Output(late.estimate, late.error, invalid_samples + faults)
 
 
 @compile_brief
@@ -213,10 +221,3 @@ def _taps(model: Harmonium, state: State) -> Complex[Array, "bands source_bins l
     states.check_state(model, state)
     maps.check_size(model, state)
     return maps.taps(model, freezing.freeze(model, state))
-
-
-@compile_brief
-def _dependency_map(model: Harmonium, state: State) -> Float[Array, "stages bands source_bins"]:
-    states.check_state(model, state)
-    maps.check_size(model, state)
-    return maps.dependency_map(model, state, freezing.freeze(model, state, hasty=True))

@@ -8,14 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal import checks
+from harmonium_jax._internal.effort import Effort
 from harmonium_jax._internal.pieces import compile_brief, shapes_of
 from harmonium_jax._internal.ring import Ring
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.detectors.selection import starting_sources
 from harmonium_jax.features import running
 from harmonium_jax.model.bands import filtering, searching
-from harmonium_jax.model.memory import learning, monitoring, recording
+from harmonium_jax.model.memory import learning, monitoring, outliers, recording
 from harmonium_jax.model.settings import Settings
+
+# Below this many values in the filter and in the map, compiling takes as long as minutes of signal.
+_SMALL = 2**16
 
 
 class State(NamedTuple):
@@ -35,6 +39,7 @@ class State(NamedTuple):
     search: searching.Search | None
     synthesis: Float[Array, " latency"]
     record: recording.Record
+    ranges: outliers.Ranges
     learner: learning.Learner | None = None
 
 
@@ -80,6 +85,7 @@ def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | Non
         search=search,
         synthesis=bank.init(),
         record=recording.init(bank.hop_size, bank.latency, stages, channels, bank.num_bands),
+        ranges=outliers.init(num_inputs),
     )
 
 
@@ -97,9 +103,21 @@ def check_state(model: Settings, state: State, num_inputs: int | None = None) ->
     checks.check_state(state, shapes_of(init, model, inputs), "model")
 
 
+def size(state: State) -> int:
+    """The values in the filter, by which the time for a hop grows."""
+    return sum(leaf.size for leaf in jax.tree.leaves(state.lanes.filter))
+
+
+def efforts(model: Settings, state: State) -> tuple[Effort, Effort]:
+    """How hard to optimise the hops, and what runs only once for each signal."""
+    *_, channels, bands = state.history.frames.shape
+    small = max(size(state), 2 * model.num_stages * bands**2 * channels) < _SMALL
+    return ("less", "least") if small else ("full", "less")
+
+
 def primary(state: State) -> filtering.Lanes:
     """The lanes of the primary filter."""
-    return jax.tree.map(lambda leaf: leaf[..., : state.history.frames.shape[-1]], state.lanes)
+    return filtering.map_lanes(lambda leaf: leaf[..., : state.centre.shape[-1]], state.lanes)
 
 
 def _fixed_lanes(

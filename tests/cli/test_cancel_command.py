@@ -86,19 +86,17 @@ def test_ctrl_c_leaves_the_earlier_output_whole(run, monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["far.wav", "mic.wav", "out.wav"]
 
 
-def test_a_second_run_loads_no_network_code_and_other_settings_get_their_own_program(run):
-    script = "import sys, harmonium_jax.cli as cli\n"
-    script += "try: cli.main()\nfinally: print('flax' in sys.modules)"
+def test_a_second_run_compiles_nothing_and_other_settings_get_their_own_program(run):
+    script = "import harmonium_jax.cli as cli; cli.main()"
 
     def cancel(*options):
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": "cache"}
         command = [sys.executable, "-c", script, *CANCEL, "--no-suppress", *options]
-        lines = subprocess.check_output(command, text=True, env=environment).split()
-        return lines[-1], Path("out.wav").read_bytes()[-4000:]
+        subprocess.check_output(command, env=environment)
+        return len(list(Path("cache").iterdir())), Path("out.wav").read_bytes()[-4000:]
 
     record(FAR, echo(0.1))
-    built, output = cancel()
-    assert built == "True"
-    assert cancel() == ("False", output)
-    built, other = cancel("--tail", "0.1")
-    assert built == "True" and other != output
+    entries, output = cancel()
+    assert cancel() == (entries, output)
+    more, other = cancel("--tail", "0.1")
+    assert more > entries and other != output

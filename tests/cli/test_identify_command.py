@@ -36,6 +36,14 @@ def test_the_demo_identifies_its_system_and_draws_it(run):
     assert image.imread(results["figure"]).std() > 0.1
 
 
+def test_a_curve_between_two_filters_is_learned_with_no_settings(run):
+    y = np.convolve(np.tanh(np.convolve(X, [0.3, 1, -0.5]) / X.std()), [1, 0.5])
+    np.save("data.npy", np.c_[X, y[: len(X)]][:16_000])
+    assert run("identify", "data.npy", "--features", "wiener", "--save", "run.hj").status == 0
+    error = y[: len(X)] - hj.simulate(*map(hj.load("run.hj").get, ("model", "state")), X)
+    assert error.std() < 10 ** (-45 / 20) * y.std()
+
+
 def test_a_curve_is_learned_drawn_and_saved(run):
     np.save("data.npy", np.c_[X, np.tanh(5 * X)][:12_000])
     options = "--features", "curve", "--forgetting", 0.998, "--save", "run.hj", "-o", "figure.svg"

@@ -15,7 +15,8 @@ def last_estimate(estimates, targets):
     def step(blend, frame):
         estimate, target = frame
         output = FilterOutput(estimate, estimate[None], np.zeros(1, np.float32))
-        return blending.step(blend, output, target)
+        mixture = blending.mix(blend, output)
+        return blending.learn(blend, mixture, target), mixture.estimate
 
     frames = [signal[:, None].astype(np.complex64) for signal in (estimates, targets)]
     return jax.lax.scan(step, blending.init(np.ones((1, 1, 1), np.float32)), frames)[1][-1, 0]

@@ -4,44 +4,64 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+from harmonium_jax._internal import cache, effort
+
 SCRIPT = """
-import sys, equinox as eqx, numpy as np
-import harmonium_jax as hj
-from harmonium_jax.model import pipeline
-
-class Own(eqx.Module):
-    def init(self, num_channels):
-        return ()
-    def step(self, state, x):
-        return state, x ** int(sys.argv[2])
-
-traces, advance = [], pipeline.advance
-pipeline.advance = lambda *arguments: traces.append(1) or advance(*arguments)
+import sys, jax, jax.monitoring, harmonium_jax as hj
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 hj.enable_cache(sys.argv[1])
-x = np.random.default_rng(0).standard_normal(2000)
-features = Own() if sys.argv[2:] else None
-model = hj.Harmonium(4, 4, 1, detector=hj.detectors.Fixed(), features=features)
-error = hj.identify(model, x, x + 0.5 * x**3).error
-print(len(traces), float(np.std(error[1000:])))
+print(jax.jit(lambda x: x ** int(sys.argv[2]))(2), sum("cache_hits" in each for each in events))
 """
 
 
-def run(*arguments):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-c", SCRIPT, *map(str, arguments)]
-    traces, error = subprocess.check_output(command, text=True, env=environment).split()
-    return int(traces), float(error)
+def start(folder, power, home):
+    environment = {k: v for k, v in os.environ.items() if "JAX_" not in k} | {"HOME": str(home)}
+    command = [sys.executable, "-c", SCRIPT, str(folder), str(power)]
+    return subprocess.Popen(command, text=True, env=environment, stdout=subprocess.PIPE, cwd=home)
 
 
-def test_a_second_process_does_not_trace_and_a_damaged_program_is_made_again(tmp_path):
-    traces, error = run(tmp_path)
-    assert traces == 1
-    assert run(tmp_path) == (0, error)
-    for path in tmp_path.glob("*.program"):
+def outcome(process):
+    """The result, and the programs that came from the cache."""
+    return tuple(map(int, process.communicate()[0].split()))
+
+
+def test_processes_share_a_cache_in_which_a_short_entry_heals(tmp_path):
+    both = [start("~/kept", power, tmp_path) for power in (2, 3)]
+    assert [outcome(each) for each in both] == [(4, 0), (8, 0)]
+    assert [path.name for path in tmp_path.iterdir()] == ["kept"]
+    for path in tmp_path.glob("kept/*-cache"):
         path.write_bytes(path.read_bytes()[:-9])
-    assert run(tmp_path) == (1, error)
+    assert [outcome(start("~/kept", 3, tmp_path)) for _ in range(2)] == [(8, 0), (8, 1)]
 
 
-def test_a_users_own_code_is_never_taken_from_the_cache(tmp_path):
-    assert run(tmp_path, 2)[1] > 0.5
-    assert run(tmp_path, 3)[1] < 0.01
+def test_the_oldest_entries_go_first_and_other_files_never(tmp_path):
+    names = [f"jit_f-{digit * 64}-cache" for digit in "abc"] + ["my-notes-cache"]
+    for age, name in enumerate(names):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    (tmp_path / cache._STAMP).touch()
+    cache._tidy(tmp_path, 250)
+    assert [(tmp_path / name).exists() for name in names] == [True, True, False, True]
+
+
+def test_the_command_goes_on_without_a_cache_and_says_that_it_is_compiling(tmp_path):
+    (tmp_path / "home").write_text("A file, so that even root can make no folder in it.")
+    code = (
+        "import jax, harmonium_jax.cli.cache as c; c._PATIENCE = 0; c.enable_compilation_cache();"
+        "print(jax.jit(lambda x: jax.numpy.sin(x) + 1)(0))"
+    )
+    environment = {k: v for k, v in os.environ.items() if "JAX_" not in k and "XDG" not in k}
+    environment["HOME"] = str(tmp_path / "home")
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert (done.returncode, done.stdout.strip()) == (0, b"1.0")
+    assert done.stderr.count(b"Compiling. Set XDG_CACHE_HOME") == 1
+
+
+@pytest.mark.parametrize("level", ["full", "least"])
+def test_an_option_that_xla_lacks_does_not_cost_the_others(level, monkeypatch):
+    expected = effort.compiler_options("least")
+    monkeypatch.setitem(effort._OPTIONS[level], "xla_no_such_option", True)
+    assert effort.compiler_options.__wrapped__("least") == expected

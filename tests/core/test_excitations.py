@@ -7,6 +7,7 @@ from scipy import signal
 
 import harmonium_jax as hj
 from benchmarks import excitations
+from harmonium_jax.model.frozen import invariant
 
 MODEL = hj.Harmonium(32, 16, 15)
 LENGTH = 8000
@@ -164,3 +165,52 @@ def test_the_error_over_the_variance_ignores_an_offset_and_missing_samples():
     y, error = np.where(NOISE > 2, np.nan, X + 300), 0.1 * X_NEW
     expected = 10 * np.log10(np.mean(error[NOISE <= 2] ** 2) / np.nanvar(y))
     assert hj.metrics.modeling_error(y, error, over="variance") == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("system", [plant, modulate])
+@pytest.mark.parametrize(("place", "size"), [(700, 30), (2015, -9999), (4000, 12), (7700, 1e9)])
+def test_a_wild_sample_is_counted_and_not_learned_from(system, place, size):
+    y, y_new = system(X) + 0.01 * NOISE, system(X_NEW)
+    spoiled = y + size * y.std() * (np.arange(LENGTH) == place)
+    result = hj.identify(MODEL, X, spoiled)
+    assert (result.invalid_samples, result.error[place]) == (1, 0)
+    assert frozen(X, spoiled, X_NEW, y_new) < frozen(X, y, X_NEW, y_new) + 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_real_peak_is_not_wild(seed):
+    random = np.random.default_rng(seed)
+    x, time = random.standard_normal(LENGTH), np.arange(LENGTH)
+    clicks = 1e-3 * x + (random.uniform(size=LENGTH) < 1e-3) * np.exp(2 * x)
+    heavy = random.standard_t(2, LENGTH)
+    pairs = (x, x**3), (clicks, np.pad(clicks, (100, 0))[:LENGTH]), (heavy, heavy)
+    for pair in (*pairs, (x, np.where(time < 4003 + seed, 1, 100) * plant(x))):
+        assert hj.identify(MODEL, *pair).invalid_samples == 0
+
+
+def test_a_system_that_grows_a_hundredfold_is_followed():
+    x = np.random.default_rng(2).standard_normal(4 * LENGTH)
+    y = np.where(np.arange(len(x)) < LENGTH - 1, 1, 100) * modulate(x)
+    result = hj.identify(MODEL, x, y)
+    assert result.invalid_samples <= 1
+    assert decibels(y[-LENGTH:], result.estimate[-LENGTH:]) < -40
+
+
+@pytest.mark.parametrize("offset", [0, 5])
+@pytest.mark.parametrize("length", [1600, 4800])
+def test_the_frozen_response_is_float64_least_squares(length, offset):
+    """Without the prior, which has little to say at this noise."""
+    model = hj.Harmonium(8, 8, 3, detector=hj.detectors.Fixed())
+    x = np.c_[plant(X), 30 * X_NEW][:length] + offset
+    response = np.random.default_rng(3).standard_normal((2, 17)) / [[1], [30]]
+    y = sum(map(signal.lfilter, response, (1, 1), x.T)) + 0.03 * NOISE[:length] + offset
+    lagged = [np.roll(channel, lag) for channel in x.T for lag in range(17)]
+    rows = np.stack([*lagged, np.ones(length)], axis=1)[17:]
+    exact = np.linalg.lstsq(rows, y[17:])[0]
+
+    state = hj.identify(model, x, y).state
+    found = jax.jit(invariant.solve)(state.record, state.monitor.has_offset)
+    difference = rows @ (np.append(found.taps, found.offset) - exact)
+    # The noise alone moves the exact solution by this much.
+    assert difference.std() < 0.5 * 0.03 * np.sqrt(len(exact) / length)
+    assert abs(difference.mean()) < 3 * 0.03 / np.sqrt(length)

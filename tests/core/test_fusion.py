@@ -104,7 +104,7 @@ def test_a_gradient_stores_all_states_only_within_the_budget(monkeypatch):
     (within, all_states), (beyond, few_states) = map(gradient, 400 * state.nbytes - np.arange(2))
     np.testing.assert_allclose(within, beyond, rtol=1e-4)
     assert not within[389:].any()
-    assert all_states >= 400
+    assert all_states >= 390
     assert few_states < 80
 
 

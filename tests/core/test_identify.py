@@ -174,3 +174,20 @@ def test_a_fixed_map_is_obeyed():
 def test_other_detectors_find_a_modulation_with_bands_taking_turns(detector):
     model, y = hj.Harmonium(32, 16, 4, detector=detector(), trial_bands=4), modulate(X, 8)
     assert second_half(y, hj.identify(model, X, y)) <= -60
+
+
+def test_the_cancellers_own_filter_serves_a_model():
+    model, y = hj.Harmonium(32, 16, 2, filter=hj.EchoCanceller().filter), modulate(X, 8)
+    result = hj.identify(model, X, y)
+    assert second_half(y, result) <= -20
+    assert decibels(y, y - hj.simulate(model, result.state, X)) <= -20
+
+
+def test_on_speech_the_model_keeps_up_with_its_own_filter():
+    x = hj.systems.speech_like(jax.random.key(0), LENGTH)
+    y = hj.systems.convolve(x, hj.systems.room_response(jax.random.key(1), 0.02))
+    model = hj.Harmonium(128, 32, 14, max_sources=1, detector=hj.detectors.Fixed())
+    bank, result = model.filterbank, hj.identify(model, x, y)
+    _, output = hj.filters.run(model.filter, bank.analyze(x)[:, None], bank.analyze(y), 14)
+    plain = result._replace(error=y - bank.synthesize(output.estimate, LENGTH))
+    assert second_half(y, result) <= second_half(y, plain) + 1

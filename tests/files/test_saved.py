@@ -85,9 +85,9 @@ def test_the_version_2_file_opens_whole(path):
     loaded = hj.load(version_2.PATH)
     hj.save(path, loaded)
     assert_same(hj.load(path), loaded)
-    kept = set(members(path).values())
-    old = members(version_2.PATH)
-    assert [name for name in old if old[name] not in kept] == ["manifest.json"]
+    # An array is kept as it was, or as a row of a blend's sums. Its header has 128 bytes.
+    kept, old = b"".join(members(path).values()), members(version_2.PATH)
+    assert [name for name in old if old[name][128:] not in kept] == ["manifest.json"]
     for model, state in loaded["pairs"]:
         assert_fits(state, jax.eval_shape(model.init))
     found, simulated = loaded["discovery"]

@@ -1,4 +1,4 @@
-"""Front ends that are learned online. Cases share three models, each of which compiles once."""
+"""Front ends that are learned online. Cases share four models, each of which compiles once."""
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ from flax import nnx
 from matplotlib.figure import Figure
 
 import harmonium_jax as hj
+from benchmarks import measured_sets
+from benchmarks.online import draw_sandwich, sandwich
 from harmonium_jax.features.adapting import measure_scale
 from harmonium_jax.model.adaptation import fir
 
@@ -25,6 +27,7 @@ def adaptive(features):
 
 
 CURVE, CARRIERS = adaptive(hj.features.Curve()), adaptive(hj.features.Carriers(2))
+SANDWICH = sandwich()
 
 
 def plant(z):
@@ -163,6 +166,29 @@ def test_no_estimate_sees_later_samples():
     changed = hj.identify(CURVE, *(np.r_[v[:cut], NOISE[cut:]] for v in (X, y))).estimate
     np.testing.assert_array_equal(same[: cut - 32], changed[: cut - 32])
     assert np.abs(same - changed)[cut:].max() > 0.1
+
+
+def test_a_wild_sample_does_not_spoil_a_curve():
+    def spoil(size):
+        return lambda y: y + 0.01 * NOISE + size * (np.arange(N) == 6000)
+
+    clean, *wild = (
+        errors(CURVE, lambda x: plant(np.tanh(x)), spoil=spoil(s))[1] for s in (0, 20, -9999)
+    )
+    assert max(wild) < clean + 3
+
+
+@pytest.mark.parametrize(("seed", "level"), [(0, 1), (1, 1e-3), (2, 300)])
+def test_a_curve_between_two_filters_is_found(seed, level):
+    system = draw_sandwich(np.random.default_rng(seed))
+    assert errors(SANDWICH, lambda x: system(x / level), level * X, level * X_NEW)[1] < -45
+
+
+def test_the_wiener_hammerstein_benchmark_is_learned_in_one_pass(data_folder):
+    split = measured_sets.wiener_hammerstein(data_folder / "systems")
+    state, test = hj.identify(SANDWICH, *split.x, *split.y).state, split.tests[0]
+    found = hj.simulate(SANDWICH, state, np.append(test.before, test.x))[len(test.before) :]
+    assert np.sqrt(np.mean((test.y - found) ** 2)) < 0.35e-3
 
 
 class Saturation(nnx.Module):

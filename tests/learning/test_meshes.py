@@ -43,3 +43,11 @@ def test_strict_promotion_is_obeyed(function):
     with jax.numpy_dtype_promotion("strict"):
         output = jax.eval_shape(function, mesh_process.SETTING, mesh_process.X[0])
     assert output.dtype == np.float32
+
+
+def test_plain_calls_work_under_a_mesh():
+    x = np.random.default_rng(0).standard_normal(2100)
+    with jax.set_mesh(jax.make_mesh((1,), ("data",), (jax.sharding.AxisType.Explicit,))):
+        model = hj.Harmonium(8, 4, 2, features=hj.features.BoucWen(beta=0.1, zeta=0.0), adapt=True)
+        result = hj.identify(model, x, 2 * x)
+        np.testing.assert_allclose(hj.simulate(model, result.state, x), 2 * x, atol=0.02)

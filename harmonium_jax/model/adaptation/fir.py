@@ -2,6 +2,7 @@
 
 The filters are plain FIR filters, so the answer does not depend on the filterbank. They are solved
 by conjugate gradients on the signals themselves, which takes any length, and gaps in the target.
+`discover` factors its regressions exactly in float64, which `jit` on any device does not allow.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,8 @@ _RIDGE = 1e-7  # Of a channel's energy. It holds the taps that nothing excites w
 _SPECTRUM_FLOOR = 1e-5
 _COHERENCE_FLOOR = 1e-4
 _REDUCTION = 1e-6  # What one solve can do in float32. The next starts from its result.
-_MOST_STEPS = 40
+_MOST_STEPS = 40  # Several times what the preconditioner usually needs.
+_LEAST_BINS = 16  # Of that preconditioner, which would see no colour with fewer.
 _CONSTANT = 1e-10  # A variance below this share of the squared mean is rounding.
 
 Taps = Float[Array, "channels taps"]
@@ -170,7 +172,7 @@ def _inverse_spectrum(
     channels: Float[Array, "channels samples"], weights: Signal, num_taps: int
 ) -> Complex[Array, "channels channels coarse_bins"]:
     """Inverts Welch's estimate of the cross-spectra, which nearly inverts the normal equations."""
-    half = fast_length(max(num_taps, 16))
+    half = fast_length(max(num_taps, _LEAST_BINS))
     # Up to the last sample that counts: a gap in the target is no gap in the channels.
     time = jnp.arange(len(weights))
     channels = jnp.where(time[None] <= jnp.where(weights > 0, time, 0).max(), channels, 0)

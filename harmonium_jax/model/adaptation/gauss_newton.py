@@ -7,6 +7,9 @@ With z(θ) the channels and h their FIR filters, each step solves for both at on
 so the part of G that a change of filter could mimic does not slow θ down. D holds what the excerpt
 says little about: it has the information of earlier excerpts, the front end's own idea of a rough
 step, and Levenberg and Marquardt's damping. A step is kept only if the error falls.
+
+`fit` and `discover` run their loops on the host, until they converge. This one has a fixed number
+of passes, so that it can be traced and differentiated inside `identify`.
 """
 
 from typing import Any, NamedTuple
@@ -27,15 +30,14 @@ _MOST_CANDIDATES = 8  # An excerpt that the parameters already fit takes two: th
 _PROGRESS = 0.1  # Steps go on while they promise this share of the error.
 _DOUBT = 0.01  # A failed step that promised less than this share failed by rounding.
 _EXACT = 1e-8  # The share of the target that float32 leaves in any case.
-_WORTH_A_JUMP = 1e-6  # A smaller share of the target is not searched for carriers.
+_WORTH_A_JUMP = 1e-6  # A smaller share of the target is not searched for jumps.
+_MOST_FITTED = 0.75  # However short the excerpt, a jump need remove no more of the error.
 _TOLERANCE = 1e-4  # A solve may leave this share of the expected error unexplained.
-_DAMPING_RANGE = 1e-6, 1e2
+_SOLVED = 1e-10  # Or this share of the target, well below what float32 leaves.
+_LEAST_FREEDOM = 0.1  # The share of the samples that measures the noise, however many the taps.
+_DAMPING_RANGE = 1e-6, 1e2  # From all but none to a step too short to fail.
 _SURPRISE = 4.0  # At this many times the last excerpt's error, the damping starts afresh.
 _EASING, _BRAKING = 0.2, 10.0  # The damping's factor after a success, and after a failure.
-# The cost of changing the estimate at all, which picks the least change among equal fits. Noise
-# raises it, up to 1, for what earlier excerpts have measured.
-_LEAST_HOLD = 1e-3
-
 _OFFSET_HOLD = 0.05  # The fit ignores a channel's mean, but the band filters would notice a change.
 
 
@@ -72,16 +74,15 @@ class Candidate(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """`arrays` and `taps` are the next to try. They are a jump, or a step with this `promise`."""
+    """`arrays` and `taps` are the next to try. They are a step with this `promise`."""
 
     best: Candidate
     arrays: tuple[Array, ...]
     taps: Taps
     promise: Float[Array, ""]
-    is_jump: Bool[Array, ""]
-    has_jumped: Bool[Array, ""]
     going: Bool[Array, ""]
     damping: Float[Array, ""]
+    hold: Float[Array, ""]
     information: Float[Array, "parameters parameters"]
 
 
@@ -99,23 +100,47 @@ def run(problem: Problem, arrays: tuple[Array, ...]) -> tuple[Array, Any, Bool[A
     return channels.reshape(len(problem.x), -1), memories, failed.any()
 
 
-def improve(problem: Problem, taps: Taps, damping: Float[Array, ""]) -> Progress:
-    """Starts from the problem's own front end. A cost of infinity means that it failed."""
-    arrays, no = adapting.arrays_of(problem.front_end), jnp.zeros((), bool)
+def improve(
+    problem: Problem, taps: Taps, damping: Float[Array, ""], hold: Float[Array, ""]
+) -> tuple[Progress, Bool[Array, ""]]:
+    """Descends from the problem's own front end, and then from any jump that it proposes.
+
+    Also says whether the jump won. A cost of infinity means that the front end failed.
+    """
+    arrays, yes = adapting.arrays_of(problem.front_end), jnp.ones((), bool)
     shapes = jax.eval_shape(lambda: _evaluate(problem, arrays, taps))
     nothing = jax.tree.map(lambda leaf: jnp.zeros_like(damping, leaf.dtype, leaf.shape), shapes)
-    first = Progress(nothing, arrays, taps, 0 * damping, no, no, ~no, damping, problem.information)
+    start = Progress(nothing, arrays, taps, 0 * damping, yes, damping, hold, problem.information)
 
     def attempt(progress: Progress, number: Array) -> tuple[Progress, None]:
         return run_if(progress.going, lambda old: _attempt(problem, old, number), progress), None
 
-    return jax.lax.scan(attempt, first, jnp.arange(_MOST_CANDIDATES))[0]
+    def descend(progress: Progress) -> Progress:
+        return jax.lax.scan(attempt, progress, jnp.arange(_MOST_CANDIDATES))[0]
+
+    if not adapting.parts_with(problem.front_end, "propose_jump"):
+        return descend(start), ~yes
+    # A jump may bring two new filters for each input, which would explain some noise in any case.
+    fitted = 4 * problem.x.shape[1] * taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
+    margin = 1 - jnp.minimum(fitted, _MOST_FITTED)
+
+    def compete(old: Progress, second: Array) -> tuple[Progress, Array]:
+        """Both descents are one loop, so that they compile once."""
+        searching = second & problem.audible & (old.best.cost > _WORTH_A_JUMP)
+        searching &= jnp.isfinite(old.best.cost)
+        new = run_if(searching, lambda old: _jump(problem, old), old)
+        tried, new = new.going, descend(new)
+        won = ~second | (tried & (new.best.cost < margin * old.best.cost))
+        return select(won, new, old), won
+
+    progress, won = jax.lax.scan(compete, start, jnp.array([False, True]))
+    return progress, won[1]
 
 
 def noise_power(problem: Problem, candidate: Candidate) -> Float[Array, ""]:
     """The error's power, had the filters not been fitted to it."""
     count = problem.weights.sum()
-    freedom = jnp.maximum(count - candidate.taps.size, 0.1 * count + 1)
+    freedom = jnp.maximum(count - candidate.taps.size, _LEAST_FREEDOM * count + 1)
     return (candidate.error**2).sum() / freedom
 
 
@@ -130,19 +155,14 @@ def _evaluate(problem: Problem, arrays: tuple[Array, ...], taps: Taps) -> Candid
 
 
 def _enough(problem: Problem, residual: Float[Array, ""]) -> Float[Array, ""]:
-    return problem.weights.sum() * (_TOLERANCE * residual + 0.01 * _EXACT)
+    return problem.weights.sum() * (_TOLERANCE * residual + _SOLVED)
 
 
 def _attempt(problem: Problem, progress: Progress, number: Int[Array, ""]) -> Progress:
     """Tries the candidate, and makes the next."""
     candidate, first = _evaluate(problem, progress.arrays, progress.taps), number == 0
-    # A jump brings two new filters for each input, which would explain some noise in any case.
-    fitted = (
-        4 * problem.x.shape[1] * candidate.taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
-    )
-    margin = jnp.where(progress.is_jump, 1 - jnp.minimum(fitted, 0.75), 1)
-    better = candidate.cost < margin * progress.best.cost
-    best, stepped = select(first | better, candidate, progress.best), ~first & ~progress.is_jump
+    better = candidate.cost < progress.best.cost
+    best, stepped = select(first | better, candidate, progress.best), ~first
     factor = jnp.where(better, _EASING, jnp.where(progress.promise > _DOUBT, _BRAKING, 1))
     damping = jnp.clip(jnp.where(stepped, factor, 1) * progress.damping, *_DAMPING_RANGE)
     # Failures on earlier excerpts say nothing about a system that has changed.
@@ -151,15 +171,11 @@ def _attempt(problem: Problem, progress: Progress, number: Int[Array, ""]) -> Pr
     going &= problem.audible & jnp.isfinite(best.cost) & (number < _MOST_CANDIDATES - 1)
     progress = progress._replace(
         best=best,
-        is_jump=jnp.zeros((), bool),
-        has_jumped=progress.has_jumped | (progress.is_jump & better),
         going=going,
+        hold=jnp.where(changed, learning.LEAST_HOLD, progress.hold),
         damping=jnp.where(changed, jnp.minimum(damping, learning.FIRST_DAMPING), damping),
     )
-    if adapting.parts_with(problem.front_end, "propose_jump"):
-        searching = first & going & (best.cost > _WORTH_A_JUMP)
-        progress = run_if(searching, lambda old: _jump(problem, old), progress)
-    return run_if(going & ~progress.is_jump, lambda old: _step(problem, old), progress)
+    return run_if(going, lambda old: _step(problem, old), progress)
 
 
 def _jump(problem: Problem, progress: Progress) -> Progress:
@@ -177,8 +193,12 @@ def _jump(problem: Problem, progress: Progress) -> Progress:
 
     front_end = adapting.with_arrays(problem.front_end, progress.best.arrays)
     front_end = adapting.map_parts("propose_jump", propose, front_end, problem.memory, problem.x)
-    arrays, is_jump = adapting.arrays_of(front_end), jnp.stack(found).any()
-    return progress._replace(arrays=arrays, taps=progress.best.taps, is_jump=is_jump)
+    arrays, going = adapting.arrays_of(front_end), jnp.stack(found).any()
+    damping = jnp.minimum(progress.damping, learning.FIRST_DAMPING)
+    hold = jnp.full_like(progress.hold, learning.LEAST_HOLD)
+    return progress._replace(
+        arrays=arrays, taps=progress.best.taps, going=going, damping=damping, hold=hold
+    )
 
 
 def _derivatives(problem: Problem, best: Candidate) -> tuple[Array, Array, Array]:
@@ -214,9 +234,9 @@ def _step(problem: Problem, progress: Progress) -> Progress:
     diagonal = jax.ops.segment_sum(jnp.diagonal(information), groups, groups[-1] + 1)
     usual = (diagonal / jnp.asarray(np.maximum(np.bincount(groups), 1), float))[groups]
     damping = (
-        jnp.clip(noise, _LEAST_HOLD, 1) * problem.information
+        jnp.clip(noise, progress.hold, 1) * problem.information
         + noise * jnp.matmul(roughness, roughness.T, precision=HIGHEST)
-        + _LEAST_HOLD * information
+        + learning.LEAST_HOLD * information
         + _OFFSET_HOLD * jnp.matmul(shifts, shifts.T, precision=HIGHEST)
         + progress.damping * jnp.diag(usual)
     )

@@ -3,12 +3,12 @@
 A lattice cannot be told that its past sources have changed, and would take seconds to forget them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from harmonium_jax._internal.numerics import HIGHEST, SILENCE
 from harmonium_jax.detectors import Fixed
@@ -27,7 +27,20 @@ _IDLE = 1.5  # The same, to give a channel up. It is lower, so that none comes a
 _EXPLAINED = 0.1  # With more of the target left over, as in a pause, no channel is given up.
 _ROUNDING = 1e-7  # The share of the target that a fit can explain by rounding errors.
 _COPY_RESIDUAL = 1e-4  # A lattice loses 30 dB and more on sources that differ by less than this.
-_KEPT = "pending", "num_pending", "pending_invalid", "synthesis"
+_KEPT = "pending", "num_pending", "pending_invalid", "synthesis", "ranges"
+
+
+class Plan(NamedTuple):
+    """A rebuild, if it is `needed`: the excerpt, and the front end's `memory` before it.
+
+    The band filters leave out the `muted` channels, and give their spare slots out in `order`.
+    """
+
+    needed: Bool[Array, ""]
+    hops: pipeline.Hops
+    memory: Any
+    muted: Bool[Array, " channels"]
+    order: Int[Array, " channels"]
 
 
 def simplify(
@@ -60,23 +73,37 @@ def rerun(problem: Problem, candidate: Candidate) -> Candidate:
     return candidate._replace(channels=channels, memories=memories)
 
 
-def replay(model: Settings, state: State, problem: Problem, candidate: Candidate) -> State:
-    """The search sits this out. Spare slots start with the channels that explain the most."""
-    learner: Any = state.learner
-    excerpt, inputs = learner.excerpt, problem.x.shape[1]
-    muted = _copied_inputs(candidate.channels, inputs)
+def plan(
+    needed: Bool[Array, ""], excerpt: learning.Excerpt, problem: Problem, candidate: Candidate
+) -> Plan:
+    muted = _copied_inputs(candidate.channels, problem.x.shape[1])
     order = jnp.argsort(jnp.where(muted, 1, -_strengths(candidate)))
-
-    live = learning.running_model(model, learner)
-    fresh = states.start(live, inputs, order)
-    fresh = fresh._replace(features=excerpt.memory, learner=learner._replace(muted=muted))
-    if not isinstance(model.detector, Fixed):
-        live = eqx.tree_at(lambda m: m.detector, live, Fixed())
     y = jnp.where(excerpt.has_slid, _from_rest(problem, candidate), problem.y)
     samples = excerpt.samples.at[..., -1].set(y.reshape(excerpt.samples.shape[:2]))
     hops = pipeline.Hops(jnp.where(excerpt.invalid, 0, samples), excerpt.invalid, excerpt.num_hops)
-    rebuilt = pipeline.advance(live, fresh, hops)[0]
-    return rebuilt._replace(**{name: getattr(state, name) for name in _KEPT})
+    return Plan(needed, hops, excerpt.memory, muted, order)
+
+
+def restart(model: Settings, state: State, plan: Plan) -> State:
+    """The state from which the plan's hops are run."""
+    learner: Any = state.learner
+    live, inputs = learning.running_model(model, learner), state.pending.shape[1] - 1
+    fresh = states.start(live, inputs, plan.order)
+    return fresh._replace(features=plan.memory, learner=learner._replace(muted=plan.muted))
+
+
+def conclude(state: State, fresh: State, rebuilt: State) -> State:
+    """Goes on from `state` with the band filters that were `rebuilt` from `fresh`."""
+    kept = {name: getattr(state, name) for name in _KEPT}
+    return rebuilt._replace(search=fresh.search, learner=fresh.learner, **kept)
+
+
+def replay(model: Settings, state: State, plan: Plan) -> State:
+    """The search sits this out."""
+    fresh, live = restart(model, state, plan), learning.running_model(model, state.learner)
+    if not isinstance(model.detector, Fixed):
+        live = eqx.tree_at(lambda m: m.detector, live, Fixed())
+    return conclude(state, fresh, pipeline.advance(live, fresh, plan.hops)[0])
 
 
 def _from_rest(problem: Problem, candidate: Candidate) -> Signal:

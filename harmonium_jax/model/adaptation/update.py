@@ -1,4 +1,4 @@
-"""What follows each block when a front end is learned: an update, and perhaps a rebuild."""
+"""What follows each block when a front end is learned: an update, and a plan for a rebuild."""
 
 from typing import Any
 
@@ -24,18 +24,25 @@ _STALENESS_DECAY = 0.7  # For each block, since the band filters forget too.
 _RESIDUAL_SHARE = 0.5
 # One reason is that updates have changed this share of their error, and more than rounding would.
 _STALE_SHARE, _LEAST_CHANGE = 0.3, 1e-7
+# The frozen model mixes the old channels in too, and should stay within this of the FIR filters.
+_FROZEN_ERROR = 10.0
 # The other is an error this many times the usual, and above this share of the target.
 _UPSET, _LEAST_UPSET = 30.0, 1e-4
 _USUAL_GROWTH = 2.0  # For each block, so that an error that no rebuild cures becomes the usual.
-_MOST_UPDATES = 2**30
+# While the error stays within this factor of the last, there is little left to learn, and the hold
+# grows. Parameters that only rare samples reach then keep what earlier excerpts taught them.
+_STEADY, _HOLD_GROWTH = 0.7, 2.0
+_MOST_UPDATES = 2**30  # The count wraps here, within int32.
 
 
-def after_block(model: Settings, state: State) -> State:
+def after_block(model: Settings, state: State) -> tuple[State, rebuilding.Plan]:
     """Updates the parameters on an excerpt that has just gained a block."""
     learner: Any = state.learner
     excerpt = learner.excerpt
     problem, level, restarted = _pose(model, learner, state.monitor)
-    progress = gauss_newton.improve(problem, learner.taps / problem.unit, learner.damping)
+    progress, jumped = gauss_newton.improve(
+        problem, learner.taps / problem.unit, learner.damping, learner.hold
+    )
     best, variance = progress.best, problem.unit**2
     noise = jax.lax.stop_gradient(gauss_newton.noise_power(problem, best))
     worked = problem.audible & jnp.isfinite(best.cost)
@@ -43,7 +50,7 @@ def after_block(model: Settings, state: State) -> State:
     stride = learning.block_size(learner)
     behind, staleness, usual_share = _judge(problem, learner, best, noise)
     simpler, pressing = rebuilding.simplify(problem, best, noise)
-    rebuild = worked & (behind | restarted | progress.has_jumped | pressing)
+    rebuild = worked & (behind | restarted | jumped | pressing)
     best = run_if(rebuild, lambda _: rebuilding.rerun(problem, simpler), best)
 
     length, anew = problem.num_blocks * stride, rebuild | ~excerpt.has_slid
@@ -55,11 +62,15 @@ def after_block(model: Settings, state: State) -> State:
         problem.x,
     )
     news = (progress.information - problem.information) / _INFORMATION_MEMORY
+    steady = (noise > _STEADY * problem.expected_residual) & (
+        _STEADY * noise < problem.expected_residual
+    )
     updated = learner._replace(
         arrays=adapting.arrays_of(front_end),
         taps=best.taps * problem.unit,
         information=(problem.information + news) * variance,
         damping=progress.damping,
+        hold=jnp.where(steady, jnp.minimum(_HOLD_GROWTH * progress.hold, 1), learning.LEAST_HOLD),
         residual=noise * variance,
         level=level,
         staleness=jnp.where(rebuild, 0, staleness * variance),
@@ -70,13 +81,10 @@ def after_block(model: Settings, state: State) -> State:
     failed = learner._replace(level=jnp.where(problem.audible, 0, learner.level))
     first = jax.tree.map(lambda leaf: leaf[0], best.memories)
     last = jax.tree.map(lambda leaf: leaf[problem.num_blocks - 1], best.memories)
-    state = state._replace(
-        learner=select(worked, updated, failed), features=select(worked, last, state.features)
-    )
-    state = run_if(rebuild, lambda old: rebuilding.replay(model, old, problem, best), state)
-    learner = state.learner
-    excerpt = learning.slide(excerpt, first)
-    return state._replace(learner=learner._replace(excerpt=excerpt, band_error=0 * variance))
+    learner = select(worked, updated, failed)
+    learner = learner._replace(excerpt=learning.slide(excerpt, first), band_error=0 * variance)
+    state = state._replace(learner=learner, features=select(worked, last, state.features))
+    return state, rebuilding.plan(rebuild, excerpt, problem, best)
 
 
 def _pose(
@@ -122,7 +130,7 @@ def _survey(
     Also returns the level, whether it restarted, and whether its parameters mean what they did.
     """
     old = learning.front_end_of(model, learner)
-    unscaled = len(jax.tree.leaves(old)) > len(jax.tree.leaves(model.features))
+    unscaled = learning.lacks_scale(model, old)
     peak, memory = jnp.abs(x).max(), learner.excerpt.memory
     restart = (learner.level == 0) | (unscaled & (peak > _LOUDER * learner.level))
     arrays = run_if(
@@ -152,7 +160,7 @@ def _judge(
     block = problem.target.reshape(learning.NUM_BLOCKS, -1)[problem.num_blocks - 1]
     error = learner.band_error / (len(block) * problem.unit**2)
     share = error / ((block**2).mean() + SILENCE)
-    stale = staleness > _STALE_SHARE * error + _LEAST_CHANGE
+    stale = staleness > _STALE_SHARE * jnp.minimum(error, _FROZEN_ERROR * noise) + _LEAST_CHANGE
     upset = share > _UPSET * learner.usual_share + _LEAST_UPSET
     usual_share = jnp.minimum(jnp.minimum(share, _USUAL_GROWTH * learner.usual_share), 1)
     behind = (stale | upset) & (noise < _RESIDUAL_SHARE * error)

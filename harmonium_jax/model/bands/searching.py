@@ -5,6 +5,7 @@ every gate, and idle lanes start afresh on the bands in most need, with the sour
 A trial of unchanged sources is a restart, which sheds a stale system faster than forgetting does.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -27,6 +28,11 @@ _CHANGE_MARGIN = 0.7
 _RESTART_MARGIN = 0.25
 _HANDICAP = 0.1  # Of a band's usual error. It keeps a win in a pause from counting.
 _ERROR_MEMORY = 0.7  # The weight that the usual error keeps at a review.
+# Up to this many stages × bands, a second lane for each band costs little. Beyond it, the trials
+# add an eighth to the time, and are enough to fill a vector register.
+_SMALL_MODEL, _BANDS_FOR_A_TRIAL, _LEAST_TRIALS = 4096, 8, 16
+# A trial needs some frames for each tap to learn from, and enough in all to be judged on.
+_FRAMES_FOR_A_STAGE, _LEAST_INTERVAL = 4, 32
 
 
 class Search(NamedTuple):
@@ -46,12 +52,14 @@ class Search(NamedTuple):
 
 def default_trials(num_stages: int, num_bands: int) -> int:
     """A lane for every band in a small model. In a large one, bands take turns."""
-    return num_bands if num_stages * num_bands <= 4096 else min(num_bands, max(16, num_bands // 8))
+    if num_stages * num_bands <= _SMALL_MODEL:
+        return num_bands
+    return min(num_bands, max(_LEAST_TRIALS, num_bands // _BANDS_FOR_A_TRIAL))
 
 
 def review_interval(num_stages: int, num_sources: int) -> int:
     """In frames. Reviews cost the same beside a one-source filter, so there they are rarer."""
-    return max(32, num_stages * (8 if num_sources == 1 else 4))
+    return max(_LEAST_INTERVAL, _FRAMES_FOR_A_STAGE * num_stages * (2 if num_sources == 1 else 1))
 
 
 def init(num_stages: int, num_sources: int, num_bands: int, num_trials: int) -> Search:
@@ -113,10 +121,9 @@ def _adopt(search: Search, lanes: filtering.Lanes) -> tuple[Search, filtering.La
     origin = (
         jnp.arange(num_lanes).at[bands].max(jnp.where(won, jnp.arange(num_bands, num_lanes), 0))
     )
-    lanes, error_energy, evidence = jax.tree.map(
-        lambda leaf: _take_lanes(leaf, origin),
-        (lanes, search.error_energy, search.evidence),
-    )
+    take = functools.partial(_take_lanes, origin=origin)
+    lanes = filtering.map_lanes(take, lanes)
+    error_energy, evidence = take(search.error_energy), take(search.evidence)
     usual_error = jnp.where(origin[:num_bands] < num_bands, search.usual_error, 0)
     return search._replace(
         error_energy=error_energy,
@@ -175,7 +182,8 @@ def _review(
     restart = jnp.pad(idle, (num_bands, 0))
     sources = jnp.concatenate([lanes.sources[:, :num_bands], proposal.sources.T], axis=-1)
     fresh = filtering.undecided(filter, sources, num_stages)
-    lanes = select(restart, fresh, filtering.with_gates(lanes, gates))
+    lanes = filtering.with_gates(lanes, gates)
+    lanes = filtering.map_lanes(lambda old, new: select(restart, new, old), lanes, fresh)
     return search._replace(
         countdown=jnp.full_like(search.countdown, review_interval(num_stages, num_sources)),
         bands=search.bands.at[num_bands:].set(bands),

@@ -1,6 +1,6 @@
 """`identify`: learning a system online, from whole signals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal import checks
-from harmonium_jax._internal.derivative import call_differentiated, is_only_differentiated
-from harmonium_jax._internal.garbage import collected_later
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.pieces import is_traced
-from harmonium_jax.model import states
-from harmonium_jax.model.drivers import runs
+from harmonium_jax.model import pipeline, states
+from harmonium_jax.model.adaptation import schedule
+from harmonium_jax.model.drivers import ending, runs
 from harmonium_jax.model.frozen import maps
 from harmonium_jax.model.harmonium import Harmonium, check_model
 from harmonium_jax.model.states import State
@@ -29,7 +28,8 @@ class Result(NamedTuple):
         dependency_map: How surely each band depends on each source bin at each stage, from 0 to
             1, at the end of the signal.
         state: What was learned, for `simulate`, `model.taps` or a further `identify`.
-        invalid_samples: How many samples were NaN, infinite or masked. They were not learned from.
+        invalid_samples: How many samples were NaN, infinite, masked or wild: a lone target
+            sample far beyond all others. They were not learned from.
     """
 
     estimate: Float[Array, " samples"]
@@ -61,47 +61,35 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
     """
     check_model(model)
     inputs, target = checks.as_pair(x, y, "x", "y")
-    state = model.init(inputs.shape[1]) if state is None else state
+    fresh, state = state is None, model.init(inputs.shape[1]) if state is None else state
     if is_traced(model, state, inputs, target):
         states.check_state(model, state)
         maps.check_size(model, state)
-        bare = is_only_differentiated(model, state, inputs, target)
-        whole = _identify_differentiated if bare else _identify_traced
-        return whole(model, state, inputs, target)
+        estimate, error, state, invalid = _identify(model, state, inputs, target, fresh)
+        return Result(estimate, error, model.dependency_map(state), state, invalid)
 
     run, signals = runs.Run(model, state), (np.asarray(inputs), np.asarray(target))
-    estimate = np.concatenate([*run.late_estimates([signals])])[run.lateness :][: len(target)]
-    put, error = jax.device_put, runs.error_of(*signals, estimate)
-    invalid_samples = put(np.int32(run.invalid_samples))
-    return Result(put(estimate), put(error), run.dependency_map, run.state, invalid_samples)
+    aligned = np.concatenate([*run.late_estimates([signals])])[run.lateness :][: len(target)]
+    found = aligned[:, 0], runs.error_of(signals[1], aligned), np.int32(run.invalid_samples)
+    estimate, error, invalid = jax.device_put(found)
+    return Result(estimate, error, run.dependency_map(), run.state, invalid)
 
 
-@collected_later()
 @eqx.filter_jit
 @on_any_mesh
-def _identify_traced(model: Harmonium, state: State, x: Array, y: Array) -> Result:
-    end, late, done, invalid_samples = runs.consume(model, state, x, y, len(y))
-    return Result(*_conclude(model, end, state.num_pending, late, done, x, y), end, invalid_samples)
+def _identify(
+    model: Harmonium, state: State, x: Array, y: Array, fresh: bool
+) -> tuple[Array, Array, State, Array]:
+    """A `fresh` state has nothing pending, so the number of hops is known and none is skipped."""
+    states.check_state(model, state, x.shape[1])
+    waiting: Any = 0 if fresh else state.num_pending
+    state, hops, invalid = pipeline.enqueue(state._replace(num_pending=waiting), x, y, len(y))
+    state, late, faults = schedule.advance(model, state, hops)
 
+    def align(early: Array, last: Array) -> Array:
+        whole = jnp.pad(early, (0, len(last)))
+        whole = jax.lax.dynamic_update_slice_in_dim(whole, last, hops.num_hops * model.hop_size, 0)
+        return jax.lax.dynamic_slice_in_dim(whole, model.latency + waiting, len(y))
 
-def _identify_differentiated(model: Harmonium, state: State, x: Array, y: Array) -> Result:
-    """The same as two programs, each with its own effort."""
-    effort, last_effort = runs.efforts(model, state)
-    gaps = runs.has_gaps(state, *jax.lax.stop_gradient((x, y)))
-    end, late, done, invalid_samples = call_differentiated(
-        runs.consume if gaps else runs.consume_valid, effort, model, state, x, y, np.int32(len(y))
-    )
-    estimate, error, dependency_map = call_differentiated(
-        _conclude, last_effort, model, end, state.num_pending, late, done, x, y
-    )
-    return Result(estimate, error, dependency_map, end, invalid_samples)
-
-
-def _conclude(
-    model: Harmonium, end: State, num_pending: Array, late: Array, done: Array, x: Array, y: Array
-) -> tuple[Array, Array, Array]:
-    """The estimate, in line with `y` and with its last frames, the error and the map."""
-    tail, dependency_map = runs.finish(model, end)
-    late = jax.lax.dynamic_update_slice_in_dim(jnp.pad(late, (0, len(tail))), tail, done, 0)
-    estimate = jax.lax.dynamic_slice_in_dim(late, model.latency + num_pending, len(y))
-    return estimate, runs.error_of(x, y, estimate), dependency_map
+    estimate, missing = map(align, (late.estimate, late.missing), ending.last_samples(model, state))
+    return estimate, jnp.where(missing, 0, y - estimate), state, invalid + faults

@@ -1,4 +1,8 @@
-"""A run over a signal: its whole hops, its last frames, and the host's loop over its pieces."""
+"""The host's loop over a signal, outside every transformation.
+
+It does what `schedule.advance` does, with a program for each part. So all lengths compile once, a
+rebuild reuses the program of the hops, and what runs seldom is compiled in haste.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -9,106 +13,103 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from harmonium_jax._internal.effort import Effort
-from harmonium_jax._internal.numerics import is_valid
-from harmonium_jax._internal.pieces import compile_step, cut
-from harmonium_jax.features import running
+from harmonium_jax._internal.pieces import compile_step, pad_samples
 from harmonium_jax.model import pipeline, states
-from harmonium_jax.model.adaptation import schedule
-from harmonium_jax.model.frozen import freezing, maps
+from harmonium_jax.model.adaptation import rebuilding, schedule, update
+from harmonium_jax.model.drivers import ending
+from harmonium_jax.model.frozen import maps
 from harmonium_jax.model.harmonium import Harmonium
-from harmonium_jax.model.memory import learning, monitoring, recording
+from harmonium_jax.model.memory import learning
 from harmonium_jax.model.states import State
 
-# Below this many values in the filter and in the map, compiling takes as long as minutes of signal.
-_SMALL = 2**16
+_PIECE_HOPS = 1024  # Enough that the host's call costs nothing beside them.
+_BRIEF = 2**30  # Hops times the values in the filter: some seconds of hasty code.
+_NEVER = np.int32(2**30)  # Frames to a review, for a search that sits out.
 
 
 class Run:
-    """Goes on from a state, outside every transformation. Its attributes follow the pieces."""
+    """Goes on from a state. Its attributes follow the pieces.
 
-    def __init__(self, model: Harmonium, state: State) -> None:
+    A `length` says that the process will run no more samples than these.
+    """
+
+    def __init__(self, model: Harmonium, state: State, length: int | None = None) -> None:
         states.check_state(model, state)
         maps.check_size(model, state)
         self.model, self.state = model, state
         self.lateness = model.latency + int(state.num_pending)
         self.invalid_samples = 0
-        self.dependency_map: Any = None  # Known once the estimates have run out.
+        self._effort, self._rare_effort = states.efforts(model, state)
+        self._update_effort: Effort = "less"
+        if length is not None and length // model.hop_size * states.size(state) < _BRIEF:
+            self._effort, self._rare_effort, self._update_effort = "less", "least", "least"
+        learner = state.learner
+        self._size = piece_size(model) if learner is None else learning.block_size(learner)
 
     def late_estimates(
         self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]
-    ) -> Iterator[Float[np.ndarray, " samples"]]:
-        """Learns from each block of inputs and target. Estimates come `lateness` samples late."""
-        effort, last_effort = efforts(self.model, self.state)
-        gaps = False
-        for block in blocks:
-            gaps = gaps or has_gaps(self.state, *block)
-            step = compile_step(consume if gaps else consume_valid, effort)
-            for length, piece in cut(piece_size(self.model), *block):
-                self.state, estimate, done, invalid = step(
-                    self.model, self.state, *piece, np.int32(length)
-                )
-                self.invalid_samples += int(invalid)
-                yield np.asarray(estimate)[: int(done)]
-        tail, self.dependency_map = compile_step(finish, last_effort)(self.model, self.state)
-        yield np.asarray(tail)
+    ) -> Iterator[Float[np.ndarray, "samples 2"]]:
+        """Learns from each block of inputs and target.
 
+        Yields the estimate, beside a 1 where the target is missing, `lateness` samples late.
+        """
+        for x, y in blocks:
+            while len(y):
+                room = self._room()
+                self.state, *late, done, faults = self._consume(self.state, x[:room], y[:room])
+                self.invalid_samples += int(faults)
+                yield np.column_stack(late)[: int(done)]
+                if self.state.learner is not None and len(y) >= room:
+                    self._update()
+                x, y = x[room:], y[room:]
+        last_samples = compile_step(ending.last_samples, self._rare_effort)
+        yield np.column_stack(last_samples(self.model, self.state))
 
-def efforts(model: Harmonium, state: State) -> tuple[Effort, Effort]:
-    """How hard to optimise `consume`, and `finish`, which runs only once."""
-    size = sum(leaf.size for leaf in jax.tree.leaves(state.lanes.filter))
-    small = max(size, maps.num_cells(model, state)) < _SMALL
-    return ("less", "least") if small else ("full", "less")
+    def dependency_map(self) -> Float[Array, "stages bands source_bins"]:
+        return maps.dependency_map(self.model, self.state, self._rare_effort)
 
+    def _room(self) -> int:
+        """The samples that the next piece may have. A learner's pieces end with its blocks."""
+        if (learner := self.state.learner) is None:
+            return self._size
+        done = int(learner.excerpt.num_hops) * self.model.hop_size + int(self.state.num_pending)
+        return self._size - done % self._size
 
-def has_gaps(state: State, x: Any, y: Any) -> bool:
-    """Whether any sample is invalid, among these or those that the state still holds."""
-    held = any(np.asarray(each).any() for each in (state.missing, state.pending_invalid))
-    return held or not (is_valid(np.asarray(x)).all() and is_valid(np.asarray(y)).all())
+    def _consume(self, state: State, x: np.ndarray, y: np.ndarray) -> Any:
+        piece = (pad_samples(signal, self._size) for signal in (x, y))
+        return compile_step(_consume, self._effort)(self.model, state, *piece, np.int32(len(y)))
+
+    def _update(self) -> None:
+        self.state, plan = compile_step(update.after_block, self._update_effort)(
+            self.model, self.state
+        )
+        if not plan.needed:
+            return
+        rebuilt = fresh = compile_step(rebuilding.restart, "least")(self.model, self.state, plan)
+        if fresh.search is not None:
+            rebuilt = fresh._replace(search=fresh.search._replace(countdown=_NEVER))
+        samples, invalid, count = jax.device_get(plan.hops)
+        signals = np.where(invalid, np.nan, samples)[:count]
+        for block in signals.reshape(-1, self._size, signals.shape[-1]):
+            rebuilt = self._consume(rebuilt, block[:, :-1], block[:, -1])[0]
+        self.state = rebuilding.conclude(self.state, fresh, rebuilt)
 
 
 def piece_size(model: Harmonium) -> int:
-    """Outside a transformation, signals go through in pieces, so that all lengths compile once."""
-    return 1024 * model.filterbank.hop_size
+    return _PIECE_HOPS * model.hop_size
 
 
-def error_of(x: Any, y: Any, estimate: Any) -> Any:
-    """`y − estimate`, and zero where a sample is invalid. NumPy arrays stay on the host."""
-    xp = np if isinstance(estimate, np.ndarray) else jnp
-    return xp.where(is_valid(x).all(axis=1) & is_valid(y), y - estimate, 0)
+def error_of(y: Float[np.ndarray, " samples"], aligned: Float[np.ndarray, "samples 2"]) -> Any:
+    """`y − estimate`, and zero where a sample is missing."""
+    return np.where(aligned[:, 1], 0, y - aligned[:, 0])
 
 
-def consume(
-    model: Harmonium,
-    state: State,
-    x: Array,
-    y: Array,
-    length: Int[Array, ""] | int,
-    gaps: bool = True,
-) -> tuple[State, Float[Array, " samples"], Int[Array, ""], Int[Array, ""]]:
-    """Scans the whole hops. Returns the late estimate, how much of it is real, and the faults."""
+def _consume(
+    model: Harmonium, state: State, x: Array, y: Array, length: Int[Array, ""]
+) -> tuple[State, Array, Array, Array, Array]:
+    """The state, the late estimate and its missing samples, how many are real, and the faults."""
     states.check_state(model, state, x.shape[1])
     state, hops, invalid = pipeline.enqueue(state, x, y, length)
-    state, estimate, _, failed = schedule.advance(model, state, hops._replace(gaps=gaps))
-    return state, estimate, jnp.asarray(hops.num_hops * model.hop_size), invalid + failed
-
-
-def consume_valid(model: Harmonium, state: State, x: Array, y: Array, length: Array) -> Any:
-    """`consume` where `has_gaps` is false, which is a smaller program."""
-    return consume(model, state, x, y, length, gaps=False)
-
-
-def finish(model: Harmonium, state: State) -> tuple[Float[Array, " window"], Array]:
-    """The estimate that is still inside the filterbank, and the map.
-
-    The frames that reach past the end hold a cut-off target, so the frozen model predicts them.
-    """
-    bank, frozen = model.filterbank, freezing.freeze(model, state, hasty=True)
-    front_end = learning.running_model(model, state.learner).features
-    pending = monitoring.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
-    _, pending, _ = running.extend(front_end, state.features, pending)
-    past = recording.latest(state.record.current)[bank.latency :, :-1]
-    known = jnp.concatenate([past, state.analysis[:, :-1], pending])
-    channels = freezing.mirror(known, len(known) - len(pending) + state.num_pending, bank.latency)
-    estimate = freezing.predict(model, frozen, channels)
-    tail = bank.synthesize_step(state.synthesis, estimate)[1]
-    return tail, maps.dependency_map(model, state, frozen)
+    state, late, faults = schedule.within_block(model, state, hops)
+    done = jnp.asarray(hops.num_hops * model.hop_size)
+    return state, late.estimate, late.missing, done, invalid + faults

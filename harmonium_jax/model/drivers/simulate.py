@@ -61,9 +61,18 @@ def _simulate(
     rest = jnp.where(frozen.response.from_rest, 0, level)
     # Where the inputs swing about zero, a rectifier's channel has a mean that is not its rest.
     about_zero = (monitor.mean**2 < jnp.diagonal(monitor.covariance))[: x.shape[1]].all()
-    rest = jnp.where(about_zero & (jnp.arange(len(rest)) >= x.shape[1]), 0, rest)
+    resting = running.from_rest(front_end, rest[None, : x.shape[1]])[0]
+    resting = jnp.where(monitor.has_offset, zero_invalid(resting)[0], 0)
+    rest = jnp.where(about_zero & (jnp.arange(len(rest)) >= x.shape[1]), resting, rest)
     past = jnp.broadcast_to(rest, (model.num_stages * bank.hop_size + bank.latency, len(rest)))
     # A state of format version 1 ends on silence, as it did when it was saved.
     end = len(past) + jnp.where(state.record.late & ~monitor.has_offset, len(x), length)
-    channels = freezing.mirror(jnp.concatenate([past, channels]), end, 0)
+    channels = _mirror(jnp.concatenate([past, channels]), end)
     return bank.synthesize(freezing.predict(model, frozen, channels))
+
+
+def _mirror(signal: Float[Array, "samples channels"], end: Int[Array, ""]) -> Array:
+    """Goes on from `end` with the same value and slope: a step there would leak into all bands."""
+    time = jnp.arange(len(signal), dtype=end.dtype)
+    mirrored = signal[jnp.clip(end - 1 - jnp.abs(end - 1 - time), 0)]
+    return jnp.where((time < end)[:, None], mirrored, 2 * signal[end - 1][None] - mirrored)

@@ -56,8 +56,10 @@ def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
     taps = filtering.taps(model.filter, lanes, with_prior=not hasty)
     prescribed = isinstance(model.detector, Fixed) and model.detector.map is not None
     if prescribed:
-        silent = jnp.zeros_like(record.sums.correlations[0])
-        response = Response(silent, silent[0, 0], jnp.ones((), bool), silent[0, 0])
+        response = invariant.silence(record)
+    elif state.learner is not None:
+        inputs, share = state.pending.shape[1] - 1, state.learner.usual_share
+        response = invariant.solve_hedged(record, has_offset, hasty, inputs, share)
     else:
         response = invariant.solve(record, has_offset, hasty)
 
@@ -111,13 +113,6 @@ def predict(
     signals = jnp.pad(channels, [(0, 0), (0, 1)])
     _, simple, mixed = _predict(model, frozen.response, frozen.taps, frozen.sources, signals)
     return jnp.where(frozen.linear[None], simple, mixed + frozen.intercept[None])
-
-
-def mirror(signal: Float[Array, "samples channels"], end: Int[Array, ""], more: int) -> Array:
-    """Goes on from `end` with the same value and slope: a step there would leak into all bands."""
-    time = jnp.arange(len(signal) + more, dtype=end.dtype)
-    mirrored = signal[jnp.clip(end - 1 - jnp.abs(end - 1 - time), 0)]
-    return jnp.where((time < end)[:, None], mirrored, 2 * signal[end - 1][None] - mirrored)
 
 
 def _predict(

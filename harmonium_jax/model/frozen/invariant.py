@@ -8,7 +8,9 @@ at the frequencies that the input did not excite. The ridge is weakest at the la
 response turns out to lie, which bridges narrow gaps in the input's spectrum.
 
 The normal equations are a block-Toeplitz matrix, less the rows at the record's two ends. Conjugate
-gradients solve them with transforms alone.
+gradients solve them with transforms alone. It stands beside `adaptation/fir.py` since a state of
+fixed size holds a long run only as correlations, and beside `discover`'s regression since it runs
+under `jit`.
 """
 
 from typing import NamedTuple
@@ -20,36 +22,47 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from harmonium_jax._internal.linear_algebra import conjugate_gradients, invert
 from harmonium_jax._internal.numerics import SILENCE, select
+from harmonium_jax._internal.scan import run_if
 from harmonium_jax._internal.transforms import fast_length
 from harmonium_jax.model.memory import recording
 from harmonium_jax.model.memory.recording import Record
 
 _ROUNDS = 6  # Each measures the noise and the prior again, and refines the last one's solution.
-_STEPS = 20
+_STEPS = 20  # With the preconditioner, enough for the precision below.
 # In haste, a response of more taps than `_LONG` gets fewer of both.
 _HASTY_ROUNDS, _HASTY_STEPS, _LONG = 3, 4, 1024
-_FIRST_NOISE = 1e-2
+_FIRST_NOISE = 1e-2  # High, so that the first round is well conditioned.
 _PRECISION = 8e3  # In epsilons: what a round leaves of its first error, or of the noise.
 _SEGMENTS = 20  # Of the response, each with its own prior variance.
-_LEAST_PRIOR = 1e-3
+_LEAST_PRIOR = 1e-3  # So that a segment that one round left empty can come back.
 _ROUNDING = 1e-7  # Each channel's least ridge, as a share of the spectrum's peak: float32's limit.
 _COPY, _COPY_ROUNDING = 0.9999, 5  # Channels that correlate so well diverge without more.
 _FLAT = 1e-12  # A signal whose variance is this share of its squared mean is constant.
 _HEAD_MISFIT = 4.0  # The head shows a start from rest if its error is within this of the noise.
 _EXACT = 1e-5  # An error this small counts as none.
+# The first rows are needed if they hold this share of the input's energy, as after an impulse.
+# With an offset they are less likely to start from rest.
+_MUCH_HEAD, _MOSTLY_HEAD = 0.3, 0.9
+_LEAST_FREEDOM = 0.1  # The share of the samples that measures the noise, however many the taps.
+# A response is hedged if it leaves this share of the target, and this many times what the band
+# filters do. Noise alone leaves both the same.
+_POOR, _TRACKED = 0.05, 1.3
+_HEDGE = 0.6  # The most weight that the response without the front end gets.
 _OFFSET_SCORE = 5.0  # Standard errors, below which the offset is taken to be zero.
 
 
 class Response(NamedTuple):
     """`from_rest` says that the record's input was zero before it began.
 
-    `uncertainty` is the share of the target that the noise is expected to cost on new input.
+    `noise` is the share of the target that it leaves, and `uncertainty` what that is expected to
+    cost on new input.
     """
 
     taps: Float[Array, "channels taps"]
     offset: Float[Array, ""]
     from_rest: Bool[Array, ""]
     uncertainty: Float[Array, ""]
+    noise: Float[Array, ""]
 
 
 class _Equations(NamedTuple):
@@ -80,17 +93,61 @@ class _Fit(NamedTuple):
     with_head: Bool[Array, ""]
 
 
-def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> Response:
+def solve_hedged(
+    record: Record,
+    has_offset: Bool[Array, ""],
+    hasty: bool,
+    num_inputs: int,
+    online_share: Float[Array, ""],
+) -> Response:
+    """For a learned front end, whose band filters leave `online_share` of the target.
+
+    If the response leaves far more than they do, the system is not of the front end's form, and
+    that was fitted to the latest input alone. The response is then averaged with one that does
+    without it: their errors on other input differ, and so partly cancel.
+    """
+    channels = np.arange(record.sums.correlations.shape[1])
+
+    def hedge(old: Response, turn: tuple[Array, Array]) -> tuple[Response, None]:
+        first, used = turn
+        left = jax.lax.stop_gradient(old.noise)
+        tracked = jnp.clip(_TRACKED * online_share / (left + _EXACT), 0, 1)
+        share = jnp.minimum(1 - tracked**2, _HEDGE) * jnp.clip(left / _POOR - 1, 0, 1)
+
+        def mix(old: Response) -> Response:
+            new = solve(record, has_offset, hasty, used)
+            taps, offset = (a + share * (b - a) for a, b in zip(old[:2], new[:2], strict=True))
+            return select(first, new, old._replace(taps=taps, offset=offset))
+
+        return run_if(first | (share > 0), mix, old), None
+
+    turns = jnp.array([True, False]), jnp.stack([channels >= 0, channels < num_inputs])
+    return jax.lax.scan(hedge, silence(record), turns)[0]
+
+
+def silence(record: Record) -> Response:
+    taps = jnp.zeros_like(record.sums.correlations[0])
+    return Response(taps, taps[0, 0], jnp.ones((), bool), taps[0, 0], taps[0, 0])
+
+
+def solve(
+    record: Record,
+    has_offset: Bool[Array, ""],
+    hasty: bool = False,
+    used: Bool[Array, " channels"] | None = None,
+) -> Response:
     """`has_offset` says that the signals were seen to have one."""
     sums = recording.add_block(record.sums, record.current)
     scale, flat = _scales(sums)
+    if used is not None:
+        scale, flat = jnp.where(jnp.append(used, True), scale, 0), flat | ~used
     equations = _equations(sums, record.current, scale)
 
     # The first rows are left out until they are seen to fit, unless little else was excited.
     head = (sums.head[:, :-1] - sums.origin[None, :-1]) * scale[None, :-1]
     head_energy = (head**2 * equations.edge_weights[2, len(head) : 2 * len(head), None]).sum()
     share = head_energy / jnp.maximum((~flat).sum(), 1).astype(head.dtype)
-    needed = flat.all() | (share > jnp.where(has_offset, 0.9, 0.3))
+    needed = flat.all() | (share > jnp.where(has_offset, _MOSTLY_HEAD, _MUCH_HEAD))
 
     head_share = equations.edge_weights[2].sum() / jnp.maximum(sums.products[1, 1], 1)
 
@@ -113,7 +170,11 @@ def solve(record: Record, has_offset: Bool[Array, ""], hasty: bool = False) -> R
     real = has_offset | (score**2 > _OFFSET_SCORE**2 * fit.noise)
     uncertainty = fit.noise * taps.size / jnp.maximum(sums.products[1, 1], 1)
     return Response(
-        taps, jnp.where(real, offset, 0), needed | (misfits[-1] < _HEAD_MISFIT), uncertainty
+        taps,
+        jnp.where(real, offset, 0),
+        needed | (misfits[-1] < _HEAD_MISFIT),
+        uncertainty,
+        fit.noise,
     )
 
 
@@ -230,7 +291,7 @@ def _round(equations: _Equations, fit: _Fit, steps: int) -> tuple[_Fit, Float[Ar
     solution = fit.taps + step
     offset = target_mean - (means * solution).sum()
     explained = fit.taps * (correlation + descent) + step * descent + ridge * solution**2
-    freedom = jnp.maximum(1 - taps_per_sample, 0.1)
+    freedom = jnp.maximum(1 - taps_per_sample, _LEAST_FREEDOM)
     noise = jnp.clip((energy - explained.sum()) / freedom, _ROUNDING, 1)
 
     head_error = values[0] - offset * values[1]

@@ -4,13 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from harmonium_jax._internal.effort import Effort
+from harmonium_jax._internal.numerics import without_gradient
+from harmonium_jax._internal.pieces import compile_brief
 from harmonium_jax.detectors import Fixed
 from harmonium_jax.filterbank import Filterbank, analysis_window, transform
-from harmonium_jax.model.frozen.freezing import Frozen
+from harmonium_jax.model.frozen.freezing import Frozen, freeze
 from harmonium_jax.model.settings import Settings
 from harmonium_jax.model.states import State, primary
 
-MAX_BYTES = 2**33
+MAX_BYTES = 2**33  # More than this is a slip in the sizes, and would exhaust most machines.
 
 
 def num_cells(model: Settings, state: State) -> int:
@@ -37,16 +40,29 @@ def taps(model: Settings, frozen: Frozen) -> Complex[Array, "bands source_bins l
 
 
 def dependency_map(
-    model: Settings, state: State, frozen: Frozen
+    model: Settings, state: State, effort: Effort
 ) -> Float[Array, "stages bands source_bins"]:
-    lanes, channels = primary(state), len(frozen.response.taps)
+    """Only the gates have a gradient, and only a detector's map asks what the frozen model is."""
+    if isinstance(model.detector, Fixed):
+        return compile_brief(_lay_out, effort)(state, None)
+    verdict = compile_brief(_verdict, effort)(*without_gradient((model, state)))
+    return compile_brief(_lay_out, effort)(state, verdict)
+
+
+def _verdict(model: Settings, state: State) -> tuple[Array, Array]:
+    frozen = freeze(model, state, hasty=True)
+    return frozen.linear, frozen.explained
+
+
+def _lay_out(state: State, verdict: tuple[Array, Array] | None) -> Array:
+    lanes, channels = primary(state), state.history.frames.shape[1]
     gates, sources = lanes.gates, lanes.sources
-    if not isinstance(model.detector, Fixed):
+    if verdict is not None:
         # In a linear band, a far source only carries what leaks from the band's own frequencies.
+        (linear, explained), bins = verdict, 2 * sources.shape[1]
         bands = jnp.arange(sources.shape[1], dtype=sources.dtype)[None]
-        bins = 2 * sources.shape[1]
-        leaks = frozen.linear[None] & ((sources - bands + 1) % bins > 2)
-        gates = jnp.where(leaks[None], gates * frozen.explained[None, None], gates)
+        leaks = linear[None] & ((sources - bands + 1) % bins > 2)
+        gates = jnp.where(leaks[None], gates * explained[None, None], gates)
         sources = jnp.where(leaks, sources - sources % bins + bands, sources)
     zeros = _zeros(gates, channels)
     return zeros.at[:, jnp.arange(sources.shape[1])[None], sources].max(gates)

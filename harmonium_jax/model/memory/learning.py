@@ -11,8 +11,11 @@ from harmonium_jax.features import FrontEnd, adapting, running
 from harmonium_jax.model.settings import Settings
 
 NUM_BLOCKS = 4  # In an excerpt. The parameters are updated after each block.
-FIRST_DAMPING = 1e-3
-MAX_PARAMETERS = 2_048
+FIRST_DAMPING = 1e-3  # Marquardt's usual start.
+# The cost of changing the estimate at all, which picks the least change among equal fits. Noise and
+# a steady error raise it, up to 1, for what earlier excerpts have measured.
+LEAST_HOLD = 1e-3
+MAX_PARAMETERS = 2_048  # An update costs their square for each sample.
 _LEAST_BLOCK = 2_048  # Samples. A shorter one would cost more than the band filters do.
 _LEAST_HOPS = 64  # So that an excerpt has enough frames to rebuild the band filters from.
 
@@ -35,6 +38,7 @@ class Learner(NamedTuple):
         taps: The FIR filters that went with them on the last excerpt.
         information: The running mean of the Gauss-Newton matrix.
         damping: Levenberg and Marquardt's.
+        hold: The weight of `information` against an excerpt's own.
         residual: The power that `taps` left.
         level: The input's peak when scales were measured. Zero asks for a fresh start.
         staleness: The power of what updates have changed since the band filters were rebuilt.
@@ -49,6 +53,7 @@ class Learner(NamedTuple):
     taps: Float[Array, "channels taps"]
     information: Float[Array, "parameters parameters"]
     damping: Float[Array, ""]
+    hold: Float[Array, ""]
     residual: Float[Array, ""]
     level: Float[Array, ""]
     staleness: Float[Array, ""]
@@ -89,6 +94,7 @@ def init(model: Settings, num_inputs: int) -> Learner:
         taps=jnp.zeros((channels, taps)),
         information=jnp.zeros((count, count)),
         damping=zero + FIRST_DAMPING,
+        hold=zero + LEAST_HOLD,
         residual=zero,
         level=zero,
         staleness=zero,
@@ -111,7 +117,14 @@ def starting_front_end(
         running.init(model.features, num_inputs),
         silence,
     )
-    return adapting.measure_scale(front_end, (silence if x is None else x)[None])
+    measured = adapting.measure_scale(front_end, (silence if x is None else x)[None])
+    # Each update covers its own range. Only a field that was None cannot wait for that.
+    return measured if lacks_scale(model, measured) else front_end
+
+
+def lacks_scale(model: Settings, measured: FrontEnd) -> bool:
+    """Whether the model's own front end has None where the `measured` one has an array."""
+    return len(jax.tree.leaves(measured)) > len(jax.tree.leaves(model.features))
 
 
 def front_end_of(model: Settings, learner: Learner) -> Any:

@@ -17,7 +17,7 @@ _MEMORY = 1024  # In hops.
 # never centred, so a system that starts at rest is fitted exactly.
 _OFFSET_SCORE = 6.0
 _FIRST_HOPS = 4  # The first few hops of a slow signal count as no more than this many samples each.
-_LEAST_SAMPLES = 8
+_LEAST_SAMPLES = 8  # Fewer give no standard error to speak of.
 _COPY_RESIDUAL = 1e-5  # A channel is a copy while an earlier one leaves less than this share of it.
 
 
@@ -67,6 +67,15 @@ def fill(
     first = jax.lax.stop_gradient(samples).sum(axis=0) / count
     level = jnp.where(monitor.has_offset | (given == given[-1]), monitor.mean[given], 0)
     return jnp.where(invalid, jnp.where(monitor.num_hops == 0, first, level)[None], samples)
+
+
+def deviations(
+    monitor: Monitor, samples: Float[Array, "hop given"], invalid: Bool[Array, "hop given"]
+) -> Float[Array, "hop given"]:
+    """The inputs and the target less their means. Before there are any, less the first sample."""
+    means = monitor.mean[_given(samples.shape[1] - 1, len(monitor.mean))]
+    means = jnp.where(monitor.num_hops == 0, samples[0], means)
+    return jnp.where(invalid, 0, samples - means[None])
 
 
 def step(

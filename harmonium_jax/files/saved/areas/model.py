@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from harmonium_jax._internal import checks
 from harmonium_jax.files.saved.areas import Area, Parts
 
-_VERSION_2_BLOCK_HOPS = 128
+_VERSION_2_BLOCK_HOPS, _VERSION_2_HOLD = 128, 1e-3
 
 
 def _state_from_version_1(fields: Parts) -> Parts:
@@ -38,8 +38,26 @@ def _state_from_version_1(fields: Parts) -> Parts:
     return fields | jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*batch, *leaf.shape)), added)
 
 
+def _state_from_version_2(fields: Parts) -> Parts:
+    """Adds the signals' ranges. They are unknown, so no sample of the next hop is wild."""
+    from harmonium_jax.model.memory.outliers import Ranges
+
+    *batch, _, given = fields["pending"].shape
+    zeros = jnp.zeros((*batch, given)), *(jnp.zeros(batch, kind) for kind in (float, "int32", bool))
+    return fields | {"ranges": Ranges(*zeros)}
+
+
+def _blend_from_version_2(fields: Parts) -> Parts:
+    """Stacks the sums. The contest with the plain filter starts afresh, with the blend ahead."""
+    kept = {name: fields[name] for name in ("prior", "errors", "peak")}
+    records = [fields[name] for name in ("energy", "missed", "heard")]
+    unknown = [jnp.zeros_like(fields["heard"])] * 2
+    return kept | {"sums": jnp.stack([*fields["correlation"], *records, *unknown], axis=-2)}
+
+
 def _learner_from_version_2(fields: Parts) -> Parts:
-    return {"excerpt" if name == "window" else name: value for name, value in fields.items()}
+    fields = {"excerpt" if name == "window" else name: value for name, value in fields.items()}
+    return fields | {"hold": jnp.full_like(fields["damping"], _VERSION_2_HOLD)}
 
 
 AREA = Area(
@@ -64,10 +82,18 @@ AREA = Area(
         "State.Learner": "model.memory.learning.Learner",
         "State.Window": "model.memory.learning.Excerpt",
         "State.Lanes": "model.bands.filtering.Lanes",
+        "State.Ranges": "model.memory.outliers.Ranges",
         "State.Ring": "_internal.ring.Ring",
         "State.Search": "model.bands.searching.Search",
         "detectors.TrainingCurves": "training.detector.TrainingCurves",
     },
     added={"Harmonium": {"adapt": False}, "State": {"learner": None}},
-    converters={1: {"State": _state_from_version_1}, 2: {"State.Learner": _learner_from_version_2}},
+    converters={
+        1: {"State": _state_from_version_1},
+        2: {
+            "State": _state_from_version_2,
+            "State.Blend": _blend_from_version_2,
+            "State.Learner": _learner_from_version_2,
+        },
+    },
 )
