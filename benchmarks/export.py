@@ -46,7 +46,8 @@ def speed_table(clips, folder):
         rounds = [(hop_seconds(), aec3_seconds(pair, max(rate, RATE))) for _ in range(ROUNDS)]
         ratio = np.median([np.mean(hops) / peer for hops, peer in rounds])
         hops = np.array([hops for hops, _ in rounds])
-        slowest = f"{1e6 * hops.max():.0f}" if hops.ndim > 1 else ""
+        # A hop does the same work in each round, so its least time has the fewest interruptions.
+        slowest = f"{1e6 * hops.min(0).max():.0f} ({1e6 * hops.max():.0f})" if hops.ndim > 1 else ""
         figures = f"{1e6 * np.median(hops.mean(-1)):.0f}", f"{ratio:.2f}", slowest
         return [rate // 1000, name, *figures, f"{size / 1e6:.1f}", f"{compiling:.0f}"]
 
@@ -136,10 +137,9 @@ def structures_table(folder):
             found = hj.discover(x, y, progress=False)
             hj.export_c(found, folder)
             wanted, model = np.array(found.simulate(x_new)), Compiled(folder, *NATIVE)
-            channels = x_new.astype(np.complex64).view(np.float32).reshape(len(x_new), -1)
-            output = model(channels if np.iscomplexobj(x_new) else x_new)
+            output = model(x_new)
             name = ", ".join(found.structure) or "linear"
-            yield kind, name, f"{difference_db(wanted.view(np.float32), output):.0f}"
+            yield kind, name, f"{difference_db(wanted, output):.0f}"
 
     print_table(["plant", "structure", "C less JAX, dB"], rows())
 

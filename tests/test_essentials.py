@@ -1,8 +1,10 @@
 """One small use of each main path. CI runs these on the oldest versions, as on the newest."""
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import pytest
 import soundfile
 
 import harmonium_jax as hj
+from harmonium_jax._internal.effort import compiler_options
 from tests.files import version_1
 
 X = np.random.default_rng(0).standard_normal(4000, np.float32)
@@ -71,3 +74,12 @@ def test_the_command_cancels_echo_and_again_from_its_cache(tmp_path):
 def test_a_curve_is_discovered():
     found = hj.discover(X[:800], np.tanh(2 * X[:800]), progress=False)
     assert np.std(found.simulate(X) - np.tanh(2 * X)) < 0.02
+
+
+def test_this_xla_takes_the_quick_options_and_the_flags_in_the_manual():
+    """Without them the first call takes twice as long, and an unknown flag aborts Python."""
+    assert compiler_options("less")["xla_backend_optimization_level"] == 1
+    page = (Path(__file__).parents[1] / "docs" / "speed.md").read_text("utf-8")
+    flags = re.search(r'XLA_FLAGS="([^"]+)"', page)[1].replace("\\\n", "")
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, check=True)
