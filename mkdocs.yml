@@ -22,6 +22,7 @@ nav:
       - online.md
       - learning.md
       - echo.md
+      - building-blocks.md
       - differentiation.md
       - files.md
       - export.md

@@ -121,6 +121,7 @@ def models():
         "`KalmanLattice`": (hj.Harmonium(32, 16, 15, filter=filters.KalmanLattice()), 1, 0.07),
         "`DiagonalKalman`": (hj.Harmonium(32, 16, 15, filter=filters.DiagonalKalman()), 1, 0.08),
         "`Kalman`, (32, 16, 6)": (hj.Harmonium(32, 16, 6, filter=filters.Kalman()), 1, 0.05),
+        "`NeuralKalman`": (hj.Harmonium(32, 16, 15, filter=filters.NeuralKalman()), 1, 0.08),
     }
 
 

@@ -15,7 +15,7 @@ from benchmarks.common import print_table
 from benchmarks.echo_soak import peak_megabytes
 
 RATE, MINUTES = 16_000, 60
-FILTERS = ("LeastSquaresLattice", "KalmanLattice", "Kalman", "DiagonalKalman")
+FILTERS = ("LeastSquaresLattice", "KalmanLattice", "Kalman", "DiagonalKalman", "NeuralKalman")
 
 
 def minute(number):

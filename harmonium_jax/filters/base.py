@@ -17,6 +17,7 @@ class FilterOutput(NamedTuple):
         estimate: The prediction of all stages together.
         partial_estimates: Row m is the share of stages 0 to m in that prediction.
         uncertainty: The variance that the filter expects of `estimate`, noise not counted.
+            It may take this frame's target into account.
     """
 
     estimate: Complex[Array, " bands"]

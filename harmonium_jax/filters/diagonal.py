@@ -1,5 +1,6 @@
 """A transversal Kalman filter with one variance for each tap."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -123,9 +124,10 @@ def update(
 ) -> tuple[Any, FilterOutput]:
     """Learns from what `predict` gave. Where `live` is 0 the filter stands still."""
     (newest, x, estimate), weights, variance = prediction, state.weights, state.variance
+    each_stage = functools.partial(for_each_stage, stages=len(variance))
     statistics, activity, coupling = track_coupling(state.statistics, newest, y, live)
     partial_estimates = sum_stages(weights * x)
-    uncertainty = sum_taps(lambda p, x: p * x.power() * coupling[None], variance, x)
+    uncertainty = sum_taps(lambda p, x, c: p * x.power() * c, variance, x, each_stage(coupling))
 
     statistics, scale = check_divergence(statistics, estimate * live, y, temper)
     error = y - estimate * scale
@@ -133,18 +135,18 @@ def update(
     precision = safe_divide(live, uncertainty + kalman.relaxation * noise)
     statistics, misfit = track_misfit(statistics, estimate * scale, error, precision, temper)
 
-    rate, leak = for_each_stage(coupling * precision[None]), live * (1 - kalman.transition)
-    correction = for_each_stage(error[None] * (kalman.relaxation * rate[0]))
-    weights = weights * for_each_stage((1 - leak) * scale)[None]
+    rate, leak = coupling * precision[None], live * (1 - kalman.transition)
+    correction = each_stage(error[None] * (kalman.relaxation * rate))
+    weights = weights * each_stage(jnp.broadcast_to((1 - leak) * scale, rate.shape))
     weights = materialize(weights + x.conj() * correction * variance)
 
     drift = activity * (kalman.process_noise + kalman.tracking * misfit)[None]
     reopening = leak * (1 + kalman.transition) + _REOPEN_ON_DIVERGENCE * (1 - scale)
     reopening = reopening[None] + _REOPEN_ON_MISFIT * activity * misfit[None] ** 2
-    resolved = temper.certainty * variance * x.power() * rate
+    resolved = temper.certainty * variance * x.power() * each_stage(rate)
     variance *= jnp.maximum(1 - resolved, temper.least_kept)
-    variance += for_each_stage(safe_divide(drift, coupling)) * weights.power()
-    variance += for_each_stage(jnp.minimum(reopening, 1)) * (kalman.prior(x.shape) - variance)
+    variance += each_stage(safe_divide(drift, coupling)) * weights.power()
+    variance += each_stage(jnp.minimum(reopening, 1)) * (kalman.prior(x.shape) - variance)
 
     state = state._replace(
         history=x,

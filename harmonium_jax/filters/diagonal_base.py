@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax._internal.fusion import LONGEST_WRITTEN_OUT, materialize
@@ -70,9 +71,22 @@ def geometric_prior(decay: Float[Array, ""], shape: tuple[int, ...]) -> Float[Ar
     return materialize(profile / (profile.sum() * shape[1]))[:, None, None]
 
 
-def for_each_stage(value: Any) -> Any:
+def for_each_stage(value: Any, stages: int) -> Any:
     """Adds the axis of the stages to a value that is computed once, and not by each of them."""
-    return materialize(value)[None]
+    return jax.tree.map(lambda part: _repeat(part, stages), materialize(value))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _repeat(value: Array, count: int) -> Array:
+    return jnp.broadcast_to(value, (count, *value.shape))
+
+
+@_repeat.defjvp
+def _repeat_tangent(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A product, whose transpose XLA runs many times faster on a CPU than a broadcast's."""
+    (value,), (tangent,) = primals, tangents
+    rows = jnp.dot(np.ones((count, 1), tangent.dtype), tangent.reshape(1, -1), precision=HIGHEST)
+    return _repeat(value, count), rows.reshape(count, *value.shape)
 
 
 def sum_stages(terms: Split) -> Split:

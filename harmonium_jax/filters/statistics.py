@@ -13,7 +13,6 @@ _SOURCE_RATE = 0.1  # Ten frames: about as long as the first taps, the strongest
 _COUPLING_RATE = 0.01  # A hundred active frames, which span several syllables.
 _DIVERGENCE_RATE = 0.25  # Quick, since every diverged frame is heard.
 
-_DIVERGED = 4.0  # An estimate with this many times the target's power is scaled back.
 _LARGEST_COUPLING = 1e22  # Keeps products with a power inside float32.
 
 
@@ -23,6 +22,7 @@ class Temper(NamedTuple):
     misfit_rate: float = 0.05  # Twenty frames, over which noise barely follows the estimate.
     least_explained: float = 0.08  # An estimate this far below the innovation shows no misfit.
     pooling: float = 0.0  # The weight of the misfit of all bands together. It couples them.
+    diverged: float = 4.0  # An estimate with this many times the target's power is scaled back.
     harmless: float = 0.0  # An estimate with this share of the usual target has not diverged.
     certainty: float = 1.0  # Variances fall this many times as fast as Kalman's,
     least_kept: float = 0.0  # but one frame always leaves this share.
@@ -67,7 +67,7 @@ def check_divergence(
     target = _smooth(old.target, y.power(), _DIVERGENCE_RATE)
     power = _smooth(old.estimate, estimate.power(), _DIVERGENCE_RATE)
     harmless = temper.harmless * old.active_target[0]
-    allowed = jnp.minimum(power, _DIVERGED * target + harmless)
+    allowed = jnp.minimum(power, temper.diverged * target + harmless)
     scale = jnp.sqrt(jnp.maximum((allowed + SILENCE) / (power + SILENCE), SILENCE))
     return old._replace(target=target, estimate=allowed), materialize(scale)
 

@@ -42,7 +42,7 @@ def test_a_random_plant_is_found(excitation, channels):
     assert max(errors) < (0 if excitation == "logarithmic sweep" else -30)
 
 
-@pytest.mark.parametrize("name", ["KalmanLattice", "Kalman", "DiagonalKalman"])
+@pytest.mark.parametrize("name", ["KalmanLattice", "Kalman", "DiagonalKalman", "NeuralKalman"])
 def test_every_filter_is_safe(name):
     filter = getattr(hj.filters, name)()
     model = hj.Harmonium(16, 8, 8, filter=filter, detector=hj.detectors.Fixed())

@@ -13,6 +13,7 @@ FILTERS = {
     "kalman_lattice": hj.filters.KalmanLattice(),
     "kalman": hj.filters.Kalman(),
     "diagonal": hj.filters.DiagonalKalman(),
+    "neural": hj.filters.NeuralKalman(),
 }
 every_filter = pytest.mark.parametrize("filter", FILTERS.values(), ids=FILTERS)
 every_lattice = pytest.mark.parametrize(
@@ -178,7 +179,7 @@ def test_after_a_moved_delay_it_moves_its_taps_or_starts_again(filter):
     history = delay_lines(x)[-3].astype(np.complex64)
     same, moved = (filter.taps(filter.realign(state, shift, history)) for shift in np.int32([0, 2]))
     np.testing.assert_allclose(same, taps, atol=0.05)
-    can_move = isinstance(filter, hj.filters.DiagonalKalman)
+    can_move = isinstance(filter, hj.filters.DiagonalKalman | hj.filters.NeuralKalman)
     np.testing.assert_allclose(
         moved, can_move * np.pad(taps[2:], [(0, 2), (0, 0), (0, 0)]), atol=0.05
     )

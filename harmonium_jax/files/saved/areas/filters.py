@@ -45,10 +45,12 @@ def _add_record(fields: Parts) -> Parts:
 
 AREA = Area(
     modules={
+        "filters.Controller": "filters.controller.Controller",
         "filters.DiagonalKalman": "filters.diagonal.DiagonalKalman",
         "filters.Kalman": "filters.kalman.Kalman",
         "filters.KalmanLattice": "filters.lattice.KalmanLattice",
         "filters.LeastSquaresLattice": "filters.lattice.LeastSquaresLattice",
+        "filters.NeuralKalman": "filters.neural.NeuralKalman",
     },
     records={
         "filters.Covariance": "filters.covariance.Covariance",
@@ -58,6 +60,7 @@ AREA = Area(
         "filters.KalmanState": "filters.kalman.KalmanState",
         "filters.LeastSquaresLatticeState": "filters.lattice.LeastSquaresLatticeState",
         "filters.Levels": "filters.levels.KalmanLevels",
+        "filters.NeuralKalmanState": "filters.neural.NeuralKalmanState",
         "filters.Output": "filters.base.FilterOutput",
         "filters.Predictor": "filters.prediction.Predictor",
         "filters.Stacked": "_internal.stacked.Stacked",
