@@ -1,6 +1,6 @@
 """Scores the canceller, WebRTC AEC3 and SpeexDSP on the same recordings.
 
-python -m benchmarks.echo --data DIR [--tables speech music filters] [--music DIR] [--paper]
+python -m benchmarks.echo --data DIR [--tables speech music words filters] [--music DIR] [--paper]
 """
 
 import argparse
@@ -22,7 +22,9 @@ from benchmarks.echo_scoring import (
     score,
     summarize,
 )
+from benchmarks.echo_words import word_table
 
+WORD_ROWS = "`suppress=False`", "default"
 MUSIC_LEVELS = (-10, 0, 10)  # Music over echo, in dB.
 
 
@@ -107,6 +109,7 @@ def filter_table(clips):
     """The choices for the linear stage, with their CPU time over AEC3's."""
     choices = {
         "default": {},
+        "`NeuralKalman`": {"filter": hj.filters.NeuralKalman()},
         "`DiagonalKalman`": {"filter": hj.filters.DiagonalKalman()},
         "with `tail=0.32`": {"tail": 0.32},
         "with `features=Polynomial(3)`": {"features": hj.features.Polynomial(3)},
@@ -134,10 +137,13 @@ def filter_table(clips):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", help="the folder that holds echo/, echo-more/ and music/")
+    parser.add_argument("--data", help="the folder with echo/, echo-more/, music/ and speech/")
     parser.add_argument("--music", type=Path, help="another folder of Ogg music")
     parser.add_argument(
-        "--tables", nargs="+", choices=["speech", "music", "filters"], default=["speech", "music"]
+        "--tables",
+        nargs="+",
+        choices=["speech", "music", "words", "filters"],
+        default=["speech", "music"],
     )
     parser.add_argument("--paper", action="store_true", help="add the paper's preset (slow)")
     options = parser.parse_args()
@@ -146,6 +152,7 @@ def main():
     tables = {
         "speech": lambda: speech_table(clips, systems),
         "music": lambda: music_table(clips, options.music or folder / "music", systems),
+        "words": lambda: word_table(clips, folder / "speech", {n: systems[n] for n in WORD_ROWS}),
         "filters": lambda: filter_table(clips),
     }
     for name in options.tables:

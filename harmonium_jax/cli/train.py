@@ -1,4 +1,4 @@
-"""`harmonium train detector` and `harmonium train suppressor`."""
+"""`harmonium train`: the detector, the filter's controller, and the suppressor."""
 
 import enum
 from pathlib import Path
@@ -19,6 +19,12 @@ Seed = Annotated[int, typer.Option(min=0, help="Fixes the data and the starting 
 Resume = Annotated[
     bool, typer.Option("--resume", help="Go on from an interrupted run with the same options.")
 ]
+Speech = Annotated[Path, typer.Option(help="A folder of clean speech, one talker to a file.")]
+Music = Annotated[Path | None, typer.Option(help="A folder of music.")]
+Rooms = Annotated[Path | None, typer.Option(help="A folder of room responses.")]
+Noise = Annotated[Path | None, typer.Option(help="A folder of background noise.")]
+Start = Annotated[Path | None, typer.Option(help="Weights to start from.")]
+Mixtures = Annotated[int | None, typer.Option(help="Simulated calls held in memory at a time.")]
 
 
 class Network(enum.StrEnum):
@@ -60,17 +66,54 @@ def detector(
     )
 
 
+@app.command("filter")
+def filter_(
+    speech: Speech,
+    music: Music = None,
+    rooms: Rooms = None,
+    noise: Noise = None,
+    canceller: Annotated[
+        bool, typer.Option("--canceller", help="Train the echo canceller's smaller controller.")
+    ] = False,
+    start: Start = None,
+    output: Output = Path("controller.npz"),
+    steps: Steps = None,
+    num_mixtures: Mixtures = None,
+    seed: Seed = 0,
+    resume: Resume = False,
+    as_json: AsJson = False,
+) -> None:
+    """Train the controller of NeuralKalman on calls simulated from your folders of audio."""
+    report = Report(as_json)
+    folders = _check_folders(output, start, speech=speech, music=music, rooms=rooms, noise=noise)
+    enable_compilation_cache()
+
+    from harmonium_jax.training.filter import train_filter
+
+    losses = train_filter(
+        output,
+        canceller=canceller,
+        seed=seed,
+        resume=resume,
+        progress=report.shows_progress,
+        **folders,
+        **_given(start=start, steps=steps, num_mixtures=num_mixtures),
+    )
+    _finish(report, output, losses)
+
+
 @app.command()
 def suppressor(
-    speech: Annotated[Path, typer.Option(help="A folder of clean speech, one talker to a file.")],
-    music: Annotated[Path | None, typer.Option(help="A folder of music.")] = None,
-    rooms: Annotated[Path | None, typer.Option(help="A folder of room responses.")] = None,
-    noise: Annotated[Path | None, typer.Option(help="A folder of background noise.")] = None,
-    start: Annotated[Path | None, typer.Option(help="Weights to start from.")] = None,
+    speech: Speech,
+    music: Music = None,
+    rooms: Rooms = None,
+    noise: Noise = None,
+    start: Start = None,
     output: Output = Path("suppressor.npz"),
     steps: Steps = None,
-    num_mixtures: Annotated[
-        int | None, typer.Option(help="Simulated calls held in memory at a time.")
+    num_mixtures: Mixtures = None,
+    learning_rate: Annotated[
+        float | None, typer.Option(help="The highest rate: 2e-3, or 5e-4 to refine good weights.")
     ] = None,
     seed: Seed = 0,
     resume: Resume = False,
@@ -78,14 +121,7 @@ def suppressor(
 ) -> None:
     """Train the residual echo suppressor on calls simulated from your folders of audio."""
     report = Report(as_json)
-    folders = _given(speech=speech, music=music, rooms=rooms, noise=noise)
-    for name, folder in folders.items():
-        if not folder.is_dir():
-            raise ValueError(f"{folder} is not a folder: give --{name} a folder of audio files.")
-    inputs = (
-        path for each in folders.values() for path in each.rglob("*") if path.suffix != ".npz"
-    )
-    check_outputs([output], [start, *inputs])
+    folders = _check_folders(output, start, speech=speech, music=music, rooms=rooms, noise=noise)
     enable_compilation_cache()
 
     from harmonium_jax.training.suppressor import train_suppressor
@@ -96,9 +132,22 @@ def suppressor(
         resume=resume,
         progress=report.shows_progress,
         **folders,
-        **_given(start=start, steps=steps, num_mixtures=num_mixtures),
+        **_given(start=start, steps=steps, num_mixtures=num_mixtures, learning_rate=learning_rate),
     )
     _finish(report, output, losses)
+
+
+def _check_folders(output: Path, start: Path | None, **options: Path | None) -> dict[str, Any]:
+    """The folders that were given, none of whose recordings `output` may overwrite."""
+    folders = _given(**options)
+    for name, folder in folders.items():
+        if not folder.is_dir():
+            raise ValueError(f"{folder} is not a folder: give --{name} a folder of audio files.")
+    inputs = (
+        path for each in folders.values() for path in each.rglob("*") if path.suffix != ".npz"
+    )
+    check_outputs([output], [start, *inputs])
+    return folders
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The echo canceller, hop by hop and on whole signals."""
 
+import contextlib
 import functools
 import math
 import os
@@ -17,14 +18,18 @@ from harmonium_jax._internal.fusion import materialize, multiply_apart
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.numerics import zero_invalid
 from harmonium_jax._internal.pieces import compile_step, cut, is_traced, pad_samples, shapes_of
+from harmonium_jax.echo import allowance
 from harmonium_jax.echo.chunks import is_bytes
 from harmonium_jax.echo.delay import DelayTracker
-from harmonium_jax.echo.kalman import EchoKalman
+from harmonium_jax.echo.kalman import EchoKalman, EchoNeuralKalman
 from harmonium_jax.echo.linear import BLOCK_HOPS, LinearStage
 from harmonium_jax.echo.state import (
     ChannelState,
     EchoState,
-    accept_state,
+    check_channels,
+    check_fit,
+    is_classic,
+    is_hand_tuned,
     start_state,
 )
 from harmonium_jax.echo.suppressor import Suppressor, load_suppressor
@@ -72,15 +77,15 @@ class EchoCanceller(eqx.Module):
         output = gain · (microphone − Σ taps · reference, delayed)
 
     in each band of a 32 ms filterbank. The delay, clock drift and the taps are all
-    tracked online. The gain comes from a small network. It also removes background noise, but
-    only until the near end speaks, and again after 20 to 40 s without a word.
+    tracked online. The gain comes from a small network, which also removes background noise. While
+    nothing is played there is no echo to remove, and then all but faint noise passes.
 
     Args:
         sample_rate: In Hz. The near end keeps its whole bandwidth.
         suppress: Apply the gain. False gives the adaptive filter alone.
         max_attenuation: The most that the gain may turn any band down, in dB.
         tail: Seconds of echo that the filter models, after the delay.
-        filter: The adaptive filter. The default is a `DiagonalKalman` made for calls.
+        filter: The adaptive filter. The default is a `NeuralKalman` trained for calls.
         features: A front end that models the loudspeaker's distortion.
         weights: A file from `harmonium train suppressor`, in place of the shipped weights. Weights
             for the classic network choose the classic preset.
@@ -157,7 +162,9 @@ class EchoCanceller(eqx.Module):
             self.linear = PaperStage(filter, tracker, hop_size)
             return
         if filter is None:
-            filter = EchoKalman() if preset == "default" else DiagonalKalman(**_CLASSIC_FILTER)
+            filter = (
+                EchoNeuralKalman() if preset == "default" else DiagonalKalman(**_CLASSIC_FILTER)
+            )
         num_stages = round(tail * _HOPS_PER_SECOND)
         self.linear = LinearStage(filter, tracker, num_stages, bank.num_bands, preset == "classic")
 
@@ -197,7 +204,11 @@ class EchoCanceller(eqx.Module):
     def step(
         self, state: EchoState, reference: ArrayLike, microphone: ArrayLike
     ) -> tuple[EchoState, Float[Array, "samples ..."]]:
-        """Takes a whole number of hops, and returns as many samples, `latency` late."""
+        """Takes a whole number of hops, and returns as many samples, `latency` late.
+
+        The state keeps its form, as `lax.scan` demands. So one from an earlier release's default
+        goes on with that release's filter, and a classic one with the classic network.
+        """
         x, y = _check_signals(reference, microphone)
         length, block = len(y), _BATCHED_HOPS * self.hop_size
         if length % self.hop_size:
@@ -206,42 +217,67 @@ class EchoCanceller(eqx.Module):
                 "or use EchoStream."
             )
         pair = x.reshape(length, -1), y.reshape(length, -1)
-        state = accept_state(self, state, pair[0].shape[1], pair[1].shape[1])
+        channels = pair[0].shape[1], pair[1].shape[1]
+        check_channels(state, *channels)
+        canceller = self._that_made(state)
+        check_fit(canceller, state, *channels)
 
         outputs, whole = [], length // block * block if length > block else 0
         if whole:
             blocks = tuple(s[:whole].reshape(-1, block, s.shape[1]) for s in pair)
-            advance = jax.checkpoint(lambda old, new: self._advance(old, *new), prevent_cse=False)
+            advance = jax.checkpoint(
+                lambda old, new: canceller._advance(old, *new), prevent_cse=False
+            )
             state, output = jax.lax.scan(advance, state, blocks)
             outputs.append(output.reshape(whole, -1))
         if whole < length:
-            state, output = self._advance(state, *(s[whole:] for s in pair))
+            state, output = canceller._advance(state, *(s[whole:] for s in pair))
             outputs.append(output)
         return state, jnp.concatenate(outputs).reshape(y.shape)
 
     def delay(self, state: EchoState) -> Float[Array, " microphones"]:
         """The echo's lag behind the reference in seconds, to the nearest hop; 0 until found."""
-        frames = state.microphones.linear.tracker.peak.reshape(-1)
+        frames = jnp.asarray(state.microphones.linear.tracker.peak).reshape(-1)
         return frames.astype(float) * (self.hop_size / self.sample_rate)
 
     def run(self, reference: ArrayLike, microphone: ArrayLike) -> EchoResult:
         """`cancel_echo`, with the delay that it found and a count of invalid samples."""
         x, y = _check_signals(reference, microphone)
         length, block = len(y), BLOCK_HOPS * self.hop_size
-        state = self.init(x.size // length, y.size // length)
         padded = -(-(length + self.latency) // block) * block
         pair = x.reshape(length, -1), y.reshape(length, -1)
+        channels = pair[0].shape[1], pair[1].shape[1]
         output: Any
         if is_traced(self, x, y):
+            state = self.init(*channels)
             state, output = _traced_step(self, state, *(pad_samples(s, padded) for s in pair))
         else:
-            outputs, step = [], block_step(self)
-            for _, pieces in cut(block, *(pad_samples(np.asarray(s), padded) for s in pair)):
-                state, piece = step(state, *pieces)
-                outputs.append(piece)
-            output = np.concatenate(outputs)
+            outputs, canceller = [], off_mesh(self)
+            with on_one_device():
+                state, step = canceller.init(*channels), block_step(canceller)
+                for _, pieces in cut(block, *(pad_samples(np.asarray(s), padded) for s in pair)):
+                    state, piece = step(state, *pieces)
+                    outputs.append(piece)
+            state, output = jax.device_get(state), np.concatenate(outputs)
         output = output[self.latency :][:length].reshape(y.shape)
-        return EchoResult(jnp.asarray(output), self.delay(state), state.invalid_samples)
+        results = output, self.delay(state), state.invalid_samples
+        return EchoResult(*map(jnp.asarray, results))
+
+    def _that_made(self, state: EchoState) -> "EchoCanceller":
+        """This canceller, or the one that its settings gave when `state` was saved."""
+        hand_tuned = is_hand_tuned(self, state)
+        if is_classic(self, state):
+            return EchoCanceller(
+                self.sample_rate,
+                self.suppress,
+                max_attenuation=self.max_attenuation,
+                tail=self.tail,
+                filter=None if hand_tuned or isinstance(self.filter, EchoKalman) else self.filter,
+                features=self.features,
+                preset="classic",
+                max_delay=self.max_delay,
+            )
+        return eqx.tree_at(lambda c: c.linear.filter, self, EchoKalman()) if hand_tuned else self
 
     def _advance(
         self, state: EchoState, reference: Array, microphone: Array
@@ -280,13 +316,15 @@ class EchoCanceller(eqx.Module):
             return state._replace(linear=paper), error
 
         linear, frames = self.linear.step(state.linear, *spectra, frame)
-        suppressor, output = state.suppressor, frames.error
+        suppressor, allowed, output = state.suppressor, state.allowance, frames.error
         if self.suppressor is not None:
             suppressor, gain = self.suppressor.step(suppressor, frames)
+            if allowed is not None:
+                allowed, gain = allowance.step(allowed, gain, frames, self.linear.num_stages)
             gain = jnp.maximum(gain, materialize(10 ** (-self.max_attenuation / 20)))
             output = multiply_apart(output, gain)
         synthesis, samples = self.filterbank.synthesize_step(state.synthesis, output.join())
-        return ChannelState(linear, suppressor, synthesis), samples
+        return ChannelState(linear, suppressor, synthesis, allowed), samples
 
 
 def cancel_echo(
@@ -325,6 +363,23 @@ def _check_signals(reference: ArrayLike, microphone: ArrayLike) -> tuple[Any, An
     pair = checks.as_signal(reference, "reference"), checks.as_signal(microphone, "microphone")
     checks.check_same_length(*pair, "reference", "microphone")
     return pair
+
+
+def on_one_device() -> contextlib.AbstractContextManager[Any]:
+    """Leaves the mesh of `jax.set_mesh`, for calls from the host, which have nothing to shard."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.array(jax.local_devices()[0]), ()))
+
+
+def off_mesh(tree: Any) -> Any:
+    """For `on_one_device`: arrays that were made under a mesh come back to the host."""
+
+    def fetch(leaf: Any) -> Any:
+        on_mesh = isinstance(getattr(leaf, "sharding", None), jax.sharding.NamedSharding)
+        return np.asarray(leaf) if on_mesh else leaf
+
+    return jax.tree.map(fetch, tree)
 
 
 def block_step(canceller: EchoCanceller) -> Callable[..., tuple[EchoState, Array]]:

@@ -70,15 +70,21 @@ class _Layout(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
+class _Progress(NamedTuple):
+    """All that a chunk changes."""
+
+    packed: list[Any]
+    summary: Any  # `_summarize` of the state
+    waiting: np.ndarray  # samples that do not yet fill a hop
+    output: np.ndarray  # samples that are not yet due
+
+
 class Dispatcher:
-    """Gathers samples into hops, and updates a canceller's state in place on the device.
+    """Gathers samples into hops, and keeps a canceller's state on the device.
 
-    Each step overwrites that state, so `delay` and `invalid_samples` read a small copy, which is
-    safe in any thread.
+    Nothing is overwritten, and a chunk takes effect in one assignment. So any thread may read the
+    status, and a chunk that is interrupted, as by Ctrl-C, is either taken whole or not at all.
     """
-
-    _packed: list[Any]
-    _status: tuple[Any, np.ndarray]  # `_summarize` of the state, and the samples that wait
 
     def __init__(self, canceller: EchoCanceller, state: StreamState) -> None:
         self._canceller, self._hop = canceller, canceller.hop_size
@@ -87,9 +93,9 @@ class Dispatcher:
         self._settings = jax.device_put(settings.pack(canceller, np))
         self._step = _packed_step(settings, self._layout, self._split)
         self._block_step = block_step(canceller)
-        self._output = np.array(state.output)[waiting:]
         samples = np.hstack([state.reference, state.microphone])[:waiting]
-        self._status = self._hold(state.canceller), samples
+        output = np.array(state.output)[waiting:]
+        self._progress = _Progress(*self._pack(state.canceller), samples, output)
 
     @classmethod
     def start(
@@ -105,53 +111,53 @@ class Dispatcher:
     @property
     def state(self) -> StreamState:
         """A copy on the host."""
-        waiting = self._status[1]
-        inputs = np.hsplit(np.pad(waiting, [(0, len(self._output)), (0, 0)]), [self._split])
-        output = np.pad(self._output, [(len(waiting), 0), (0, 0)])
+        packed, _, waiting, output = self._progress
+        inputs = np.hsplit(np.pad(waiting, [(0, len(output)), (0, 0)]), [self._split])
+        output = np.pad(output, [(len(waiting), 0), (0, 0)])
         count = np.asarray(len(waiting), np.int32)
-        return StreamState(self._unpacked(), inputs[0], inputs[1], output, count)
+        return StreamState(self._unpack(packed), inputs[0], inputs[1], output, count)
 
     @property
     def delay(self) -> float:
-        return int(np.asarray(self._status[0])[0]) * self._hop / self._canceller.sample_rate
+        hops = int(np.asarray(self._progress.summary)[0])
+        return hops * self._hop / self._canceller.sample_rate
 
     @property
     def invalid_samples(self) -> int:
-        summary, waiting = self._status
+        _, summary, waiting, _ = self._progress
         return int(np.asarray(summary)[1] + np.sum(~np.isfinite(waiting)))
 
     def process(
         self, x: Float[np.ndarray, "n references"], y: Float[np.ndarray, "n microphones"]
     ) -> Float[np.ndarray, "n microphones"]:
-        (summary, waiting), hop, split = self._status, self._hop, self._split
+        (packed, summary, waiting, output), hop, split = self._progress, self._hop, self._split
         samples = np.empty((len(waiting) + len(y), waiting.shape[1]), y.dtype)
         samples[: len(waiting)] = waiting
         samples[len(waiting) :, :split], samples[len(waiting) :, split:] = x, y
         blocks, hops = (len(samples) // size * size for size in (BLOCK_HOPS * hop, hop))
 
-        outputs = [self._output]
+        outputs = [output]
         if blocks:
-            state = self._unpacked()
+            state = self._unpack(packed)
             for _, pair in cut(BLOCK_HOPS * hop, *np.hsplit(samples[:blocks], [split])):
-                state, output = self._block_step(state, *pair)
-                outputs.append(np.asarray(output))
-            summary = self._hold(state)
+                state, block = self._block_step(state, *pair)
+                outputs.append(np.asarray(block))
+            packed, summary = self._pack(state)
         for start in range(blocks, hops, _FEW_HOPS * hop):
             piece = samples[start : min(start + _FEW_HOPS * hop, hops)]
             message = np.zeros((_FEW_HOPS * hop + 1, piece.shape[1]), piece.dtype)
             message[: len(piece)], message[-1, 0] = piece, len(piece) // hop
-            self._packed, output, summary = self._step(self._settings, self._packed, message)
+            packed, output, summary = self._step(self._settings, packed, message)
             outputs.append(np.asarray(output)[: len(piece)])
         ready = np.concatenate(outputs)
-        self._status, self._output = (summary, samples[hops:].copy()), ready[len(y) :].copy()
+        self._progress = _Progress(packed, summary, samples[hops:].copy(), ready[len(y) :].copy())
         return ready[: len(y)]
 
-    def _hold(self, state: EchoState) -> np.ndarray:
-        self._packed = jax.device_put(self._layout.pack(state, np), may_alias=False)
-        return _summarize(state, np)
+    def _pack(self, state: EchoState) -> tuple[list[Any], np.ndarray]:
+        return jax.device_put(self._layout.pack(state, np)), _summarize(state, np)
 
-    def _unpacked(self) -> EchoState:
-        return self._layout.unpack([np.array(x) for x in self._packed])
+    def _unpack(self, packed: list[Any]) -> EchoState:
+        return self._layout.unpack([np.array(x) for x in packed])
 
 
 def _summarize(state: EchoState, xp: Any) -> Any:
@@ -178,4 +184,4 @@ def _packed_step(settings: _Layout, layout: _Layout, split: int) -> Callable[...
     options = compiler_options("full")
     if options:  # Splitting sums this short only adds kernels, and buffers to set up in each call.
         options = options | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-    return jax.jit(step, donate_argnums=1, compiler_options=options)
+    return jax.jit(step, compiler_options=options)

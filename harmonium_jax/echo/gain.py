@@ -5,7 +5,7 @@
 Until the near end has spoken, only a voice passes, and the gate shuts all else out. From then on
 the near end is attended: the gate stays open and some background passes, since noise that comes
 and goes with each word sounds worse than noise that stays. The Wiener gain comes from the
-filter's uncertainty.
+filter's uncertainty. While nothing is played, `allowance` overrules all of this.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     caution: int  # The power of the chance that the near end has spoken, in that certainty.
 
 
-DEFAULT = Tuning(1.15, 1.0, 0.3, 0.5, 0.99, (0.45, 0.8), (0.7, 0.85), 8)
+DEFAULT = Tuning(0.8, 1.2, 0.6, 0.5, 0.99, (0.45, 0.8), (0.7, 0.85), 8)
 CLASSIC = Tuning(0.7, 1.0, 1.0, 1.0, 0.98, (0.0, 0.5), (0.7, 0.85), 0)
 
 

@@ -19,6 +19,7 @@ from harmonium_jax.filters.base import AbstractFilter
 BLOCK_HOPS = 128  # The most frames in one step.
 _EVIDENT = 2.0  # An estimate that divides a frame's power by this or more shows that there is echo.
 _CHANCE_COSINE = 0.15  # An estimate this close to the microphone may be so by chance.
+_SMEAR = 6  # Frames after the delay in which an echo may still grow: the lead, and a window.
 _HOPELESS = 3.0  # An estimate that multiplies a frame's power by this is dropped.
 
 
@@ -41,6 +42,7 @@ class LinearOutput(NamedTuple):
     played_power: Float[Array, " frames"]  # the reference's over all bands, with no delay
     confidence: Float[Array, " frames"]
     presence: Float[Array, " frames"]
+    longest_lag: Float[Array, " frames"]  # frames within which a sound's echo must have begun
 
 
 class LinearStage(eqx.Module):
@@ -139,6 +141,8 @@ class LinearStage(eqx.Module):
             played_power=sum_last(reference_power(newest)),
             confidence=confidence,
             presence=presence,
+            longest_lag=jnp.where(presence > 0, delays, self.tracker.max_delay).astype(float)
+            + _SMEAR,
         )
         return LinearState(past, tracker, clock, filter_state, trimming), output
 

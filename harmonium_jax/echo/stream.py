@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from harmonium_jax._internal import checks
-from harmonium_jax.echo.canceller import EchoCanceller
+from harmonium_jax.echo.canceller import EchoCanceller, off_mesh, on_one_device
 from harmonium_jax.echo.chunks import Chunk, PlaybackQueue, as_chunk, is_bytes, to_bytes
 from harmonium_jax.echo.dispatch import Dispatcher, StreamState
-from harmonium_jax.echo.state import accept_state
+from harmonium_jax.echo.state import take_over
 
 Audio = ArrayLike | bytes | bytearray | memoryview
 
@@ -165,9 +165,11 @@ class EchoStream:
         if not len(y):
             return b"" if as_bytes else y.copy()
         pair = self._columns(x, "reference"), self._columns(y, "microphone")
-        if self._dispatcher is None:
-            self._dispatcher = Dispatcher.start(self.canceller, *(s.shape[1] for s in pair))
-        output = self._dispatcher.process(*pair)
+        with on_one_device():
+            if self._dispatcher is None:
+                channels = (s.shape[1] for s in pair)
+                self._dispatcher = Dispatcher.start(off_mesh(self.canceller), *channels)
+            output = self._dispatcher.process(*pair)
         self._flat_output, self._bytes_output = y.ndim == 1, as_bytes
         return to_bytes(output) if as_bytes else output.reshape(y.shape)
 
@@ -178,5 +180,7 @@ class EchoStream:
             self._columns(state.reference, "reference"),
             self._columns(state.microphone, "microphone"),
         )
-        accepted = accept_state(self.canceller, state.canceller, *(s.shape[1] for s in pair))
-        self._dispatcher = Dispatcher(self.canceller, state._replace(canceller=accepted))
+        canceller, state = off_mesh((self.canceller, state))
+        with on_one_device():
+            accepted = take_over(canceller, state.canceller, *(s.shape[1] for s in pair))
+            self._dispatcher = Dispatcher(canceller, state._replace(canceller=accepted))

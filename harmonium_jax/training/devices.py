@@ -14,14 +14,26 @@ from harmonium_jax.training import sounds
 from harmonium_jax.training.sounds import SAMPLE_RATE, Random, Signal, amplitude, normalize, wander
 
 Signals = Float[np.ndarray, "signals samples"]
+LEAD = 0.036  # The most seconds by which an aligned reference leads its echo.
 _HOP = 128  # Of the frames in which a device processes sound. It divides every call's length.
 
 
-def echo(random: Random, rooms: list[Signal], played: Signal, hard: bool) -> Signal:
-    """What the microphone hears of `played`, at unit level."""
+def echo(
+    random: Random,
+    rooms: list[Signal],
+    played: Signal,
+    hard: bool,
+    aligned: bool = False,
+    jumpy: bool = False,
+) -> Signal:
+    """What the microphone hears of `played`, at unit level.
+
+    An `aligned` echo has only what the canceller's trackers leave of its delay and drift. The
+    delay of a `jumpy` one is sure to jump.
+    """
     x, length = played, len(played)
     if not hard and random.random() < 0.07:  # A telephone line, or a digital loop.
-        return normalize(_delay(random, x, hard))
+        return normalize(_delay(random, x, hard, aligned))
     x = _through_loudspeaker(random, x, hard)
     direct_ratio, rt60 = random.uniform(-12, 20), 2 ** random.uniform(-3, 0.7 if hard else -0.3)
 
@@ -48,7 +60,9 @@ def echo(random: Random, rooms: list[Signal], played: Signal, hard: bool) -> Sig
         heard[moment:] = through_a_room()[moment:] * amplitude(random.normal(0, 5))
     if random.random() < (0.4 if hard else 0.15):
         heard *= amplitude(random.uniform(0.5, 4) * wander(random, length, random.uniform(0.1, 2)))
-    heard = _delay(random, heard, hard)
+    heard = _delay(random, heard, hard, aligned)
+    for moment in random.integers(length, size=random.integers(1, 4)) if jumpy else ():
+        heard[moment:] = np.roll(heard, random.choice([-1, 1]) * random.integers(8, 200))[moment:]
     for chance in (0.35, 0.15) if hard else ():
         if random.random() < chance:
             heard = _cancel_badly(random, heard)
@@ -111,12 +125,14 @@ def _through_loudspeaker(random: Random, x: Signal, hard: bool) -> Signal:
     return sounds.colour(random, x, random.uniform(0, 8), random.uniform(-2, 4), low)
 
 
-def _delay(random: Random, x: Signal, hard: bool) -> Signal:
+def _delay(random: Random, x: Signal, hard: bool, aligned: bool) -> Signal:
     """A bulk delay, which may drift, wobble and jump."""
     time, length = np.arange(len(x)), len(x)
     longest = random.choice([0.01, 0.05, 0.25, 0.95], p=[0.1, 0.38, 0.4, 0.12])
-    delay = np.full(length, float(int(random.uniform(0, longest) * SAMPLE_RATE)))
-    if random.random() < 0.25:
+    delay = np.full(
+        length, float(int(random.uniform(0, LEAD if aligned else longest) * SAMPLE_RATE))
+    )
+    if random.random() < 0.25 and not aligned:
         delay += random.uniform(-2e-4, 2e-4) * time
     if random.random() < (0.35 if hard else 0.05):
         depth = 2 ** random.uniform(-2, 4.5 if hard else 1)
@@ -125,7 +141,7 @@ def _delay(random: Random, x: Signal, hard: bool) -> Signal:
     for moment in random.integers(length, size=jumps):
         delay[moment:] += int(random.choice([-1, 1]) * 10 ** random.uniform(0, 2.3))
     if random.random() < 0.1:
-        jump = int(random.choice([-1, 1]) * 10 ** random.uniform(0.5, 3.4))
+        jump = int(random.choice([-1, 1]) * 10 ** random.uniform(0.5, 2.4 if aligned else 3.4))
         delay[random.integers(length) :] += jump
     return np.interp(time - np.maximum(delay, 0), time, x, left=0).astype(np.float32)
 

@@ -22,6 +22,8 @@ from harmonium_jax.training.sounds import (
 )
 
 _FLAWLESS = 0.12  # The share of calls in which the filter's own error is all that is left.
+_UNSTEADY = 0.15  # Of the hard devices, those whose far end hisses and whose delay jumps as well.
+_NOISY = 0.2  # Of the near ends, those with noise that may be as loud as they are.
 
 
 class Mixture(NamedTuple):
@@ -31,17 +33,21 @@ class Mixture(NamedTuple):
     echoless: Signal  # the near end and its background noise
 
 
-def make_mixture(random: Random, corpus: Corpus, length: int) -> Mixture:
-    """A call with the far end alone (27%), the near end alone (12%) or both, or a flawless one."""
-    if random.random() < _FLAWLESS:
+def make_mixture(random: Random, corpus: Corpus, length: int, aligned: bool = False) -> Mixture:
+    """A call with the far end alone (27%), the near end alone (12%) or both, or a flawless one.
+
+    An `aligned` call is as the filter sees it, behind the trackers of the delay and the drift.
+    """
+    if random.random() < _FLAWLESS and not aligned:
         return _flawless(random, corpus, length)
     scene = random.random()
-    has_near_end, has_echo = scene > 0.27, scene < 0.88
+    has_near_end, has_echo = scene > 0.27, scene < 0.88 or aligned
     hard = random.random() < (0.4 if has_near_end else 0.75)
-    reference, played = _far_end(random, corpus, length)
+    unsteady = hard and random.random() < _UNSTEADY
+    reference, played = far_end(random, corpus, length, hissing=unsteady)
     echo, near_end = np.zeros((2, length), np.float32)
     if has_echo:
-        echo = devices.echo(random, corpus.rooms, played, hard)
+        echo = devices.echo(random, corpus.rooms, played, hard, aligned, jumpy=unsteady)
     elif random.random() < 0.45:  # Otherwise, a headset.
         reference = sounds.noise(random, length) * (random.random() < 0.7)
 
@@ -49,6 +55,8 @@ def make_mixture(random: Random, corpus: Corpus, length: int) -> Mixture:
         near_end = _near_end(random, corpus, length, late=has_echo and random.random() < 0.65)
         echo *= amplitude(np.clip(random.normal(1, 11), -30, 20 if hard else 27))
     noise = _background(random, corpus, length, loudest=-10 if has_near_end else 0)
+    if has_near_end and random.random() < _NOISY:
+        noise += _noise(random, corpus, length) * amplitude(random.uniform(-22, 0))
     heard = np.stack([near_end + echo + noise, near_end, near_end + noise])
     signals = [reference, *devices.record(random, heard, hard)]
     if random.random() < 0.25:
@@ -156,7 +164,9 @@ def _music(random: Random, corpus: Corpus, length: int) -> Signal:
     return normalize(x)
 
 
-def _far_end(random: Random, corpus: Corpus, length: int) -> tuple[Signal, Signal]:
+def far_end(
+    random: Random, corpus: Corpus, length: int, hissing: bool = False
+) -> tuple[Signal, Signal]:
     """The reference, and what the loudspeaker is given, which may have passed a codec."""
     x = _programme(random, corpus, length, music_share=0.13)
     if random.random() < 0.12:  # Someone else is in the far room.
@@ -169,7 +179,7 @@ def _far_end(random: Random, corpus: Corpus, length: int) -> tuple[Signal, Signa
         x[int(random.uniform(0.4, 0.9) * length) :] = 0
     if random.random() < 0.65:
         x += _noise(random, corpus, length) * amplitude(-random.uniform(5, 65))
-    if random.random() < 0.2:  # A far end that is more hiss than voice.
+    if random.random() < 0.2 or hissing:  # A far end that is more hiss than voice.
         white = random.standard_normal(length, np.float32)
         hiss = normalize(sounds.colour(random, white, 8, random.uniform(-2, 6)))
         x += hiss * amplitude(random.uniform(-20, 6))
@@ -181,7 +191,7 @@ def _near_end(random: Random, corpus: Corpus, length: int, late: bool) -> Signal
     kind = random.random()
     if kind < 0.08:
         x = sounds.tones(random, length)
-    elif kind < 0.22:
+    elif kind < 0.26:
         x = _words(random, corpus, length)
     else:
         x = _programme(random, corpus, length, music_share=0.3)

@@ -11,7 +11,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float
 
-from harmonium_jax._internal.checks import check_integer
+from harmonium_jax._internal.checks import check_integer, check_range
 from harmonium_jax._internal.progress import progress as progress_bar
 from harmonium_jax.echo.suppressor import Suppressor, load_suppressor
 from harmonium_jax.training import suppressor_data as data
@@ -20,7 +20,7 @@ from harmonium_jax.training.corpus import Corpus, read_folder
 
 _ROUND = 8_000  # Steps between fresh sets of calls.
 _STEPS_PER_CHECKPOINT = 500
-_LEARNING_RATE, _WARM_UP_STEPS = 2e-3, 50
+_WARM_UP_STEPS = 50
 _FALLING = 0.7  # The share of the steps, at the end, over which the rate falls to zero.
 _WEIGHT_DECAY, _LARGEST_GRADIENT = 0.1, 0.3
 
@@ -51,6 +51,7 @@ def train_suppressor(
     start: str | os.PathLike[str] | None = None,
     steps: int = 16_000,
     num_mixtures: int = 2_048,
+    learning_rate: float = 2e-3,
     seed: int = 0,
     resume: bool = False,
     progress: bool = True,
@@ -70,6 +71,7 @@ def train_suppressor(
         start: Weights to start from, in place of random ones. Classic ones are widened.
         steps: Optimiser steps, each on 65 s of audio.
         num_mixtures: Calls of 12 s, 1 MB each, that are simulated afresh every 8,000 steps.
+        learning_rate: The highest rate. A quarter of this suits weights that are already good.
         seed: Fixes the calls and the starting weights.
         resume: Continue from the checkpoint of an interrupted run with the same settings.
         progress: Show a progress bar.
@@ -80,6 +82,7 @@ def train_suppressor(
     steps = check_integer(steps, "steps", 1, 10**8)
     num_mixtures = check_integer(num_mixtures, "num_mixtures", 1, 8192)
     seed = check_integer(seed, "seed", 0, 2**31 - 1)
+    check_range(learning_rate, "learning_rate", 0, 1, open_below=True)
     checkpoint = Checkpoint(output, resume)
     network = Suppressor(nnx.Rngs(seed))
     if start is not None:
@@ -89,7 +92,7 @@ def train_suppressor(
 
     fresh = _Run(
         network,
-        _optimizer(steps).init(network),
+        _optimizer(steps, learning_rate).init(network),
         jnp.zeros((data.BATCH_SIZE, network.hidden_size)),
         jnp.full(-(-steps // _STEPS_PER_CHECKPOINT), jnp.nan),
     )
@@ -105,7 +108,8 @@ def train_suppressor(
                 advance(0, "simulating calls")
                 calls = None  # Frees the old set first.
                 calls = data.simulate(training, num_mixtures, (seed, 1 + step // _ROUND))
-            run = jax.block_until_ready(_update(run, *data.batch(calls, step, seed), steps))
+            example, starts = data.batch(calls, step, seed)
+            run = jax.block_until_ready(_update(run, example, starts, steps, learning_rate))
             if (step + 1) % _STEPS_PER_CHECKPOINT == 0 or step + 1 == steps:
                 loss = _validate(run.network, held_out)
                 run = run._replace(losses=run.losses.at[step // _STEPS_PER_CHECKPOINT].set(loss))
@@ -187,20 +191,20 @@ def _loss(network: Suppressor, hidden: Array, example: data.Example) -> tuple[Ar
     return loss, hidden
 
 
-def _optimizer(steps: int) -> optax.GradientTransformation:
+def _optimizer(steps: int, rate: float) -> optax.GradientTransformation:
     def schedule(step: Any) -> Array:
         rising, falling = (step + 1) / _WARM_UP_STEPS, (1 - step / steps) / _FALLING
-        return _LEARNING_RATE * jnp.minimum(1, jnp.minimum(rising, falling))
+        return rate * jnp.minimum(1, jnp.minimum(rising, falling))
 
     muon = optax.contrib.muon(schedule, weight_decay=_WEIGHT_DECAY)
     return optax.chain(optax.clip_by_global_norm(_LARGEST_GRADIENT), muon)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-def _update(run: _Run, example: data.Example, starts: Array, steps: int) -> _Run:
+@functools.partial(jax.jit, static_argnames=("steps", "rate"))
+def _update(run: _Run, example: data.Example, starts: Array, steps: int, rate: float) -> _Run:
     hidden = jnp.where(starts[:, None], 0, run.hidden)
     gradient, hidden = jax.grad(_loss, has_aux=True)(run.network, hidden, example)
-    updates, optimizer = _optimizer(steps).update(gradient, run.optimizer, run.network)
+    updates, optimizer = _optimizer(steps, rate).update(gradient, run.optimizer, run.network)
     network = optax.apply_updates(run.network, updates)
     return run._replace(network=network, optimizer=optimizer, hidden=hidden)
 

@@ -9,6 +9,7 @@ import pytest
 import soundfile
 
 import harmonium_jax as hj
+from harmonium_jax.training import filter as filter_training
 from harmonium_jax.training import suppressor as training
 from harmonium_jax.training.detector import TrainingCurves
 
@@ -66,6 +67,7 @@ def test_a_bad_file_gets_one_line_that_names_it_and_the_cause(run, files, comman
         ("identify good.wav good.wav --model text.wav", "text.wav is damaged"),
         ("identify good.wav good.wav --model text.wav --hop-size 4", "its own settings"),
         ("train suppressor --speech absent", "absent is not a folder"),
+        ("train filter --speech absent", "absent is not a folder"),
         ("train suppressor --speech . -o out.wav", "also an input"),
     ],
 )
@@ -126,3 +128,7 @@ def test_training_options_reach_the_trainers(run, monkeypatch):
     suppressor.assert_called_once_with(
         Path("mine.npz"), speech=Path(), rooms=Path(), steps=9, seed=0, resume=False, progress=False
     )
+    controller = mock.create_autospec(filter_training.train_filter, return_value=[-9.0])
+    monkeypatch.setattr(filter_training, "train_filter", controller)
+    assert run("train", "filter", "--canceller", *options).json["validation_loss"] == [-9.0]
+    assert controller.call_args.kwargs == suppressor.call_args.kwargs | {"canceller": True}

@@ -21,7 +21,9 @@ def test_speech_passes_when_there_is_no_echo(make, reference_level, suppress):
     speech = make.talker(2, 5)
     output = hj.cancel_echo(make.noise(0, 5, reference_level), speech, suppress=suppress)
     assert abs(make.ratio(speech, output)) < 1
-    assert make.ratio(speech, output - speech) > 15
+    # In a call's first moments, a sound that starts with the reference may still be its echo.
+    assert make.ratio(speech, output - speech) > 13
+    assert make.ratio(speech, output - speech, 0.2) > 18
 
 
 @pytest.mark.parametrize("delay", [0, 0.4, 1.0])
@@ -41,6 +43,18 @@ def test_filter_recovers_from_a_jump_or_a_new_path(make, before, after, room):
     first, second = make.echo(reference, before), make.echo(reference, after, room)
     microphone = np.r_[first[:64_000], second[64_000:]]
     assert make.ratio(microphone, filtered(reference, microphone), 6) > 15
+
+
+@pytest.mark.parametrize(("near_level", "least"), [(0, (10, 22)), (0.5, (5, 14))])
+def test_a_moved_device_is_followed_within_a_second(make, near_level, least):
+    removed = []
+    for seed in range(4):
+        reference, near_end = make.talker(seed, 6), near_level * make.talker(seed + 4, 6)
+        before, after = (make.echo(reference, 0.002, seed + room) for room in (0, 10))
+        echo = np.r_[before[:64_000], -after[64_000:]]
+        left = filtered(reference, echo + near_end) - near_end
+        removed.append([make.ratio(echo, left, start, start + 1) for start in (4, 5)])
+    assert np.all(np.mean(removed, axis=0) > least)
 
 
 @pytest.mark.parametrize("drift", [-200e-6, 200e-6])

@@ -44,3 +44,38 @@ def test_a_wireless_loudspeaker_is_found_within_max_delay(make):
     result = hj.EchoCanceller(suppress=False, max_delay=3).run(reference, microphone)
     np.testing.assert_allclose(result.delay, 2.9, atol=0.008)
     assert make.ratio(microphone, result.output, 6) > 20
+
+
+def deaf():
+    """A canceller whose network takes everything for echo."""
+    canceller = hj.EchoCanceller()
+    for layer in (canceller.suppressor.decoder, canceller.suppressor.listener):
+        layer.kernel[...] = 0 * layer.kernel[...]
+        layer.bias[...] = 0 * layer.bias[...]
+    canceller.suppressor.listener.bias[...] -= 30
+    return canceller
+
+
+@pytest.mark.parametrize("dither", [0, 1e-5])
+@pytest.mark.parametrize("prompt", [0, 4])
+@pytest.mark.parametrize(("level", "noise"), [(0.3, 1e-4), (0.3, 0.03), (0.003, 1e-4)])
+def test_no_network_can_lose_a_word_when_nothing_is_played(make, prompt, dither, level, noise):
+    reference = make.talker(1, 6) * (np.arange(6 * RATE) < prompt * RATE)
+    reference = reference + make.noise(1, 6, dither)
+    start = 4 + 0.1 + 0.192 + 0.05  # After the prompt, its delay, the tail and the window.
+    word = np.zeros(6 * RATE, np.float32)
+    span = slice(int(start * RATE), int(start * RATE) + 6400)
+    word[span] = level * np.hanning(6400) * np.sin(0.2 * np.arange(6400))
+    microphone = make.echo(reference, 0.1) + word + make.noise(0, 6, noise)
+    output = np.asarray(deaf().run(reference, microphone).output)
+    assert output[span] @ word[span] > 0.7 * (word @ word)
+    if prompt:  # The same network passes nothing while there is echo.
+        assert make.ratio(microphone, output, 2, 4) > 60
+
+
+def test_faint_noise_between_words_is_turned_down_by_9_decibels_at_most(make):
+    microphone = make.noise(0, 4, 1e-4)
+    microphone[RATE : 2 * RATE] += make.noise(1, 1, 0.1)
+    output = deaf().run(0 * microphone, microphone).output
+    assert 8.5 < make.ratio(microphone, output, 2.5, 3.9) < 9.5
+    assert make.ratio(microphone, output, 1.1, 1.9) < 1.2

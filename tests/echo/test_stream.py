@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import hypothesis
 import numpy as np
 import pytest
@@ -68,3 +72,63 @@ def test_mismatches_are_refused_and_lose_nothing(call):
     assert stream.state.waiting == 100
     with pytest.raises(ValueError, match="another size or kind"):
         hj.EchoStream(hj.EchoCanceller(suppress=False), state=stream.state)
+
+
+def interrupt_at(count):
+    """A trace function that raises as Ctrl-C does, at this instruction of the echo package."""
+    left = iter(range(count))
+
+    def trace(frame, event, _):
+        if not frame.f_globals.get("__name__", "").startswith("harmonium_jax.echo"):
+            return None
+        frame.f_trace_opcodes = True
+        if event == "opcode" and next(left, None) is None:
+            raise KeyboardInterrupt
+        return trace
+
+    return trace
+
+
+@pytest.mark.parametrize(("size", "stride"), [(700, 11), (17_000, 301)])
+def test_an_interrupted_chunk_is_taken_whole_or_not_at_all(call, size, stride):
+    first, second, third = zip(*(np.split(x, [1000, 1000 + size]) for x in call), strict=True)
+    third, outcomes = [x[:300] for x in third], []
+    for chunks in ([first], [first, second]):
+        stream = hj.EchoStream()
+        outcomes.append([stream.process(*chunk) for chunk in (*chunks, third)][-1])
+
+    for count in range(0, 100_000, stride):
+        stream.reset()
+        stream.process(*first)
+        tracer = sys.gettrace()
+        sys.settrace(interrupt_at(count))
+        try:
+            stream.process(*second)
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(tracer)
+        assert np.isfinite(stream.state.output).all()
+        output = stream.process(*third)
+        assert any(np.array_equal(output, each) for each in outcomes)
+    assert count > 10 * stride
+
+
+AFTER_A_MESH = """
+import jax, numpy as np, harmonium_jax as hj
+jax.set_mesh(jax.make_mesh((2,), ("data",), (jax.sharding.AxisType.Explicit,)))
+x = np.random.default_rng(0).standard_normal(12_000, np.float32)
+y, canceller = 0.5 * np.roll(x, 200), hj.EchoCanceller(8000, suppress=False)
+first = hj.EchoStream(canceller)
+outputs = [first.process(x[:300], y[:300]), first.process(x[300:9000], y[300:9000])]
+outputs.append(hj.EchoStream(canceller, state=first.state).process(x[9000:], y[9000:]))
+live, whole = np.concatenate(outputs)[first.latency :], np.asarray(canceller.run(x, y).output)
+np.testing.assert_allclose(live, whole[: len(live)], atol=2e-3)
+assert live[8000:].std() < 0.1 * y.std()
+"""
+
+
+def test_it_runs_after_a_mesh_is_set():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", AFTER_A_MESH], env=environment, check=True)

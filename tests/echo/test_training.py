@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -6,7 +8,9 @@ from flax import nnx
 
 import harmonium_jax as hj
 from harmonium_jax.echo.suppressor import Suppressor, load_suppressor
+from harmonium_jax.training import filter as filter_training
 from harmonium_jax.training import suppressor as training
+from harmonium_jax.training.checkpoints import Checkpoint
 from harmonium_jax.training.corpus import Corpus
 from harmonium_jax.training.mixtures import make_mixture
 
@@ -42,6 +46,33 @@ def test_training_learns_resumes_and_gives_usable_weights(make, tmp_path, monkey
     resumed = hj.cancel_echo(*pair, weights=output)
     np.testing.assert_array_equal(resumed, hj.cancel_echo(*pair, weights=tmp_path / "whole.npz"))
     assert not np.allclose(resumed, hj.cancel_echo(*pair), atol=1e-3)
+
+
+@pytest.mark.parametrize("canceller", [False, True])
+def test_a_controller_learns_resumes_and_gives_usable_weights(
+    make, tmp_path, monkeypatch, canceller
+):
+    for seed in range(3):
+        soundfile.write(tmp_path / f"{seed}.flac", make.talker(seed, 4), 16_000)
+    monkeypatch.setattr(filter_training, "_STEPS_PER_CHECKPOINT", 5)
+    monkeypatch.setattr(filter_training, "_VALIDATION_STEPS", 2)
+    monkeypatch.setattr(filter_training, "_WARM_UP_STEPS", 5)
+    monkeypatch.setattr(filter_training.data, "SEGMENT", 64)
+    settings = {"speech": tmp_path, "canceller": canceller, "steps": 20, "num_mixtures": 4}
+    train = functools.partial(filter_training.train_filter, **settings, progress=False)
+    save, output = Checkpoint.save, tmp_path / "controller.npz"
+
+    def save_and_stop(checkpoint, run):
+        save(checkpoint, run)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        train(output)
+    losses = train(output, resume=True)
+    assert losses == train(tmp_path / "whole.npz")
+    assert losses[-1] < losses[0]
+    assert hj.filters.NeuralKalman(weights=output).controller.pooled == canceller
 
 
 def test_a_widened_classic_network_starts_with_the_same_judgement():
