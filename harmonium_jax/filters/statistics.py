@@ -51,7 +51,9 @@ def track_coupling(
 ) -> tuple[Statistics, Float[Array, "sources bands"], Float[Array, "sources bands"]]:
     """Returns each source's activity, from 0 to 1, and the target's power over the source's."""
     source = _smooth(old.source, x.power(), _SOURCE_RATE)
-    activity = jnp.broadcast_to(live, source.shape) * source / (source + old.active_source + SILENCE)
+    activity = (
+        jnp.broadcast_to(live, source.shape) * source / (source + old.active_source + SILENCE)
+    )
     rate = _COUPLING_RATE * activity
     active_source = old.active_source + rate * (source - old.active_source)
     active_target = old.active_target + rate * (y.power()[None] - old.active_target)
