@@ -80,8 +80,11 @@ def restart(cascade: Cascade, stretches: list[Stretch], budget: Budget) -> Attem
 def disturbances(attempt: Attempt, budget: Budget) -> list[Signal]:
     """The training residuals about their mean, with each initial state set by an opening alone.
 
-    A state that was fitted to the whole stretch would have taken up some of a drift.
+    A state that was fitted to the whole stretch would have taken up some of a drift. That matters
+    little for a few lags, whose slow states an opening cannot set.
     """
+    if attempt.cascade.is_pure and attempt.cascade.links[0].is_first:
+        return _about_mean(attempt.residuals())
     held = [
         each.replace(
             training=each.validation & False, validation=each.training, whitening=PLAIN
@@ -92,7 +95,10 @@ def disturbances(attempt: Attempt, budget: Budget) -> list[Signal]:
     cascade = restart(attempt.cascade.at_rest(), held, budget).cascade
     late = Attempt(cascade, [each.replace(training=each.validation, opening=None) for each in held])
     with np.errstate(all="ignore"):
-        residuals = [np.nan_to_num(each, posinf=0, neginf=0) for each in late.residuals()]
+        return _about_mean([np.nan_to_num(each, posinf=0, neginf=0) for each in late.residuals()])
+
+
+def _about_mean(residuals: list[Signal]) -> list[Signal]:
     whole = np.hstack(residuals)
     mean = whole.sum(axis=1) / np.maximum(np.count_nonzero(whole, axis=1), 1)
     return [(each - mean[:, None]) * (each != 0) for each in residuals]

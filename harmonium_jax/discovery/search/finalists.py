@@ -107,12 +107,18 @@ def _needs_whitening(residuals: list[Signal], most: int = _MANY) -> bool:
     return bool(is_slow) and len(fit_whitening(residuals)) > 1
 
 
+def _power(residuals: list[Signal]) -> float:
+    return sum(np.sum(each**2) for each in residuals) / max(
+        sum(map(np.count_nonzero, residuals)), 1
+    )
+
+
 def _whitened(residuals: list[Signal], context: Context) -> Context:
     """Twice, since the first whitening comes from a model that followed the disturbance."""
     for sections in (2, context.limits.sections):
         stretches = with_whitening(context.stretches, fit_whitening(residuals))
         linear = find_linear(stretches, context.limits._replace(sections=sections), context.budget)
-        residuals = disturbances(linear.best, context.budget)
+        residuals = min(residuals, disturbances(linear.best, context.budget), key=_power)
     return dataclasses.replace(context, linear=linear, stretches=stretches)
 
 

@@ -12,7 +12,7 @@ from harmonium_jax.discovery.linear.alignment import SAMPLE
 from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.finalists import weigh
-from harmonium_jax.discovery.search.selection import TOLERANCE, Evidence
+from harmonium_jax.discovery.search.selection import TOLERANCE, VETO, Evidence
 from harmonium_jax.discovery.structures.base import Context
 
 _PIECE, _LONG_PIECE = 8_192, 65_536  # Samples between fresh starts. An integrator needs long ones.
@@ -33,11 +33,19 @@ def refit(evidence: Evidence, context: Context) -> Attempt:
     pieces = context.records.pieces(max(longest, _SETTLINGS * cascade.settling), split=None)
     stretches = with_whitening(pieces, attempt.stretches[0].whitening)
     final = evidence.finalist.fit(Attempt(cascade, attempt.stretches), stretches, context)
+    finals = [final]
     if evidence.is_whitened:  # All the data tell the disturbance better too.
         stretches = with_whitening(pieces, fit_whitening(disturbances(final, context.budget)))
-        final = evidence.finalist.fit(final, stretches, context)
-    check = restart(final.cascade, attempt.stretches, context.budget)
-    return final if check.error < attempt.error + TOLERANCE else attempt
+        again = evidence.finalist.fit(final, stretches, context)
+        plain = [Evidence.of(evidence.finalist, [each]).power("known") for each in (final, again)]
+        finals = [again] * (plain[1] < VETO * plain[0]) + finals
+    for final in finals:
+        if (
+            restart(final.cascade, attempt.stretches, context.budget).error
+            < attempt.error + TOLERANCE
+        ):
+            return final
+    return attempt
 
 
 def rescreen(evidence: Evidence, log: Log, context: Context) -> tuple[Evidence, Log, Context]:

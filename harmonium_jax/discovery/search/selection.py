@@ -19,7 +19,7 @@ _PER_PARAMETER = 20.0  # In dB, for as many more parameters as there are validat
 _MOST_FOR_SIZE = 2.0  # In dB. Training has already charged for more than that.
 _ROUNDING = -100.0  # In dB. The result runs in float32, so no lower error is claimed.
 _DIVERGED = 1e6  # What a residual that is not finite counts as.
-_VETO = 2.0  # No model wins on its whitened error with this many times the plain error.
+VETO = 2.0  # No model wins on its whitened error with this many times the plain error.
 _CAUTION = 2.0  # Times the criterion's usual charge, since no noise model is exact.
 
 
@@ -106,8 +106,8 @@ def _wins(kept: Evidence, other: Evidence, is_closed: bool) -> bool:
         if verdict := _compare(kept.centred(), other.centred()):
             return verdict > 0
         ratio = (other.power("validation") + 1e-30) / (kept.power("validation") + 1e-30)
-        if ratio > _VETO or (
-            ratio < 1 / _VETO and kept.finalist.complexity == other.finalist.complexity
+        if ratio > VETO or (
+            ratio < 1 / VETO and kept.finalist.complexity == other.finalist.complexity
         ):
             return ratio < 1
     filters = (fit_whitening(each.residuals) for each in (kept, other))
