@@ -17,6 +17,7 @@ FLOOR = -80.0  # In dB. Errors below this count as equal, since float32 will har
 _SIZE_PENALTY = 0.05  # In dB for each doubling of the parameters.
 _LUCK_PENALTY = 6.0  # In dB, for as many filter parameters as independent samples.
 _SAMPLE_PENALTY = 30.0  # In dB, for as many as samples: about the Bayesian information criterion.
+_FIT_PENALTY = 10.0  # The same for the other parameters, which their priors already restrain.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
 
 
@@ -74,7 +75,9 @@ class Attempt:
             return np.inf
         free = sum(len(b.parameters) for b in self.cascade.links if b.is_linear)
         charges = _LUCK_PENALTY * np.log2(1 + free * self.noise / (self.training_energy + 1e-300))
-        charges += _SAMPLE_PENALTY * free / sum(int(w.known.sum()) for w in self.stretches)
+        charges += (_SAMPLE_PENALTY * free + _FIT_PENALTY * (self.cascade.size - free)) / sum(
+            int(w.known.sum()) for w in self.stretches
+        )
         charges += _SIZE_PENALTY * np.log2(self.cascade.size)
         if (lead := -self.cascade.delay) > 0:
             charges += _LEAD_PENALTY * (1 + lead / _LONG_LEAD)
