@@ -19,6 +19,7 @@ nav:
   - Guides:
       - settings.md
       - discover.md
+      - using-a-model.md
       - online.md
       - learning.md
       - echo.md

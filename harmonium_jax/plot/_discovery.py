@@ -1,5 +1,6 @@
 """Figures of what `discover` found."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from harmonium_jax.discovery.data.intake import as_records, fill_gaps
-from harmonium_jax.discovery.results.discovery import Discovery
+from harmonium_jax.discovery.results.discovery import Candidate, Discovery
 from harmonium_jax.discovery.results.figures import curves, dependencies
 from harmonium_jax.discovery.results.response import frequency_response
 from harmonium_jax.model import Harmonium, State
@@ -43,6 +44,7 @@ def response(
     >>> round(float(ax.lines[0].get_ydata()[100]))
     20
     """
+    sample_rate = sample_rate or getattr(model, "sample_rate", None)
     ax, unit = axes_or_new(ax), units(sample_rate)[2]
     frequencies, values = frequency_response(
         model, state, sample_rate=sample_rate, num_frequencies=4096
@@ -90,6 +92,7 @@ def discovery(
     """
     if not isinstance(found, Discovery):
         raise TypeError(f"found is a {type(found).__name__}: pass what discover returned.")
+    sample_rate = sample_rate or found.sample_rate
     simulated = np.asarray(found.simulate(x)).reshape(len(x), -1)[:, 0].real
     (inputs,), (outputs,), *_ = as_records(x, y, fewest=2)
     if figure is None:
@@ -124,10 +127,18 @@ def _candidates(found: Discovery, ax: Axes) -> None:
     ax.bar_label(
         bars, fmt=lambda value: f"{value:.1f}".replace("-", "−"), padding=2, fontsize="small"
     )
-    names = [f"{', '.join(each.structure) or 'linear'} ({each.num_parameters})" for each in rows]
+    names = [
+        f"{', '.join(each.structure) or _family(each)} ({each.num_parameters})" for each in rows
+    ]
     ax.set_yticks(range(len(rows)), names, fontsize="small")
     ax.set(xlabel="Validation error (dB); parameters in brackets", ylim=(len(rows) - 0.4, -0.6))
     ax.margins(x=0.2)
+
+
+def _family(candidate: Candidate) -> str:
+    """Of a linear model. Its description begins with that, unless it is from format 2."""
+    name = re.split(":| and ", candidate.description)[0]
+    return "linear" if name.startswith("filter") else f"linear: {name}"
 
 
 def _curves(found: Discovery, ax: Axes) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
+import scipy.fft
 import scipy.signal
 from jaxtyping import Float
 
@@ -22,7 +23,9 @@ _LEAST_REACTION = 0.1  # Of an input's changes. A smaller share biases a model b
 _FULL_REACTION = 0.9
 _SLOW = 0.7  # The least correlation between neighbouring samples of a load, and of a reaction.
 _WARM_UP_EVIDENCE = 6.6  # Chi-square, which chance reaches once in a hundred records.
-_FORGETFUL = 0.05  # Of the record. What is left must forget in less, or it may all be drift.
+# What a warm-up leaves must be no drift, which has 16 times more power in the first of these ranges
+# of half cycles in the record than in the second.
+_SLOWEST, _SLOWER, _TILT = slice(2, 7), slice(7, 25), 2.5
 
 Control = Literal["open", "closed", "only reacts"]
 
@@ -133,6 +136,7 @@ def find_warm_up(residual: np.ndarray) -> tuple[float, float]:
     counted = ~spread(~known, len(whitening), before=True)
     white = scipy.signal.lfilter(whitening, 1, np.vstack([residual, rows]))[:, counted]
     without, best = (np.sum(regress(white[:1], white[first:])[1] ** 2) for first in (2, 1))
-    memory = best / whitening.sum() ** 2 / (np.sum(left**2) + 1e-100)
+    power = scipy.fft.dct(left[0]) ** 2
+    is_flat = power[_SLOWEST].mean() < _TILT * power[_SLOWER].mean()
     is_clear = (without - best) * counted.sum() > _WARM_UP_EVIDENCE * best
-    return (weights[0], weights[1]) if is_clear and memory < _FORGETFUL * len(known) else (0, 0)
+    return (weights[0], weights[1]) if is_clear and is_flat else (0, 0)

@@ -39,18 +39,17 @@ def suspect_inputs(x: np.ndarray) -> Flags:
     return flags | ((np.abs(x - np.median(x)) > 10 * _FAR * (high - low)) & (high > low))
 
 
-def refuted_inputs(x: np.ndarray, suspects: Flags, response: Signal, residual: Signal) -> Flags:
+def refuted_inputs(suspects: Flags, response: Signal, residual: Signal, keeps_faint: bool) -> Flags:
     """The suspects whose `response`, by the model, is missing from the `residual` without them.
 
-    Where that response would be lost in the noise, only a value that is far out stays bad.
+    With `keeps_faint`, those whose response would be lost in the noise are given the benefit.
     """
     flags, noise = suspects.copy(), _size(np.diff(residual))
-    is_far = np.abs(x - np.median(x)) > _FAR * np.ptp(x[~suspects])
     for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(suspects)[0]):
         after = slice(max(run.start - 1, 0), run.stop + _RESPONSE)
         expected, found = (np.diff(each[:, after]) for each in (response, residual))
         energy = np.sum(expected**2)
-        is_clear = energy > (_STANDS_OUT * noise) ** 2 or is_far[run].any()
+        is_clear = energy > (_STANDS_OUT * noise) ** 2 or not keeps_faint
         flags[run] = is_clear and np.sum(expected * found) <= _ECHO * energy
     return flags
 

@@ -32,7 +32,8 @@ def frequency_response(
     Args:
         model: What `discover` returned, or a `Harmonium`.
         state: What the `Harmonium` has learned.
-        sample_rate: Puts the frequencies in hertz. Without it they are in cycles per sample.
+        sample_rate: Puts the frequencies in hertz. The default is the rate that `discover` was
+            given, and without either they are in cycles per sample.
         num_frequencies: How many.
 
     Returns:
@@ -51,6 +52,7 @@ def frequency_response(
         check_range(sample_rate, "sample_rate", 0, open_below=True)
     frequencies = np.arange(1, count + 1) / (2 * count)
     if isinstance(model, Discovery):
+        sample_rate = sample_rate or model.sample_rate
         response = np.exp(2j * np.pi * frequencies * model.linear.lead)[:, None, None]
         response = response * np.eye(len(model.delays))
         for part in model.linear.front_end.parts:

@@ -1,6 +1,7 @@
 """The user's records, less their bad samples, and the first linear model of them."""
 
 import dataclasses
+import itertools
 from typing import Self
 
 import numpy as np
@@ -78,21 +79,24 @@ class Log:
         return flags
 
     def bad_inputs(self, cascade: Cascade) -> list[np.ndarray]:
-        """Those of the inputs that are left out now which the output does not confirm."""
+        """Those of the inputs that are left out now which the output does not confirm.
+
+        Far values are put back on their own, since their response would hide any other.
+        """
         flags, scaling = [each.copy() for each in self.flags[0]], self.scalings[0]
         for x, marks, record in zip(self.signals[0], flags, self.records.whole, strict=True):
-            simulated = cascade.run(record)
-            for channel in np.flatnonzero(marks.any(axis=1)):
+            simulated, scaled = cascade.run(record), np.nan_to_num(scaling.apply(x))
+            for channel, is_far in itertools.product(np.flatnonzero(marks.any(axis=1)), (0, 1)):
                 source = scaling.sources[channel]
                 time = np.arange(len(record)) + record.key[1] - self.records.shifts[source]
-                inside, restored = (time >= 0) & (time < x.shape[1]), record.x.copy()
-                restored[source, inside] = fill_gaps(scaling.apply(x))[source, time[inside]]
+                inside = np.flatnonzero((time >= 0) & (time < x.shape[1]))
+                values, restored = scaled[source, time[inside]], record.x.copy()
+                group = marks[channel, time[inside]] & ((np.abs(values) > 2 * _FAR) == is_far)
+                restored[source, inside[group]] = values[group]
                 response = cascade.run(record.replace(x=restored)) - simulated
                 signals = (each[:, inside] for each in (response, record.y - simulated))
-                suspects = marks[channel, time[inside]]
-                marks[channel, time[inside]] = screening.refuted_inputs(
-                    restored[source, inside], suspects, *signals
-                )
+                refuted = screening.refuted_inputs(group, *signals, keeps_faint=not is_far)
+                marks[channel, time[inside[group & ~refuted]]] = False
         return flags
 
 

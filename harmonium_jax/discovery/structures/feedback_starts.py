@@ -25,26 +25,34 @@ from harmonium_jax.features.feedback import Feedback, unroll
 
 _NEAR = 3.5  # In dB. A lower order that is this near the best linear model may be the true one.
 _UNITS = 8
+_LASTING = 0.5  # Of its peak. An integrator's speed stays above this after a step.
 _MOST_STATES = 40
 _SHORT = 4_000  # Samples. With fewer, training is cheap and chancy, so it starts more often.
 
 
 def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
-    """An integrator stays outside the loop, so that the network cannot depend on where it is."""
-    linear = context.linear
-    if has_slow_pole([linear.poles, *linear.by_order[:2]]):
-        changes = [np.diff(w.y, append=w.y[:, -1:]) for w in context.stretches]
-        scale = np.hstack(changes).std(axis=1, keepdims=True) + 1e-12
-        stretches = with_signals(context.stretches, context.inputs, [c / scale for c in changes])
-        inner = dataclasses.replace(context, stretches=with_whitening(stretches, PLAIN))
-        speed = find_linear(inner.stretches, context.limits._replace(sections=2), context.budget)
-        after = FilterLink.integrator(scale[:, 0])
-        loop = next(_linear_loops(speed, inner))
-        trained = inner.train(Cascade((loop.with_units(_UNITS, context.random),)), tolerance=0.05)
-        yield trained.cascade.splice(1, 1, after)
-    for loop in _linear_loops(linear, context):
+    if has_slow_pole([context.linear.poles, *context.linear.by_order[:2]]):
+        yield from _before_integrator(context)
+    for loop in _linear_loops(context.linear, context):
         for _ in range(2 if context.records.size < _SHORT else 1):
             yield Cascade((loop.with_units(_UNITS, context.random),))
+
+
+def _before_integrator(context: Context) -> Iterator[Cascade]:
+    """A network for the output's changes, if a constant input keeps it changing.
+
+    The integrator stays outside the loop, so that the network cannot depend on where it is.
+    """
+    changes = [np.diff(each.y, append=each.y[:, -1:]) for each in context.stretches]
+    scale = np.hstack(changes).std(axis=1, keepdims=True) + 1e-12
+    stretches = with_signals(context.stretches, context.inputs, [each / scale for each in changes])
+    inner = dataclasses.replace(context, stretches=with_whitening(stretches, PLAIN))
+    speed = find_linear(inner.stretches, context.limits._replace(sections=2), context.budget)
+    rise = filter_of(speed.poles).response(len(stretches[0]) // 4).cumsum(axis=2)
+    if np.linalg.norm(rise[..., -1]) > _LASTING * np.linalg.norm(rise, axis=(0, 1)).max():
+        loop = next(_linear_loops(speed, inner)).with_units(_UNITS, context.random)
+        trained = inner.train(Cascade((loop,)), tolerance=0.05).cascade
+        yield trained.splice(1, 1, FilterLink.integrator(scale[:, 0]))
 
 
 def _linear_loops(linear: LinearModels, context: Context) -> Iterator[FeedbackLink]:

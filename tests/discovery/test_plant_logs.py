@@ -1,0 +1,175 @@
+"""What goes wrong in ordinary logs: drift, control, bad samples and too little excitation."""
+
+import numpy as np
+import pytest
+import scipy.signal
+
+import harmonium_jax as hj
+from harmonium_jax.discovery.data import splits
+from tests.discovery.plants import discover, error, lag, said, steps, walk
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(7)
+
+
+def test_drift_is_no_structure_and_the_claim_holds_on_a_new_log(random):
+    x, x_new = steps(random, 1500), steps(random, 1500)
+    y, y_new = (
+        lag(u) + 0.15 * walk(random, 1500) + 0.005 * random.normal(size=1500) for u in (x, x_new)
+    )
+    found = discover(x, y)
+    assert found.structure == ()
+    assert error(lag(x_new)[100:], found.simulate(x_new)[100:]) < -28
+    assert error(y_new, found.simulate(x_new)) < found.validation_error + 4
+    assert found.warnings
+
+
+def controlled(random, wanted, sign):
+    load = lag(random.normal(size=len(wanted)), 60, 1)
+    load = 0.2 * load / load.std() + 0.004 * random.normal(size=len(wanted))
+    (x, y), state, integral = np.zeros((2, len(wanted))), 0.0, 0.0
+    for n in range(len(wanted)):
+        state += (1 - np.exp(-1 / 12)) * (sign * x[n - 2] - state)
+        y[n] = state + load[n]
+        integral += (wanted[n] - y[n]) / 10
+        x[n] = sign * 1.2 * (wanted[n] - y[n] + integral)
+    return x, y
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_under_control_the_plant_is_found_or_there_is_a_warning(random, sign):
+    found, x_new = (
+        discover(*controlled(random, steps(random, 3000, 120), sign), structures=()),
+        steps(random, 2000),
+    )
+    assert error(sign * lag(x_new), found.simulate(x_new)) < -15
+    assert not said(found, "react")
+    assert said(discover(*controlled(random, np.zeros(2000), sign), structures=()), "only to react")
+
+
+@pytest.mark.parametrize("moment", [30, 170, 260])
+def test_one_step_gives_the_gain_wherever_it_comes(random, moment):
+    x = 20 + 30.0 * (np.arange(320) >= moment)
+    y = 5 + 0.5 * lag(x - 20, 10) + 0.1 * random.normal(size=320)
+    found = discover(x, y, structures=())
+    assert found.simulate(np.full(300, 50.0))[-1] == pytest.approx(20, abs=0.3)
+
+
+def test_a_slow_heater_settles(random):
+    x = np.repeat(random.uniform(0, 100, 10), 20)
+    y = (
+        20
+        + 0.5 * lag(lag(x, 45, 1), 6, 0)
+        + 0.2 * walk(random, 200)
+        + 0.05 * random.normal(size=200)
+    )
+    assert discover(x, y).simulate(np.full(2000, 40.0))[-1] == pytest.approx(40, abs=3)
+
+
+def bent(x):
+    return scipy.signal.lfilter([0, 0.3, 0.1], [1, -1.3, 0.6], np.tanh(1.5 * x))
+
+
+@pytest.mark.parametrize(
+    ("side", "where", "value"),
+    [
+        ("output", slice(400, 401), -9999),
+        ("output", slice(400, 440), 1e30),
+        ("output", slice(400, 401), 6),
+        ("output", slice(400, 480), None),
+        ("input", slice(400, 401), -9999),
+        ("input", slice(400, 430), 9999),
+    ],
+)
+def test_bad_samples_are_left_out_and_placed(random, side, where, value):
+    x, x_new, noise = random.normal(size=(3, 2000))
+    y = bent(x) + 0.005 * noise
+    spoilt = x if side == "input" else y
+    spoilt[where] = spoilt[where.start - 1] if value is None else value
+    found = discover(x, y, structures=["input curve"])
+    assert error(bent(x_new), found.simulate(x_new)) < -45
+    (text,) = found.warnings
+    assert f"Left out {where.stop - where.start} bad sample" in text
+    assert f"of the {side}, at 400" in text
+
+
+def test_real_peaks_a_saturation_and_a_coarse_sensor_are_kept(random):
+    taps = 5.0 * (random.random(1500) < 0.01) + 0.01 * random.normal(size=1500)
+    x, noise = steps(random, 1500), 0.003 * random.normal(size=1500)
+    for u, y in (
+        (taps, scipy.signal.lfilter([0, 1, -0.5], 1, taps) + noise),
+        (x, np.clip(lag(x) + noise, -0.5, 0.4)),
+        (x, np.round(10 * (lag(x) + noise)) / 10),
+    ):
+        found = discover(u, y, structures=["output curve"])
+        assert not said(found, "Left out")
+        assert found.validation_error < -17
+
+
+def test_poor_excitation_is_named_and_raised(random):
+    x, noise = steps(random, 800), 0.01 * random.normal(size=800)
+    with pytest.warns(UserWarning, match="Input 1 gives too little excitation"):
+        hj.discover(np.c_[x, np.full(800, 3.0)], lag(x) + noise, structures=(), progress=False)
+    tone = np.sin(0.3 * np.arange(800))
+    assert said(discover(tone, lag(tone) + noise, structures=()), "too little excitation")
+    assert discover(x, lag(x) + noise, structures=()).warnings == ()
+
+
+def test_simulate_warns_far_beyond_the_trained_range(random, recwarn):
+    found = discover(x := steps(random, 400), lag(x), structures=())
+    found.simulate(1.3 * x)
+    assert not [each for each in recwarn if "beyond" in str(each.message)]
+    with pytest.warns(UserWarning, match="far beyond the trained range"):
+        found.simulate(10 * x)
+
+
+def test_friction_is_found_before_an_integrator(random):
+    def motor(x):
+        speed, speeds = 0.0, []
+        for volts in x.tolist():
+            speeds.append(speed)
+            free = speed + 0.1 * (volts - speed)
+            speed = max(free - 0.02, 0) + min(free + 0.02, 0)
+        return np.cumsum(speeds)
+
+    x, x_new = steps(random, 2500, 25), steps(random, 1000, 25)
+    found = discover(x, np.round(50 * motor(x)) / 50, structures=["feedback"])
+    assert found.structure == ("feedback",)
+    assert error(motor(x_new), found.simulate(x_new)) < -22
+
+
+def test_a_knob_is_smooth_between_its_settings(random):
+    def amplifier(x):
+        return lag(np.tanh((0.5 + 2 * x[:, 1]) * x[:, 0]), 2)
+
+    *xs, between = (
+        np.c_[random.normal(size=500), np.full(500, g)] for g in (0, 0.3, 0.5, 0.8, 1, 0.15)
+    )
+    found = discover(xs, [amplifier(x) + 0.003 * random.normal(size=500) for x in xs])
+    assert "knob" in found.structure
+    assert error(amplifier(between)[30:], found.simulate(between)[30:]) < -35
+
+
+def split(inputs):
+    known = [np.ones(x.shape[1], bool) for x in inputs]
+    return splits.splits(inputs, known, [None] * len(inputs), 2)
+
+
+def test_no_training_sample_comes_after_a_validation_sample(random):
+    (inner,), (outer,) = split([random.normal(size=(1, 400))])
+    assert (np.diff(inner) >= 0).all()
+    assert list(np.bincount(outer)) == [300, 100]
+    assert (inner[outer == splits.VALIDATION] == splits.UNUSED).all()
+
+
+def test_records_with_one_setting_are_set_aside_together(random):
+    settings = [0, 0, 1, 1, 2, 2, 3, 3]
+    for uses in split([np.array([random.normal(size=50), np.full(50, g)]) for g in settings]):
+        assert all(np.ptp(use) == 0 for use in uses)
+        assert (
+            len({g for g, use in zip(settings, uses, strict=True) if use[0] == splits.VALIDATION})
+            == 1
+        )
+        assert [use[0] for use in uses[::2]] == [use[0] for use in uses[1::2]]
