@@ -3,7 +3,7 @@
 python -m benchmarks.discovery_logs --data DIR [LOG ...]
 
 Each model trains on the first samples, simulates the whole input, and is scored on the rest. The
-baselines choose their sizes on the last fifth of the training part, and start from its first output.
+baselines are tuned on the last fifth of the training part, and start from its first output.
 """
 
 import argparse

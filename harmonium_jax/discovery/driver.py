@@ -23,6 +23,7 @@ from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import FrontEnd
 from harmonium_jax.features.base import check_front_end
 
+_CLEANING, _SEARCH = 0.3, 0.85  # Of the budget that is left. The rest is for the last fit.
 NAMES = tuple(dict.fromkeys(structure.name for structure in BUILT_IN))
 
 
@@ -83,11 +84,11 @@ def discover(
     with progress_bar("Discovering", 1.0, progress) as advance:
         budget = Budget(sum(record.shape[1] for record in inputs), time_budget, advance)
         budget.note = "linear"
-        with budget.share(0.3):
+        with budget.share(_CLEANING):
             log = clean(inputs, outputs, budget)
         allowed = frozenset([*names, *(type(each).__name__ for each in own)])
         context = Context.after(log.linear, log.records, budget, random, allowed)
-        with budget.share(0.85):
+        with budget.share(_SEARCH):
             table = compete(log, context, own)
         chosen = choose(table, log.control == "closed")
         linear = choose([each for each in table if not each.structure], log.control == "closed")

@@ -134,7 +134,7 @@ def test_friction_is_found_before_an_integrator(random):
             speed = max(free - 0.02, 0) + min(free + 0.02, 0)
         return np.cumsum(speeds)
 
-    x, x_new = steps(random, 2500, 25), steps(random, 1000, 25)
+    x, x_new = steps(random, 2500, 25), steps(random, 2500, 25)
     found = discover(x, np.round(50 * motor(x)) / 50, structures=["feedback"])
     assert found.structure == ("feedback",)
     assert error(motor(x_new), found.simulate(x_new)) < -22

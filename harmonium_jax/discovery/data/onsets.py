@@ -1,4 +1,8 @@
-"""When the output begins to answer each input."""
+"""When the output begins to answer each input.
+
+`echo.estimate_delay` finds the strongest path of audio. A model needs the first one, and its
+significance on a few hundred samples.
+"""
 
 from typing import NamedTuple
 

@@ -16,7 +16,9 @@ PLAIN = np.ones(1)  # The whitening filter that changes nothing.
 _LENGTH = 4_096  # Of the stretches that are sampled from long records.
 _MAX_MARGIN = 16
 _SHORT = 10_000  # Samples. On fewer, a search finds models that validate by luck.
-_SLOW = 2_000  # Samples.
+_SAMPLES_PER_LEAD = 200  # A record must have this many for each sample that a filter looks ahead.
+_STIFFNESS = 1e-3, 0.1  # States are expected within about ± 30, or ± 3 if little shows them.
+_SLOW = 2_000  # Samples. A mode this slow is not expected to be in balance, in any record.
 _OPENING = 8  # One part in this many of a stretch sets its state, and so cannot validate.
 _SAMPLE_SHARES = (0.85, 0.35)  # For training, and for validation, which needs no derivatives.
 _SAFE_FILL = 0.05  # Of an input's variance. A line across a gap that errs less spoils nothing.
@@ -50,7 +52,7 @@ class Stretch:
     @property
     def stiffness(self) -> float:
         """The precision of the prior on its state. An opening is short, and shows little of it."""
-        return 1e-3 if self.opening is None else 0.1
+        return _STIFFNESS[self.opening is not None]
 
     def remembers(self, time_constant: float) -> bool:
         """Whether a mode is so slow that it is not expected to be in balance at the start."""
@@ -147,7 +149,9 @@ class Records:
         self.shifts = shifts
         self.size = sum(x.shape[1] for x in inputs)
         self.is_short = self.size <= _SHORT
-        self.margin = 0 if is_causal else min(_MAX_MARGIN, self.size // len(inputs) // 200)
+        self.margin = (
+            0 if is_causal else min(_MAX_MARGIN, self.size // len(inputs) // _SAMPLES_PER_LEAD)
+        )
         keys, xs, ys, known = zip(
             *map(self._shift, itertools.count(), inputs, outputs), strict=True
         )

@@ -18,6 +18,11 @@ _SHORTEST_RUN = 4
 _LEVEL = 0.1  # A value that an input has for this share of the time is one of its levels.
 _FAR = 3.0  # Ranges of the usual values. Beyond that an input is a suspect, however long it lasts.
 _ECHO = 0.3  # The share of its predicted response that the output shows of a real input.
+_TAIL = 0.15  # The most of an input's samples, on either side, that may be error codes.
+_CODE = 30.0  # Ranges of the samples between those tails. A value this far out is a suspect.
+_COARSE, _QUANTA = 0.1, 2.5  # A sensor that repeats itself this often flickers by fewer steps.
+_STRAY = 1.3  # Times the usual residual. A long standstill that errs by more is not the plant's.
+_BULK, _BULK_SIZE = 0.8, 1.28  # That share of normal noise is within this many deviations.
 _RESPONSE = 64  # Samples in which that response is sought.
 
 Flags = Bool[np.ndarray, " samples"]
@@ -25,7 +30,7 @@ Flags = Bool[np.ndarray, " samples"]
 
 def suspect_inputs(x: np.ndarray) -> Flags:
     """Spikes, values far from the usual ones, and standstills of an input that otherwise moves."""
-    low, high = np.quantile(x, [0.15, 0.85])
+    low, high = np.quantile(x, [_TAIL, 1 - _TAIL])
     usual = x[(x >= low - _FAR * (high - low)) & (x <= high + _FAR * (high - low))]
     least, runs = _LEAST_SIZE * np.ptp(usual), _runs(x)
     _, levels, counts = np.unique(x, return_inverse=True, return_counts=True)
@@ -36,7 +41,7 @@ def suspect_inputs(x: np.ndarray) -> Flags:
         beyond = max(value - usual.max(), usual.min() - value)
         is_stuck = is_moving and run.start and beyond < 0 and abs(after - value) > least
         flags[run] |= bool(is_stuck) or beyond > _FAR * np.ptp(usual) > 0
-    return flags | ((np.abs(x - np.median(x)) > 10 * _FAR * (high - low)) & (high > low))
+    return flags | ((np.abs(x - np.median(x)) > _CODE * (high - low)) & (high > low))
 
 
 def refuted_inputs(suspects: Flags, response: Signal, residual: Signal, keeps_faint: bool) -> Flags:
@@ -57,8 +62,8 @@ def refuted_inputs(suspects: Flags, response: Signal, residual: Signal, keeps_fa
 def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
     """Spikes that the model does not make, and standstills that it does not keep."""
     residual, steps = y - simulated, np.abs(np.diff(y))
-    quantum = steps[steps > 0].min(initial=np.inf) if np.mean(steps == 0) > 0.1 else 0
-    least = max(_LEAST_SIZE * np.ptp(np.quantile(y, [0.1, 0.9])), 2.5 * quantum)
+    quantum = steps[steps > 0].min(initial=np.inf) if np.mean(steps == 0) > _COARSE else 0
+    least = max(_LEAST_SIZE * np.ptp(np.quantile(y, [0.1, 0.9])), _QUANTA * quantum)
     deviation, own, modelled = map(_deviation, (residual, y, simulated))
     flags = _spikes(deviation, least) & (np.abs(own - modelled) > np.abs(deviation) / 2)
     flags &= (np.abs(deviation) > np.abs(modelled)) & (own * deviation > deviation**2 / 2)
@@ -76,7 +81,7 @@ def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
         is_end = y[run.start] in (y.min(), y.max()) or values.count(y[run.start]) > max(
             2, len(runs) / 2
         )
-        stray = max(usual * (1.3 + 2 * _SHORTEST_RUN / (run.stop - run.start)), least)
+        stray = max(usual * (_STRAY + 2 * _SHORTEST_RUN / (run.stop - run.start)), least)
         edges = np.abs(y[[max(run.start - 1, 0), min(run.stop, len(y) - 1)]] - y[run.start])
         jumps = np.minimum(changes[[run.start, run.stop]], edges) > jump
         if jumps.all() or (not is_end and (jumps[1] or residual[run].std() > stray)):
@@ -90,11 +95,11 @@ def _deviation(signal: np.ndarray) -> np.ndarray:
 
 def _size(values: np.ndarray) -> float:
     """A standard deviation that a fifth of the values cannot move."""
-    return float(np.quantile(np.abs(values), 0.8) / 1.28)
+    return float(np.quantile(np.abs(values), _BULK) / _BULK_SIZE)
 
 
 def _spikes(deviation: np.ndarray, least: float) -> Flags:
-    local = scipy.ndimage.percentile_filter(np.abs(deviation), 80, _CONTEXT) / 1.28
+    local = scipy.ndimage.percentile_filter(np.abs(deviation), 100 * _BULK, _CONTEXT) / _BULK_SIZE
     return np.abs(deviation) > np.maximum(_STANDS_OUT * np.maximum(local, _size(deviation)), least)
 
 

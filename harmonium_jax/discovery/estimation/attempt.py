@@ -9,7 +9,7 @@ import scipy.fft
 from jaxtyping import Float
 
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
-from harmonium_jax.discovery.data.records import PADDING, Mask, Stretch
+from harmonium_jax.discovery.data.records import Mask, Stretch
 from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, Budget
 from harmonium_jax.discovery.links.cascade import Cascade
 
@@ -121,6 +121,6 @@ def noise_level(residuals: list[Signal]) -> float:
     for residual in residuals:
         size = scipy.fft.next_fast_len(residual.shape[1], real=True)
         power = np.abs(scipy.fft.rfft(residual, size)) ** 2
-        top += np.mean(power**2, axis=1).sum() / max(residual.shape[1] - PADDING, 1)
+        top += (np.mean(power**2, axis=1) / np.maximum(np.count_nonzero(residual, axis=1), 1)).sum()
         bottom += np.mean(power, axis=1).sum()
     return top / (2 * bottom + 1e-300)

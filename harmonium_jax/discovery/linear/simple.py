@@ -17,6 +17,7 @@ _MOST_PATHS = 18  # Each has states of its own, and more than this many are no s
 _RISEN = 0.3  # Of the impulse response's peak. The dead time is first taken to end there.
 _FALLBACK = 20  # A second start has no dead time, and a lag of one part in this many of the record.
 _SECOND_LAG = 0.25  # It starts at this part of the first, or at the dead time if that is less.
+_STEPS, _STALLED = 25, 0.005  # Steps are cheap, and a time constant settles slowly. In dB.
 _ORDERS = (1, 2, 4, 6, 8, 12)
 _SAMPLES_PER_WEIGHT = 6
 
@@ -42,7 +43,7 @@ def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
             slowest=slowest,
         )
         attempts.append(train(Cascade((start,)), stretches, budget, 6, damping=0.1))
-    one = train(best_of(*attempts).cascade, stretches, budget, 25, tolerance=0.005)
+    one = train(best_of(*attempts).cascade, stretches, budget, _STEPS, tolerance=_STALLED)
     (first,) = one.cascade.links
     assert isinstance(first, LagsLink)
     second = np.minimum(_SECOND_LAG * np.exp(first.times), first.dead_times[:, None] / 2 + 1)
@@ -51,7 +52,7 @@ def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
         dead_times=np.maximum(first.dead_times - second.min(axis=(0, 2)), 0),
         starts=first.map_starts(lambda start: start.repeat(2)),
     )
-    return [one, train(Cascade((start,)), stretches, budget, 25, tolerance=0.005)]
+    return [one, train(Cascade((start,)), stretches, budget, _STEPS, tolerance=_STALLED)]
 
 
 def best_arx(stretches: list[Stretch], delay: int, budget: Budget) -> tuple[int, Attempt]:

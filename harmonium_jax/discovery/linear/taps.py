@@ -1,4 +1,8 @@
-"""The best FIR filter: its length and its ridge are chosen on the validation samples."""
+"""The best FIR filter: its length and its ridge are chosen on the validation samples.
+
+The regressions in `model/` and `fitting/` run under `jit` in float32, at one length. This one takes
+masks, and gives every length from one factorisation.
+"""
 
 import numpy as np
 import scipy.fft

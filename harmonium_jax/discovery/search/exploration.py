@@ -18,7 +18,14 @@ _PROMISING = 0.2  # In dB below the linear model.
 _FAR_BEHIND = 8.0  # In dB. A candidate this far from the best is not grown further.
 _HOPELESS = 20.0  # In dB. A structure this far behind after two starts gets no more.
 _SMALL = -20.0  # In dB. A larger residual may look like noise, and be a distortion.
-_ROUND_SHARES = (0.2, 0.25, 0.5, 0.45)  # Of the budget that is left, for each round of structures.
+_ROUND_SHARES = (0.6, 0.2, 0.25, 0.5, 0.45)  # Of the budget that is left, for each round.
+_EXPLORING, _GROWING = 0.9, 0.5  # Likewise for all that adds, and for growing the best in the end.
+# Likewise for one of each. None gets all, so that a slow one leaves time for those after it.
+_ONE_START, _ONE_LEADER, _ONE_EXTENSION, _ONE_REDUCTION = 0.6, 0.7, 0.2, 0.4
+_STALLED = 0.05  # In dB over three steps. It is enough to rank attempts.
+# The most squared correlation over eight lags, and excess kurtosis, of noise: what does not matter,
+# and what chance adds for each unit of sampling doubt.
+_WHITE, _NORMAL = (0.01, 20), (0.1, 15)
 _COMPLEXITY = {structure.name: structure.complexity for structure in BUILT_IN}
 _log = logging.getLogger("harmonium_jax.discover")
 
@@ -61,7 +68,7 @@ def _is_split(attempt: Attempt) -> bool:
 def search(context: Context) -> Table:
     table = Table()
     table.add(context.linear.best)
-    with context.budget.share(0.9):
+    with context.budget.share(_EXPLORING):
         _explore(table, context)
     while _reduce(table, context):
         pass
@@ -74,9 +81,9 @@ def _explore(table: Table, context: Context) -> None:
     for number, structures in itertools.groupby(wanted, lambda structure: structure.round):
         with context.budget.share(_ROUND_SHARES[number]):
             _try(list(structures), table, context)
-        if is_noise(table.choose()):
+        if len(table) > 1 and is_noise(table.choose()):
             return
-    with context.budget.share(0.5):
+    with context.budget.share(_GROWING):
         _grow_leaders(table, context, table.values(), rounds=6)
     while not is_noise(table.choose()) and _extend(table, context):
         pass
@@ -91,8 +98,8 @@ def is_noise(attempt: Attempt) -> bool:
         lags = np.array([values[lag:] @ values[:-lag] for lag in range(1, 9)]) / (values @ values)
         doubt = 1 / np.sqrt(len(values))
         if (
-            lags @ lags > 0.01 + 20 * doubt**2
-            or abs(scipy.stats.kurtosis(values)) > 0.1 + 15 * doubt
+            lags @ lags > _WHITE[0] + _WHITE[1] * doubt**2
+            or abs(scipy.stats.kurtosis(values)) > _NORMAL[0] + _NORMAL[1] * doubt
         ):
             return False
     return True
@@ -103,11 +110,11 @@ def _try(structures: list[Structure], table: Table, context: Context) -> None:
     budget, found = context.budget, []
     for number, structure in enumerate(structures):
         budget.note, attempts = structure.name, []
-        with budget.share(1 / (len(structures) - number + 0.7)):
+        with budget.share(1 / (len(structures) - number + _ONE_LEADER)):
             starts = structure.starts(context, table.ranked()[0]) if budget.left else ()
             for start in filter(context.allows, starts):
-                with budget.share(0.6):
-                    attempts.append(table.add(context.train(start, tolerance=0.05)))
+                with budget.share(_ONE_START):
+                    attempts.append(table.add(context.train(start, tolerance=_STALLED)))
                 needed = min(table.ranked()[0].error + _HOPELESS, table[()].error - _PROMISING)
                 is_hopeless = best_of(*attempts).error > needed
                 if not budget.left or is_noise(attempts[-1]) or (is_hopeless and len(attempts) > 1):
@@ -123,7 +130,7 @@ def _grow_leaders(table: Table, context: Context, attempts: Iterable[Attempt], r
             continue
         if attempt.error < min(table[()].error - _PROMISING, best.error + _FAR_BEHIND):
             context.budget.note = ", ".join(attempt.cascade.structure)
-            with context.budget.share(0.7):
+            with context.budget.share(_ONE_LEADER):
                 grown = table.add(
                     grow(attempt, context, rounds if attempt.error < best.error + 3 else 1)
                 )
@@ -140,11 +147,11 @@ def _extend(table: Table, context: Context) -> bool:
         if not budget.left:
             break
         budget.note = ", ".join(cascade.structure)
-        with budget.share(0.2):
-            attempts.append(table.add(context.train(cascade, 20, tolerance=0.05, patience=5)))
+        with budget.share(_ONE_EXTENSION):
+            attempts.append(table.add(context.train(cascade, 20, tolerance=_STALLED, patience=5)))
     if not attempts or best_of(*attempts).error > base.error - _PROMISING:
         return False
-    with budget.share(0.6):
+    with budget.share(_ONE_START):
         grown = table.add(grow(best_of(*attempts), context, 3))
     return grown.error < base.error - TOLERANCE / 2
 
@@ -154,8 +161,8 @@ def _reduce(table: Table, context: Context) -> bool:
     base = table.choose()
     smaller = neighbours.reductions(base, context) if context.budget.left else ()
     for cascade in filter(context.allows, smaller):
-        with context.budget.share(0.4):
-            attempt = table.add(context.train(cascade, 12, tolerance=0.05, patience=4))
+        with context.budget.share(_ONE_REDUCTION):
+            attempt = table.add(context.train(cascade, 12, tolerance=_STALLED, patience=4))
             if base.error + TOLERANCE / 2 < attempt.error < base.error + _FAR_BEHIND:
                 table.add(grow(attempt, context, 1))
         if table.choose().cascade.nonlinearities != base.cascade.nonlinearities:

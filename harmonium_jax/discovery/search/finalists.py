@@ -30,6 +30,7 @@ from harmonium_jax.features import FrontEnd
 _MANY = 1_000  # Independent samples of a residual. With more, the plain loss is as good.
 _FEW = 100  # With fewer, the plain loss is too rough to search under.
 _NEAR, _MOST_RETRAINED = 3.0, 3  # Structures within this many dB also get the other loss.
+_LINEAR, _OWN_SHARE, _SEARCH, _OTHER_LOSS = 0.25, 0.5, 0.75, 0.4  # Of the budget that is left.
 _REFIT_STEPS = 12, 40  # On the same stretches with more of their samples, and on others.
 # Less complex than any built-in nonlinearity, which is at least 1. A user's own equations are the
 # simplest model of all but the constant.
@@ -47,7 +48,7 @@ _FAMILIES = {
 def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidence]:
     """The structures are searched under the loss that the best linear model had."""
     budget, is_closed = context.budget, log.control == "closed"
-    with budget.share(0.25):
+    with budget.share(_LINEAR):
         table = weigh([_constant(context), *_families(context)], context)
         contexts = [context]
         # A model with many poles would take up the drift that the whitening is meant to find.
@@ -59,12 +60,12 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
             table = table[: 1 if is_closed else None] + weigh(_families(contexts[-1]), context)
     for number, front_end in enumerate(own):
         budget.note = type(front_end).__name__
-        with budget.share(0.5 / (len(own) - number)):
+        with budget.share(_OWN_SHARE / (len(own) - number)):
             table += weigh(_own(front_end, contexts, log), context)
     linear = choose([each for each in table if not each.structure], is_closed)
     is_whitened = is_closed or (linear.is_whitened and _needs_whitening(residuals, _FEW))
     context = contexts[-1 if is_whitened else 0]
-    with budget.share(0.75):
+    with budget.share(_SEARCH):
         found = search(context)
     attempts = [attempt for attempt in found.ranked() if attempt.cascade.structure]
     if (best := found.ranked()[0]).error < found[()].error - TOLERANCE / 2:
@@ -74,7 +75,7 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
         residuals = disturbances(best, budget)
         losses = [fit_whitening(residuals)] * (is_closed or _needs_whitening(residuals))
         for whitening in losses + [PLAIN] * (is_whitened and not is_closed):
-            with budget.share(0.4):
+            with budget.share(_OTHER_LOSS):
                 attempts += _retrain(near[:_MOST_RETRAINED], whitening, context)
     return table + weigh([Finalist(each, _fit, complexity(each)) for each in attempts], context)
 

@@ -38,7 +38,7 @@ class Structure(NamedTuple):
     complexity: float
     starts: Cascades
     extensions: Cascades = lambda context, base: ()
-    round: int = 0
+    round: int = 1
 
 
 class Line(NamedTuple):

@@ -198,5 +198,5 @@ def _coherence(xs: list[Signal], residuals: list[Signal]) -> float:
 
 INPUT_CURVE = Structure("input curve", 1.0, _input_curves)
 OUTPUT_CURVE = Structure("output curve", 1.1, _output_curves, _extensions)
-INNER_CURVE = Structure("inner curve", 1.8, _inner_curves, round=1)
-STEEP_CURVES = INNER_CURVE._replace(starts=steep_starts.three_stages, round=2)
+INNER_CURVE = Structure("inner curve", 1.8, _inner_curves, round=2)
+STEEP_CURVES = INNER_CURVE._replace(starts=steep_starts.three_stages, round=3)

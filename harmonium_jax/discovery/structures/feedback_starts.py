@@ -31,14 +31,16 @@ _SHORT = 4_000  # Samples. With fewer, training is cheap and chancy, so it start
 
 
 def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
-    if has_slow_pole([context.linear.poles, *context.linear.by_order[:2]]):
-        yield from _before_integrator(context)
+    is_slow = has_slow_pole([context.linear.poles, *context.linear.by_order[:2]])
+    if is_slow and (cascades := _before_integrator(context)):
+        yield from cascades
+        return
     for loop in _linear_loops(context.linear, context):
         for _ in range(2 if context.records.size < _SHORT else 1):
             yield Cascade((loop.with_units(_UNITS, context.random),))
 
 
-def _before_integrator(context: Context) -> Iterator[Cascade]:
+def _before_integrator(context: Context) -> Iterator[Cascade] | None:
     """A network for the output's changes, if a constant input keeps it changing.
 
     The integrator stays outside the loop, so that the network cannot depend on where it is.
@@ -48,11 +50,12 @@ def _before_integrator(context: Context) -> Iterator[Cascade]:
     stretches = with_signals(context.stretches, context.inputs, [each / scale for each in changes])
     inner = dataclasses.replace(context, stretches=with_whitening(stretches, PLAIN))
     speed = find_linear(inner.stretches, context.limits._replace(sections=2), context.budget)
-    rise = filter_of(speed.poles).response(len(stretches[0]) // 4).cumsum(axis=2)
-    if np.linalg.norm(rise[..., -1]) > _LASTING * np.linalg.norm(rise, axis=(0, 1)).max():
-        loop = next(_linear_loops(speed, inner)).with_units(_UNITS, context.random)
-        trained = inner.train(Cascade((loop,)), tolerance=0.05).cascade
-        yield trained.splice(1, 1, FilterLink.integrator(scale[:, 0]))
+    rise = filter_of(speed.poles).response(len(stretches[0]) // 2).cumsum(axis=2)
+    if np.linalg.norm(rise[..., -1]) < _LASTING * np.linalg.norm(rise, axis=(0, 1)).max():
+        return None
+    loop, after = next(_linear_loops(speed, inner)), FilterLink.integrator(scale[:, 0])
+    starts = (Cascade((loop.with_units(_UNITS, context.random),)) for _ in range(2))
+    return (inner.train(start).cascade.splice(1, 1, after) for start in starts)
 
 
 def _linear_loops(linear: LinearModels, context: Context) -> Iterator[FeedbackLink]:
@@ -150,4 +153,4 @@ def _show(part: Feedback, x: np.ndarray, y: np.ndarray) -> list[Line]:
     return [Line("feedback, less its linear part", into, force, True)]
 
 
-FEEDBACK = Structure("feedback", 3.0, _starts, round=3)
+FEEDBACK = Structure("feedback", 3.0, _starts, round=4)

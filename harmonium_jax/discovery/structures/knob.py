@@ -116,4 +116,4 @@ def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
         yield scheduled
 
 
-KNOB = Structure("knob", 1.0, _starts)
+KNOB = Structure("knob", 1.0, _starts, round=0)
