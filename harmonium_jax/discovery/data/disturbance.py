@@ -22,6 +22,8 @@ _CALM = 0.9  # The share of samples that are kept. In the others the set point m
 _LEAST_REACTION = 0.1  # Of an input's changes. A smaller share biases a model by under -30 dB.
 _FULL_REACTION = 0.9
 _SLOW = 0.7  # The least correlation between neighbouring samples of a load, and of a reaction.
+WARM_UP = 0.5  # Its time constant, in records. A slower one would extrapolate further.
+_LARGEST = 0.4  # Of the output's spread. A larger one would do too much harm if it were drift.
 _WARM_UP_EVIDENCE = 6.6  # Chi-square, which chance reaches once in a hundred records.
 # What a warm-up leaves must be no drift, which has 16 times more power in the first of these ranges
 # of half cycles in the record than in the second.
@@ -130,7 +132,10 @@ def find_warm_up(residual: np.ndarray) -> tuple[float, float]:
     The size is zero unless the decay is beyond chance, for a disturbance like what it leaves.
     """
     known = residual != 0
-    rows = np.stack([np.exp(-np.arange(len(known)) / len(known)), np.ones(len(known))]) * known
+    rows = (
+        np.stack([np.exp(-np.arange(len(known)) / (WARM_UP * len(known))), np.ones(len(known))])
+        * known
+    )
     (weights,), left = regress(residual[None], rows)
     whitening = fit_whitening([left])
     counted = ~spread(~known, len(whitening), before=True)
@@ -139,4 +144,6 @@ def find_warm_up(residual: np.ndarray) -> tuple[float, float]:
     power = scipy.fft.dct(left[0]) ** 2
     is_flat = power[_SLOWEST].mean() < _TILT * power[_SLOWER].mean()
     is_clear = (without - best) * counted.sum() > _WARM_UP_EVIDENCE * best
-    return (weights[0], weights[1]) if is_clear and is_flat else (0, 0)
+    return (
+        (weights[0], weights[1]) if is_clear and is_flat and abs(weights[0]) < _LARGEST else (0, 0)
+    )

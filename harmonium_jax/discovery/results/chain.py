@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harmonium_jax.discovery.data.disturbance import find_warm_up
+from harmonium_jax.discovery.data.disturbance import WARM_UP, find_warm_up
 from harmonium_jax.discovery.data.records import Records, Scaling, Stretch
 from harmonium_jax.discovery.estimation.attempt import Attempt
 from harmonium_jax.discovery.links.cascade import Cascade
@@ -35,7 +35,7 @@ def export(attempt: Attempt, records: Records, x_scaling: Scaling, y_scaling: Sc
         sizes, levels = np.transpose([find_warm_up(row) for row in attempt.residuals()[0]])
         if sizes.any():
             offset, start = np.where(sizes != 0, levels, offset), (spreading @ sizes)[:, None]
-            modes = {"dynamics": [[-1 / len(first)]], "readout": [1.0], "start": start}
+            modes = {"dynamics": [[-1 / (WARM_UP * len(first))]], "readout": [1.0], "start": start}
     last = Linear(spreading[..., None], y_scaling.centre + spreading @ offset, **modes)  # type: ignore[arg-type]
     return Chain(*parts, last)
 

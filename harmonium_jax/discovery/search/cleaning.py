@@ -11,7 +11,7 @@ from harmonium_jax.discovery.data.disturbance import Control, find_control
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
 from harmonium_jax.discovery.data.records import PADDING, Records, Scaling, spread
 from harmonium_jax.discovery.estimation.budget import Budget
-from harmonium_jax.discovery.estimation.training import disturbances, restart
+from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.linear.alignment import SAMPLE, align, first_linear
 from harmonium_jax.discovery.linear.orders import LinearModels
 from harmonium_jax.discovery.links.cascade import Cascade
@@ -46,9 +46,9 @@ class Log:
             linear = first_linear(records, budget)
         return cls(signals, flags, scalings, records, linear, control)
 
-    def screened_by(self, cascade: Cascade, budget: Budget) -> Self:
+    def screened_by(self, cascade: Cascade) -> Self:
         """With the bad outputs that a better model finds. It may also clear an earlier suspect."""
-        if _same(flags := self.bad_outputs(cascade, budget), self.flags[1]):
+        if _same(flags := self.bad_outputs(cascade), self.flags[1]):
             return self
         sides = without(self.signals[0], self.flags[0]), without(self.signals[1], flags)
         x, y = (
@@ -58,8 +58,9 @@ class Log:
         records = Records(x, y, self.records.shifts, self.control == "closed")
         return dataclasses.replace(self, flags=(self.flags[0], flags), records=records)
 
-    def bad_outputs(self, cascade: Cascade, budget: Budget) -> list[np.ndarray]:
-        cascade, flags = restart(cascade, self.records.whole, budget).cascade, []
+    def bad_outputs(self, cascade: Cascade) -> list[np.ndarray]:
+        """The model runs from rest, since a fitted start could explain an early error code."""
+        cascade, flags = cascade.at_rest(), []
         for y, record in zip(self.signals[1], self.records.whole, strict=True):
             scaling, first = self.scalings[1], record.key[1]
             simulated = np.nan_to_num(cascade.run(record))[scaling.sources, :-PADDING]
@@ -115,7 +116,7 @@ def clean(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Log:
         cascade, is_blind = log.linear.best.cascade, log.linear.best.error > _BLIND
         flags = (
             log.flags[0] if is_blind else log.bad_inputs(cascade),
-            log.bad_outputs(cascade, budget),
+            log.bad_outputs(cascade),
         )
         if all(map(_same, flags, log.flags)):
             break

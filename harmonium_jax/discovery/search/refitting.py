@@ -51,7 +51,7 @@ def refit(evidence: Evidence, context: Context) -> Attempt:
 def rescreen(evidence: Evidence, log: Log, context: Context) -> tuple[Evidence, Log, Context]:
     """A nonlinear model shows smaller faults than the linear one did, and explains real peaks."""
     cascade, whitening = evidence.attempts[-1].cascade, evidence.stretches[0].whitening
-    if not evidence.structure or (screened := log.screened_by(cascade, context.budget)) is log:
+    if not evidence.structure or (screened := log.screened_by(cascade)) is log:
         return evidence, log, context
     context = dataclasses.replace(context, records=screened.records)
     stretches = with_whitening(screened.records.sample(SAMPLE), whitening)

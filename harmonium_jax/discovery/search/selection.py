@@ -20,6 +20,7 @@ _MOST_FOR_SIZE = 2.0  # In dB. Training has already charged for more than that.
 _ROUNDING = -100.0  # In dB. The result runs in float32, so no lower error is claimed.
 _DIVERGED = 1e6  # What a residual that is not finite counts as.
 VETO = 2.0  # No model wins on its whitened error with this many times the plain error.
+# Under control the true plant has more plain error than a biased model, so there it is squared.
 _CAUTION = 2.0  # Times the criterion's usual charge, since no noise model is exact.
 
 
@@ -102,14 +103,12 @@ def choose(table: Iterable[Evidence], is_closed: bool) -> Evidence:
 
 
 def _wins(kept: Evidence, other: Evidence, is_closed: bool) -> bool:
-    if not is_closed:
-        if verdict := _compare(kept.centred(), other.centred()):
-            return verdict > 0
-        ratio = (other.power("validation") + 1e-30) / (kept.power("validation") + 1e-30)
-        if ratio > VETO or (
-            ratio < 1 / VETO and kept.finalist.complexity == other.finalist.complexity
-        ):
-            return ratio < 1
+    if not is_closed and (verdict := _compare(kept.centred(), other.centred())):
+        return verdict > 0
+    ratio = (other.power("validation") + 1e-30) / (kept.power("validation") + 1e-30)
+    is_twin = kept.finalist.complexity == other.finalist.complexity  # The same, under another loss.
+    if ratio > VETO ** (1 + is_closed) or (ratio < 1 / VETO and is_twin and not is_closed):
+        return ratio < 1
     filters = (fit_whitening(each.residuals) for each in (kept, other))
     pairs = [(kept.whitened(each), other.whitened(each)) for each in filters]
     pair = min(pairs, key=lambda pair: min(each.power("known") for each in pair))
