@@ -42,7 +42,7 @@ def _tune(xs, ys, sizes, ridges):
 
 
 def _fit(xs, ys, taps, order, ridges):
-    """Each output from `taps` lags of every input and `order` lags of itself."""
+    """Each output from a constant, `taps` lags of every input and `order` lags of itself."""
     (x_mean, x_scale), (y_mean, y_scale) = (
         (whole.mean(axis=0), whole.std(axis=0))
         for whole in (_table(np.concatenate(s)) for s in (xs, ys))
@@ -52,7 +52,7 @@ def _fit(xs, ys, taps, order, ridges):
         x, y = (_table(x) - x_mean) / x_scale, (_table(y) - y_mean) / y_scale
         for start in range(0, len(x) - taps + 1, 8192):
             u, v = (_lagged(signal[start : start + 8191 + taps], taps) for signal in (x, y))
-            u = u.reshape(len(u), -1)
+            u = np.column_stack([np.ones(len(u)), u.reshape(len(u), -1)])
             shared = u.conj().T @ u
             for o in outputs:
                 own = v[:, o, order::-1]
@@ -62,7 +62,7 @@ def _fit(xs, ys, taps, order, ridges):
                 )
 
     def model(ridge):
-        eye = ridge * grams[0][0, 0].real * np.eye(len(grams[0]) - 1)
+        eye = ridge * grams[0][1, 1].real * np.eye(len(grams[0]) - 1)
         weights = [np.linalg.solve(grams[o][:-1, :-1] + eye, grams[o][:-1, -1]) for o in outputs]
 
         def simulate(test):
@@ -71,8 +71,8 @@ def _fit(xs, ys, taps, order, ridges):
                 x = np.concatenate([x[:1].repeat(taps, axis=0), x])
             x, columns = (_table(x) - x_mean) / x_scale, []
             for o, w in enumerate(weights):
-                b, a = w[: len(w) - order].reshape(-1, taps), np.r_[1, -w[len(w) - order :][::-1]]
-                drive = scipy.signal.fftconvolve(x, b.T, axes=0)[: len(x)].sum(axis=1)
+                b, a = w[1 : len(w) - order].reshape(-1, taps), np.r_[1, -w[len(w) - order :][::-1]]
+                drive = scipy.signal.fftconvolve(x, b.T, axes=0)[: len(x)].sum(axis=1) + w[0]
                 state = np.zeros(order)
                 if test.given and order:
                     drive = drive[taps:]
