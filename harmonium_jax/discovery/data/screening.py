@@ -77,14 +77,14 @@ def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
     level = np.median(residual[is_free])
     usual, values = _size(residual[is_free] - level), [y[run.start] for run in runs]
     for run in runs:
-        # A saturation or a dead zone holds the output too, and always at one value.
+        # A start at rest holds the output too, as a saturation or a dead zone does at one value.
         is_end = y[run.start] in (y.min(), y.max()) or values.count(y[run.start]) > max(
             2, len(runs) / 2
         )
         stray = max(usual * (_STRAY + 2 * _SHORTEST_RUN / (run.stop - run.start)), least)
         edges = np.abs(y[[max(run.start - 1, 0), min(run.stop, len(y) - 1)]] - y[run.start])
         jumps = np.minimum(changes[[run.start, run.stop]], edges) > jump
-        if jumps.all() or (not is_end and (jumps[1] or residual[run].std() > stray)):
+        if jumps.all() or (run.start and not is_end and (jumps[1] or residual[run].std() > stray)):
             flags[run.start + (not jumps[0]) : run.stop] = True
     return flags
 

@@ -53,7 +53,9 @@ def rescreen(evidence: Evidence, log: Log, context: Context) -> tuple[Evidence, 
     cascade, whitening = evidence.attempts[-1].cascade, evidence.stretches[0].whitening
     if not evidence.structure or (screened := log.screened_by(cascade)) is log:
         return evidence, log, context
-    context = dataclasses.replace(context, records=screened.records)
+    changed = dataclasses.replace(context, records=screened.records)
     stretches = with_whitening(screened.records.sample(SAMPLE), whitening)
-    attempt = evidence.finalist.fit(evidence.finalist.attempt, stretches, context)
-    return weigh([evidence.finalist._replace(attempt=attempt)], context)[0], screened, context
+    attempt = evidence.finalist.fit(evidence.finalist.attempt, stretches, changed)
+    (other,) = weigh([evidence.finalist._replace(attempt=attempt)], changed)
+    is_kept = other.error < evidence.error + TOLERANCE
+    return (other, screened, changed) if is_kept else (evidence, log, context)
