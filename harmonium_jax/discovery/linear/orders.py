@@ -90,9 +90,9 @@ def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> Lin
     return LinearModels(best, taps, poles, integrating, by_order)
 
 
-def has_slow_pole(attempts: list[Attempt]) -> bool:
+def has_slow_pole(attempts: list[Attempt], parts: int = _SLOW) -> bool:
     poles = np.concatenate([sections.to_poles(filter_of(each).sections) for each in attempts])
-    return bool(np.abs(1 - poles).min() < _SLOW / max(map(len, attempts[0].stretches)))
+    return bool(np.abs(1 - poles).min() < parts / max(map(len, attempts[0].stretches)))
 
 
 def _climb(

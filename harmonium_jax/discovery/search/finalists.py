@@ -16,7 +16,7 @@ from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of, 
 from harmonium_jax.discovery.estimation.training import disturbances, train
 from harmonium_jax.discovery.linear import simple
 from harmonium_jax.discovery.linear.alignment import SAMPLE
-from harmonium_jax.discovery.linear.orders import filter_of, find_linear
+from harmonium_jax.discovery.linear.orders import filter_of, find_linear, has_slow_pole
 from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.search.cleaning import Log
@@ -28,6 +28,7 @@ from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import FrontEnd
 
 _MANY = 1_000  # Independent samples of a residual. With more, the plain loss is as good.
+_VERY_SLOW = 10  # A time constant above one part in this many of a stretch can follow a drift.
 _FEW = 100  # With fewer, the plain loss is too rough to search under.
 _NEAR, _MOST_RETRAINED = 3.0, 3  # Structures within this many dB also get the other loss.
 _LINEAR, _OWN_SHARE, _SEARCH, _OTHER_LOSS = 0.25, 0.5, 0.75, 0.4  # Of the budget that is left.
@@ -38,9 +39,11 @@ _CONSTANT, _OWN, _OWN_AND_FILTER = 0.0, 0.05, 0.9
 _FAMILIES = {
     "one lag": 0.1,
     "two lags": 0.2,
+    "two poles": 0.25,
     "poles": 0.3,
     "ARX": 0.4,
     "FIR": 0.5,
+    "slow poles": 0.55,
     "integrator": 0.6,
 }
 
@@ -150,6 +153,12 @@ def _families(context: Context) -> list[Finalist]:
     linear, stretches, budget = context.linear, context.stretches, context.budget
     attempts = dict(zip(_FAMILIES, simple.fit_lags(linear.poles, budget), strict=False))
     attempts |= {"poles": linear.poles, "FIR": linear.taps}
+    if has_slow_pole([linear.poles], _VERY_SLOW):
+        attempts["slow poles"] = attempts.pop("poles")
+        quicker = [each for each in linear.by_order if not has_slow_pole([each], _VERY_SLOW)]
+        attempts |= {"poles": best_of(*quicker)} if quicker else {}
+    if filter_of(linear.poles).order > 2 and attempts.get("poles") is not linear.by_order[0]:
+        attempts["two poles"] = linear.by_order[0]
     attempts |= {"integrator": linear.integrating} if linear.integrating else {}
     finalists = [Finalist(each, _fit, _FAMILIES[name], name) for name, each in attempts.items()]
     if len(stretches[0].whitening) > 1:  # ARX brings its own.

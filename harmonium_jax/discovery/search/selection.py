@@ -103,7 +103,9 @@ def choose(table: Iterable[Evidence], is_closed: bool) -> Evidence:
 
 
 def _wins(kept: Evidence, other: Evidence, is_closed: bool) -> bool:
-    if not is_closed and (verdict := _compare(kept.centred(), other.centred())):
+    verdict = 0 if is_closed else _compare(kept.centred(), other.centred())
+    # One stretch may hold no step, and so cannot show that the input does nothing.
+    if verdict > 0 or (verdict and kept.finalist.complexity):
         return verdict > 0
     ratio = (other.power("validation") + 1e-30) / (kept.power("validation") + 1e-30)
     is_twin = kept.finalist.complexity == other.finalist.complexity  # The same, under another loss.
@@ -112,10 +114,9 @@ def _wins(kept: Evidence, other: Evidence, is_closed: bool) -> bool:
     filters = (fit_whitening(each.residuals) for each in (kept, other))
     pairs = [(kept.whitened(each), other.whitened(each)) for each in filters]
     pair = min(pairs, key=lambda pair: min(each.power("known") for each in pair))
-    return (
-        _compare(*pair)
-        or (not kept.finalist.complexity and _kind(other) == ((), False) and _is_likelier(*pair))
-    ) > 0
+    if (verdict := _compare(*pair)) > 0 or (verdict and kept.finalist.complexity):
+        return verdict > 0
+    return _kind(other) == ((), False) and _is_likelier(*pair)
 
 
 def _compare(simple: Evidence, other: Evidence) -> int:
@@ -141,12 +142,13 @@ def _compare(simple: Evidence, other: Evidence) -> int:
 
 
 def _kind(evidence: Evidence) -> tuple[tuple[str, ...], bool]:
-    """Its nonlinearities, and whether it integrates. Either can go far wrong beyond the data."""
-    return evidence.finalist.attempt.cascade.nonlinearities, evidence.finalist.name == "integrator"
+    """Its nonlinearities, and whether it is very slow. Either can go far wrong beyond the data."""
+    is_slow = evidence.finalist.name in ("slow poles", "integrator")
+    return evidence.finalist.attempt.cascade.nonlinearities, is_slow
 
 
 def _is_likelier(simple: Evidence, other: Evidence) -> bool:
-    """The Bayesian information criterion, for a test whose one step validation does not hold."""
+    """The Bayesian information criterion on all the samples, where validation cannot tell."""
     count = sum(each.known.sum() for each in simple.attempts[-1].stretches)
     sizes = [each.finalist.attempt.cascade.size for each in (simple, other)]
     first, second = (max(each.power("known"), 10 ** (FLOOR / 10)) for each in (simple, other))
