@@ -1,6 +1,6 @@
 """The contract of a front end, and what the built-in ones share."""
 
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -85,14 +85,14 @@ class Learnable(Protocol):
     traced, and return a changed copy of the module.
     """
 
-    def cover_range(self, x: Float[Array, "samples channels"]) -> Self:
+    def cover_range(self, x: Float[Array, "samples channels"]) -> FrontEnd:
         """Sets what depends on the input's range, such as a scale or a grid.
 
         If it fills a field that was None, learning starts afresh when the input's peak doubles.
         """
         ...
 
-    def begin_update(self, state: PyTree, x: Float[Array, "samples channels"]) -> Self:
+    def begin_update(self, state: PyTree, x: Float[Array, "samples channels"]) -> FrontEnd:
         """The same function, in the terms that suit an excerpt `x` that starts at this memory.
 
         It is first called on silence, before all else, and only then may it change shapes.
@@ -105,7 +105,7 @@ class Learnable(Protocol):
         error: Float[Array, " samples"],
         num_taps: int,
         turn: Int[Array, ""],
-    ) -> tuple[Self, Bool[Array, ""]]:
+    ) -> tuple[FrontEnd, Bool[Array, ""]]:
         """A start that no gradient would find, and whether to try it. It is kept if it ends better.
 
         `error` is what filters of `num_taps` leave, and `turn` counts the calls.
@@ -116,7 +116,7 @@ class Learnable(Protocol):
         """Measures that one update changes by about 1 or less, unless the data say otherwise."""
         ...
 
-    def simplify_channels(self, filters: Filters) -> tuple[Self, Filters, Bool[Array, ""]]:
+    def simplify_channels(self, filters: Filters) -> tuple[FrontEnd, Filters, Bool[Array, ""]]:
         """The plainest parameters that fit as well, their filters, and whether to take them now.
 
         Otherwise they wait until the band filters are rebuilt. A `Chain` hides its parts' channels
@@ -124,14 +124,14 @@ class Learnable(Protocol):
         """
         ...
 
-    def end_update(self, length: Int[Array, ""], stride: int, anew: Bool[Array, ""]) -> Self:
+    def end_update(self, length: Int[Array, ""], stride: int, anew: Bool[Array, ""]) -> FrontEnd:
         """Keeps its books after an update on `length` samples, `stride` after the last one.
 
         `anew` says that this update did not follow on from the last.
         """
         ...
 
-    def rewind_to_rest(self) -> Self:
+    def rewind_to_rest(self) -> FrontEnd:
         """The form that runs from `init`, which `simulate` and `model.front_end` use."""
         ...
 
