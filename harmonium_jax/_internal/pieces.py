@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree, Shaped
 
 from harmonium_jax._internal.effort import Effort, compiler_options
 from harmonium_jax._internal.mesh import on_any_mesh
@@ -62,7 +62,7 @@ def _shapes_of(function: Any, structure: Any, leaves: tuple[Any, ...], x64: bool
     return eqx.filter_eval_shape(function, *jax.tree.unflatten(structure, leaves))
 
 
-def pad_samples(signal: Float[Any, "samples ..."], length: int) -> Float[Any, "length ..."]:
+def pad_samples(signal: Shaped[Any, "samples ..."], length: int) -> Shaped[Any, "length ..."]:
     """Pads with zeros to `length` samples. A NumPy array stays one, so that nothing compiles."""
     if len(signal) == length:
         return signal
