@@ -101,7 +101,7 @@ def test_a_gradient_stores_all_states_only_within_the_budget(monkeypatch):
         compiled = jax.jit(function).lower(hops).compile()
         return compiled(hops), compiled.memory_analysis().temp_size_in_bytes / state.nbytes
 
-    (within, all_states), (beyond, few_states) = map(gradient, 400 * state.nbytes - np.arange(2))
+    (within, all_states), (beyond, few_states) = map(gradient, 390 * state.nbytes - np.arange(2))
     np.testing.assert_allclose(within, beyond, rtol=1e-4)
     assert not within[389:].any()
     assert all_states >= 390
