@@ -31,7 +31,9 @@ def export(attempt: Attempt, records: Records, x_scaling: Scaling, y_scaling: Sc
         parts += part.parts if isinstance(part, Chain) else [part]
         lateness -= link.lags[0]
     offset, modes = attempt.offset, {}
-    if len(attempt.stretches) == 1 and cascade.links[-1].takes_offset:
+    if not any(link.parameters.any() for link in cascade.links if link.takes_offset):
+        offset = 0 * offset  # A model that ignores the input gives the output's mean.
+    elif len(attempt.stretches) == 1 and cascade.links[-1].takes_offset:
         sizes, levels = np.transpose([find_warm_up(row) for row in attempt.residuals()[0]])
         if sizes.any():
             offset, start = np.where(sizes != 0, levels, offset), (spreading @ sizes)[:, None]
