@@ -14,7 +14,7 @@ from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.selection import Evidence
 
 _POOR, _GOOD = -10.0, -25.0  # In dB. Between these, an error matters only if it is hard to measure.
-_FEW = 12  # Independent samples of the validation error. Fewer leave it in doubt by over 3 dB.
+_FEW = 25  # Independent samples of the validation error. Fewer leave it in doubt by over 2 dB.
 _OVERFIT = 6.0  # In dB, from the training error to the validation error.
 _GAIN_DOUBT = 0.2  # Of the gain, or of the output's spread over the input's if that is more.
 _DRIFT = 0.25  # Of the output's spread.
