@@ -95,8 +95,8 @@ class Log:
                 group = marks[channel, time[inside]] & ((np.abs(values) > 2 * _FAR) == is_far)
                 restored[source, inside[group]] = values[group]
                 response = cascade.run(record.replace(x=restored)) - simulated
-                signals = (each[:, inside] for each in (response, record.y - simulated))
-                refuted = screening.refuted_inputs(group, *signals, keeps_faint=not is_far)
+                expected, found = response[:, inside], (record.y - simulated)[:, inside]
+                refuted = screening.refuted_inputs(group, expected, found, keeps_faint=not is_far)
                 marks[channel, time[inside[group & ~refuted]]] = False
         return flags
 
