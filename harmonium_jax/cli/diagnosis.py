@@ -3,17 +3,16 @@
 import itertools
 
 import numpy as np
-import scipy.linalg
 import scipy.signal
 from jaxtyping import Float
 
+from harmonium_jax._internal.correlation import FADE, correlate, significance, solve_taps, whiten
 from harmonium_jax.cli.records import Signal
 from harmonium_jax.files.audio.blocks import regroup
 
 _MOST_SAMPLES = 2**19
 _MOST_TAPS = 8192  # The fit is quadratic in them.
 _WHITENING_ORDER = 64
-_RIDGE = 1e-6
 _COPY = 1e-4  # The share of a channel that another leaves unexplained.
 _PERIODIC = 0.5  # The correlation of a whitened input with itself, much later.
 _REACH = 8  # Memories, before and after, over which a response is sought.
@@ -23,7 +22,7 @@ _SHARE_OF_ERROR = 0.2
 _SHARE_OF_OUTPUT = 1e-3
 _PEAK = 7.0
 _COUNTED = 3.0  # Standard deviations, below which a lag adds nothing to the share.
-_MEDIAN_SQUARE = 0.455  # Of a standard normal variable.
+_NEARLY_ALL = 0.95
 
 
 def diagnose(x: Signal, y: Signal, memory: int) -> list[str]:
@@ -73,32 +72,23 @@ def _unexplained(
 
     A share is zero where the finding is too small to matter.
     """
-    fade = scipy.signal.windows.tukey(len(output), 0.2)  # A record's cut ends are no response.
+    fade = scipy.signal.windows.tukey(len(output), FADE)
     channels = [channel * fade for channel in inputs.T if channel.any()]
     output = error = output * fade
     for channel in channels:
-        response = _regress(channel, _correlate(error, channel, np.arange(memory)))
-        error = error - scipy.signal.fftconvolve(channel, response)[: len(error)]
+        taps = solve_taps(*(correlate(s, channel, np.arange(memory)) for s in (channel, error)))
+        error = error - scipy.signal.fftconvolve(channel, taps)[: len(error)]
 
     reach = min(_REACH * memory, len(error) // 2)
     lags, energy = np.arange(-reach, reach), error @ error
-    shares = np.zeros(len(lags))
+    shares, order = np.zeros(len(lags)), min(memory, _WHITENING_ORDER)
     for channel in channels if energy > _SHARE_OF_OUTPUT * (output @ output) else []:
-        order = np.arange(1, min(memory, _WHITENING_ORDER) + 1)
-        whitener = np.append(1, -_regress(channel, _correlate(channel, channel, order)))
-        white = np.convolve(channel, whitener)[: len(channel)]
-        if _correlate(white, white, lags[lags > len(order)]).max(initial=0) > _PERIODIC * (
-            white @ white
-        ):
+        ((white,),) = whiten([channel[None]], order)
+        if correlate(white, white, lags)[lags > order].max(initial=0) > _PERIODIC * (white @ white):
             continue  # A period later looks the same as a period earlier.
-        found = _correlate(error, white, lags) ** 2
-        # Chance is larger where both signals are loud together, and where the error is coloured.
-        chance = _correlate(error**2, white**2, lags).clip(0)
-        chance *= max(1, np.median(found) / (_MEDIAN_SQUARE * np.median(chance) + 1e-300))
-        if (found > _PEAK**2 * chance).any():
-            shares = np.maximum(
-                shares, np.where(found > _COUNTED**2 * chance, found, 0) / (white @ white)
-            )
+        ((found,),), ((scores,),) = significance([white[None]], [error[None]], lags)
+        if scores.max() > _PEAK:
+            shares = np.maximum(shares, (scores > _COUNTED) * found**2 / (white @ white))
     return lags, shares / max(energy, 1e-300)
 
 
@@ -107,14 +97,6 @@ def _extent(distances: np.ndarray, shares: np.ndarray) -> int | None:
     if shares.sum() < _SHARE_OF_ERROR:
         return None
     order = np.argsort(distances)
-    return int(distances[order][np.searchsorted(shares[order].cumsum(), 0.95 * shares.sum())])
-
-
-def _regress(signal: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    own = _correlate(signal, signal, np.arange(len(correlation)))
-    own[0] *= 1 + _RIDGE
-    return scipy.linalg.solve_toeplitz(own, correlation)
-
-
-def _correlate(later: np.ndarray, earlier: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    return scipy.signal.correlate(later, earlier, method="fft")[lags + len(earlier) - 1]
+    return int(
+        distances[order][np.searchsorted(shares[order].cumsum(), _NEARLY_ALL * shares.sum())]
+    )

@@ -86,7 +86,7 @@ def discover(
     )
     tests = reader.records(test, paired) if test else []
 
-    from harmonium_jax.discovery.results.discovery import paths  # It loads JAX.
+    from harmonium_jax.discovery.results.report import paths  # It loads JAX.
 
     records = _long_enough(records, report)
 

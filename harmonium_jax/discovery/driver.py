@@ -90,8 +90,8 @@ def discover(
         context = Context.after(log.linear, log.records, budget, random, allowed)
         with budget.share(_SEARCH):
             table = compete(log, context, own)
-        chosen = choose(table, log.control == "closed")
-        linear = choose([each for each in table if not each.structure], log.control == "closed")
+        chosen = choose(table)
+        linear = choose([each for each in table if not each.structure])
 
         budget.note = "refitting"
         with budget.unlimited():

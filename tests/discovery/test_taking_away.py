@@ -7,8 +7,8 @@ import pytest
 import scipy.signal
 
 import harmonium_jax as hj
-from harmonium_jax.discovery.results.discovery import paths
 from harmonium_jax.discovery.results.linearization import System, reduce
+from harmonium_jax.discovery.results.report import paths
 from tests.discovery.plants import discover, lag, steps
 
 X, X_NEW, NOISE, NEW_NOISE = np.random.default_rng(0).normal(size=(4, 2000))

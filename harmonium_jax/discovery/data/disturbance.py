@@ -28,6 +28,8 @@ _WARM_UP_EVIDENCE = 6.6  # Chi-square, which chance reaches once in a hundred re
 # What a warm-up leaves must be no drift, which has 16 times more power in the first of these ranges
 # of half cycles in the record than in the second.
 _SLOWEST, _SLOWER, _TILT = slice(2, 7), slice(7, 25), 2.5
+_FEWEST_PER_LAG = 5  # What gaps must leave of those.
+_ROUNDING = 1e-8  # An input that its own past predicts to this share of its variance is exact.
 
 Control = Literal["open", "closed", "only reacts"]
 
@@ -44,6 +46,26 @@ def regress(targets: Signal, rows: Signal) -> tuple[Float[np.ndarray, "targets r
     return weights, targets - weights @ rows
 
 
+def noise_level(residuals: list[Signal]) -> float:
+    """The residual's variance, times the number of its samples that are worth one independent one.
+
+    This is the weight of the prior against the sum of squared errors.
+    """
+    top = bottom = 0.0
+    for residual in residuals:
+        size = scipy.fft.next_fast_len(residual.shape[1], real=True)
+        power = np.abs(scipy.fft.rfft(residual, size)) ** 2
+        top += (np.mean(power**2, axis=1) / np.maximum(np.count_nonzero(residual, axis=1), 1)).sum()
+        bottom += np.mean(power, axis=1).sum()
+    return top / (2 * bottom + 1e-300)
+
+
+def mean_power(residuals: list[Signal]) -> float:
+    """Over the known samples, which are those that are not zero."""
+    energy = sum(float(np.sum(each**2)) for each in residuals)
+    return energy / max(int(sum(map(np.count_nonzero, residuals))), 1)
+
+
 def fit_whitening(residuals: list[Signal]) -> Float[np.ndarray, " lags"]:
     """The filter that turns residuals into prediction errors. Zero marks an unknown sample.
 
@@ -52,7 +74,9 @@ def fit_whitening(residuals: list[Signal]) -> Float[np.ndarray, " lags"]:
     known = sum(np.count_nonzero(each) for each in residuals)
     for most in range(min(_MOST_LAGS, known // _SAMPLES_PER_LAG), 0, -1):
         masks = [~spread(row == 0, most + 1, before=True) for each in residuals for row in each]
-        if (count := sum(int(mask.sum()) for mask in masks)) > max(known // 3, 5 * most):
+        if (count := sum(int(mask.sum()) for mask in masks)) > max(
+            known // 3, _FEWEST_PER_LAG * most
+        ):
             break
     else:
         return np.ones(1)
@@ -71,7 +95,8 @@ def find_control(stretches: list[Stretch], residuals: list[Signal]) -> Control:
     """Whether a controller set an input: the newest outputs then predict it beyond its own past.
 
     A plant that answers within the sample does that too. But a controller pushes against the
-    plant's gain, and it matters only under a slow load. `residuals` are a linear model's.
+    plant's gain, and either works against a slow load, or has a set point whose jumps the outputs
+    do not share. `residuals` are a linear model's.
     """
     inputs, outputs = len(stretches[0].x), len(stretches[0].y)
     signals = [np.vstack([w.x, w.y])[:, :-PADDING] for w in stretches]
@@ -90,13 +115,13 @@ def find_control(stretches: list[Stretch], residuals: list[Signal]) -> Control:
     (x, y), count = np.split(past, [inputs]), past.shape[2]
     earlier, found = x[:, 1:].reshape(-1, count), "open"
     for i, o in np.ndindex(inputs, outputs):
-        surprise = np.abs(regress(x[i, :1], earlier)[1][0])
+        surprise = regress(x[i, :1], earlier)[1][0] ** 2
         calm = surprise <= np.quantile(surprise, _CALM)
-        rows = np.vstack([x[i, :1], y[o, :_LAW_LAGS], earlier, np.ones(count)])[:, calm]
-        own = np.sum(regress(rows[:1], rows[1 + _LAW_LAGS :])[1] ** 2)
-        weights, left = regress(rows[:1], rows[1:])
-        share, push = 1 - np.sum(left**2) / (own + 1e-100), weights[0, :_LAW_LAGS]
-        is_reacting = share > max(_LEAST_REACTION, _SIGNIFICANT / count) and own > 1e-8 * count
+        rows = np.vstack([x[i, :1], y[o, :_LAW_LAGS], earlier, np.ones(count)])
+        own = np.sum(regress(rows[:1, calm], rows[1 + _LAW_LAGS :, calm])[1] ** 2)
+        (law,), left = regress(rows[:1, calm], rows[1:, calm])
+        share, push = 1 - np.sum(left**2) / (own + 1e-100), law[:_LAW_LAGS]
+        is_reacting = share > max(_LEAST_REACTION, _SIGNIFICANT / count) and own > _ROUNDING * count
         if not is_reacting or not _is_slow(x[i, 0]):
             continue
         if _is_regulator(x[i], y[o]):
@@ -104,7 +129,9 @@ def find_control(stretches: list[Stretch], residuals: list[Signal]) -> Control:
         plant = regress(y[o, :1], np.vstack([y[o, 1:], earlier]))[0][0].reshape(-1, _OWN_LAGS)
         gain = scipy.signal.lfilter(plant[1 + i], np.r_[1, -plant[0]], np.ones(_HORIZON))[-1]
         first = push[np.argmax(np.abs(push) > np.abs(push).max() / 4)]
-        if first * gain < 0 and _is_slow(np.hstack(residuals)[o], _SLOW / 2):
+        missed = np.sum((rows[0] - law @ rows[1:])[~calm] ** 2) / np.sum(surprise[~calm])
+        has_load = _is_slow(np.hstack(residuals)[o], _SLOW / 2)
+        if first * gain < 0 and (has_load or 1 - missed < share / 2):
             found = "closed"
     return found  # type: ignore[return-value]
 

@@ -22,6 +22,9 @@ _SLOW = 2_000  # Samples. A mode this slow is not expected to be in balance, in 
 _OPENING = 8  # One part in this many of a stretch sets its state, and so cannot validate.
 _SAMPLE_SHARES = (0.85, 0.35)  # For training, and for validation, which needs no derivatives.
 _SAFE_FILL = 0.05  # Of an input's variance. A line across a gap that errs less spoils nothing.
+_ROUNDING = 1e-12  # A channel that varies by less of its mean is constant.
+_ALIKE = 0.8  # Two channels whose spreads are this near may be I and Q, and get one scale.
+_SPOILT = (257, 129, 65, 33, 17, 9, 5, 3)  # Spans that may be left out after a missing input.
 
 Mask = Bool[np.ndarray, "outputs samples"]
 
@@ -109,8 +112,8 @@ class Scaling(NamedTuple):
         """An input's centre is where it rests: zero if it swings about zero, else its mean."""
         whole = np.concatenate(records, axis=1)
         mean, spread = np.nanmean(whole, axis=1), np.nanstd(whole, axis=1)
-        varies = spread > 1e-12 * np.abs(mean)
-        if len(spread) == 2 and 0.8 * spread.max() < spread.min():  # I and Q must stay alike.
+        varies = spread > _ROUNDING * np.abs(mean)
+        if len(spread) == 2 and _ALIKE * spread.max() < spread.min():
             spread = np.full_like(spread, np.sqrt(np.mean(spread**2)))
         centre = np.where(is_input & (np.abs(mean) < spread), 0, mean)
         scale = np.where(varies, spread, np.maximum(np.abs(mean), 1))
@@ -253,7 +256,7 @@ def _after_gaps(x: Signal) -> Bool[np.ndarray, " samples"]:
         gaps = scipy.ndimage.label(np.isnan(row))[0]
         doubt = np.bincount(gaps) ** 2 * np.mean(np.diff(filled) ** 2)
         missing |= (gaps > 0) & (doubt > _SAFE_FILL)[gaps]
-    for span in (257, 129, 65, 33, 17, 9, 5, 3) if missing.any() else ():
+    for span in _SPOILT if missing.any() else ():
         if (spoilt := spread(missing, span)).mean() < 2 / 3 and span < len(missing) / _OPENING:
             return spoilt
     return missing

@@ -63,7 +63,9 @@ def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
     """Spikes that the model does not make, and standstills that it does not keep."""
     residual, steps = y - simulated, np.abs(np.diff(y))
     quantum = steps[steps > 0].min(initial=np.inf) if np.mean(steps == 0) > _COARSE else 0
-    least = max(_LEAST_SIZE * np.ptp(np.quantile(y, [0.1, 0.9])), _QUANTA * quantum)
+    least = max(
+        _LEAST_SIZE * np.ptp(np.quantile(y, [(1 - _BULK) / 2, (1 + _BULK) / 2])), _QUANTA * quantum
+    )
     deviation, own, modelled = map(_deviation, (residual, y, simulated))
     flags = _spikes(deviation, least) & (np.abs(own - modelled) > np.abs(deviation) / 2)
     flags &= (np.abs(deviation) > np.abs(modelled)) & (own * deviation > deviation**2 / 2)

@@ -10,6 +10,10 @@ TRAINING, VALIDATION, UNUSED = range(3)
 _SHARE = 0.25  # Of the data, set aside: the last of each record or period, or whole records.
 _SHARES = (0.1, 0.55)  # Whole records are set aside if they make up between these shares.
 _LEAST_SPREAD = 0.5  # Of each input's spread, training must keep this much.
+_ROUNDING = 1e-9  # Of a scaled signal. A constant input keeps all of its spread.
+_SHORTEST_PERIOD, _LONGEST_PERIOD = 64, 0.55  # In samples, and in records: it shows nearly twice.
+_MISMATCH = 1e-3  # Of an input's power. With less, it repeats.
+_NEARBY = 1.25  # The best lag is sought up to this many times the first that repeats.
 
 Split = list[Int[np.ndarray, " samples"]]  # For each record, each sample's use.
 
@@ -49,7 +53,9 @@ def settings(inputs: list[Signal]) -> np.ndarray:
 def _spread(x: Signal, mask: np.ndarray) -> float:
     """The least share of any input's spread that these samples have."""
     return (
-        float(np.min((x[:, mask].std(axis=1) + 1e-9) / (x.std(axis=1) + 1e-9))) if mask.any() else 0
+        float(np.min((x[:, mask].std(axis=1) + _ROUNDING) / (x.std(axis=1) + _ROUNDING)))
+        if mask.any()
+        else 0
     )
 
 
@@ -74,19 +80,19 @@ def _whole_records(inputs: list[Signal], uses: Split) -> np.ndarray | None:
     return None
 
 
-def find_period(x: Signal, shortest: int = 64, tolerance: float = 1e-3) -> int | None:
-    """The lag at which the input repeats, to within `tolerance` of its power, if it does."""
+def find_period(x: Signal) -> int | None:
+    """The lag at which the input repeats, if it does."""
     x = x - x.mean(axis=1, keepdims=True)
     length = x.shape[1]
-    lags = np.arange(min(int(0.55 * length), length - shortest))
+    lags = np.arange(min(int(_LONGEST_PERIOD * length), length - _SHORTEST_PERIOD))
     size = scipy.fft.next_fast_len(2 * length, real=True)
     products = scipy.fft.irfft((np.abs(scipy.fft.rfft(x, size)) ** 2).sum(axis=0), size)[lags]
     energy = np.r_[0, np.cumsum((x**2).sum(axis=0))]
     overlap = energy[length - lags] + energy[-1] - energy[lags]
     mismatch = 1 - 2 * products / np.maximum(overlap, 1e-300)
     has_differed = np.maximum.accumulate(mismatch) > 0.5 if len(lags) else lags > 0
-    repeats = lags[(mismatch < tolerance) & has_differed & (lags >= shortest)]
+    repeats = lags[(mismatch < _MISMATCH) & has_differed & (lags >= _SHORTEST_PERIOD)]
     if not len(repeats):
         return None
-    nearby = repeats[repeats < 1.25 * repeats[0]]
+    nearby = repeats[repeats < _NEARBY * repeats[0]]
     return int(nearby[mismatch[nearby].argmin()])

@@ -5,9 +5,9 @@ import functools
 from typing import Self
 
 import numpy as np
-import scipy.fft
 from jaxtyping import Float
 
+from harmonium_jax.discovery.data.disturbance import noise_level
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
 from harmonium_jax.discovery.data.records import Mask, Stretch
 from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, Budget
@@ -18,6 +18,7 @@ _SIZE_PENALTY = 0.05  # In dB for each doubling of the parameters.
 _LUCK_PENALTY = 6.0  # In dB, for as many filter parameters as independent samples.
 _SAMPLE_PENALTY = 30.0  # In dB, for as many as samples: about the Bayesian information criterion.
 _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors already restrain.
+_DRIFT_PENALTY = 20.0  # In dB: more than following a drift gains.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
 
 
@@ -65,6 +66,15 @@ class Attempt:
             )
 
     @functools.cached_property
+    def follows_drift(self) -> bool:
+        """Whether it explains a single record by an initial state that no input would leave.
+
+        A slow mode then decays along a drift, which validates well and fails on every new record.
+        """
+        with np.errstate(all="ignore"):
+            return len(self.stretches) == 1 and not self.cascade.has_likely_start(*self.stretches)
+
+    @functools.cached_property
     def score(self) -> float:
         """The error, with charges for size and for looking ahead.
 
@@ -79,6 +89,7 @@ class Attempt:
             int(w.known.sum()) for w in self.stretches
         )
         charges += _SIZE_PENALTY * np.log2(self.cascade.size)
+        charges += _DRIFT_PENALTY * self.follows_drift
         if (lead := -self.cascade.delay) > 0:
             charges += _LEAD_PENALTY * (1 + lead / _LONG_LEAD)
         return max(self.error, FLOOR) + float(charges)
@@ -110,17 +121,3 @@ class Attempt:
 
 def best_of(*attempts: Attempt) -> Attempt:
     return min(attempts, key=lambda attempt: attempt.score)
-
-
-def noise_level(residuals: list[Signal]) -> float:
-    """The residual's variance, times the number of its samples that are worth one independent one.
-
-    This is the weight of the prior against the sum of squared errors.
-    """
-    top = bottom = 0.0
-    for residual in residuals:
-        size = scipy.fft.next_fast_len(residual.shape[1], real=True)
-        power = np.abs(scipy.fft.rfft(residual, size)) ** 2
-        top += (np.mean(power**2, axis=1) / np.maximum(np.count_nonzero(residual, axis=1), 1)).sum()
-        bottom += np.mean(power, axis=1).sum()
-    return top / (2 * bottom + 1e-300)

@@ -9,9 +9,11 @@ import numpy as np
 # Seconds on one core of a recent server, for the things that the search spends its time on.
 PRODUCT = 4e-11  # A multiply-add inside a matrix product.
 ELEMENT = 8e-9  # A sample of one signal through a filter, or through a few array operations.
+CORRELATION = 60 * ELEMENT  # A sample of two signals, whitened and correlated at all lags.
 CALL = 2e-4  # Handling one stretch in one link.
 
-_SIZES, _SECONDS = (3_000, 100_000), (22.0, 180.0)
+_SIZES, _SECONDS = (3_000, 100_000), (24.0, 170.0)
+_NEARLY_DONE = 0.99  # The bar waits here, since the last fit may overrun.
 
 
 class Budget:
@@ -38,7 +40,7 @@ class Budget:
     def spend(self, seconds: float) -> None:
         self._work += seconds
         if self._advance is not None:
-            done = min(self.spent / self.total, 0.99)
+            done = min(self.spent / self.total, _NEARLY_DONE)
             self._advance(done - self._shown, self.note)
             self._shown = done
 

@@ -18,6 +18,10 @@ from harmonium_jax.discovery.links.base import Link
 from harmonium_jax.discovery.links.cascade import Cascade
 
 _SINGULAR = 1e-12  # Of a unit diagonal. Directions with less curvature are not determined.
+# Dampings, as shares of the curvature: for a start near its optimum, for a problem that is nearly
+# linear, and the least that a factorisation needs for the initial states and for the parameters.
+NEAR, _LINEAR, _LEAST_FOR_STARTS, _LEAST = 1e-5, 1e-7, 1e-10, 1e-13
+PATIENCE = 8  # Steps in a row that may lower the cost and not the error.
 
 
 class _Equations(NamedTuple):
@@ -36,7 +40,7 @@ def train(
     steps: int,
     *,
     tolerance: float = 0.02,
-    patience: int = 8,
+    patience: int = PATIENCE,
     damping: float = 1e-3,
     hold: bool = False,
     stops_early: bool = True,
@@ -44,7 +48,8 @@ def train(
     """The step with the lowest error.
 
     It stops when three steps gain less than `tolerance` dB, or `patience` steps do not lower the
-    error. With `hold`, only the initial states are trained, whatever the budget.
+    error, or one begins to follow a drift. With `hold`, only the initial states are trained,
+    whatever the budget.
     """
     best = attempt = Attempt.of(cascade, stretches, budget)
     if not hold and any(
@@ -60,11 +65,13 @@ def train(
             stepped, damping, gain = _step(attempt, equations, damping, budget, hold)
         if stepped is None:
             break
+        if not hold and stepped.follows_drift and not attempt.follows_drift:
+            break
         attempt, stale = stepped, stale + 1
         gains.append(gain)
         if hold or not stops_early or attempt.error < best.error:
             best, stale = attempt, 0
-        has_converged = sum(gains[-3:]) < tolerance and (len(gains) > 2 or damping < 1e-5)
+        has_converged = sum(gains[-3:]) < tolerance and (len(gains) > 2 or damping < NEAR)
         if has_converged or stale >= patience or attempt.error < FLOOR - 10:
             break
     return best
@@ -74,7 +81,7 @@ def restart(cascade: Cascade, stretches: list[Stretch], budget: Budget) -> Attem
     """The cascade on other stretches, whose initial states are found first."""
     is_linear = cascade.is_pure
     steps = 0 if not any(link.start_size for link in cascade.links) else 1 if is_linear else 4
-    return train(cascade, stretches, budget, steps, damping=1e-7, hold=True)
+    return train(cascade, stretches, budget, steps, damping=_LINEAR, hold=True)
 
 
 def disturbances(attempt: Attempt, budget: Budget) -> list[Signal]:
@@ -176,7 +183,7 @@ def _step(
         moved = _move(attempt.cascade, attempt.stretches, change, starts, hold)
         return (stepped := Attempt.of(moved, attempt.stretches, budget)), cost(stepped)
 
-    stepped, lower, damping = damped_step(propose, cost(attempt), damping, least=1e-13)
+    stepped, lower, damping = damped_step(propose, cost(attempt), damping, least=_LEAST)
     return stepped, damping, 10 * np.log10((cost(attempt) + 1e-300) / (lower + 1e-300))
 
 
@@ -188,7 +195,11 @@ def _eliminate(
     matrix, vector, solved = equations.curvature + stiffness, equations.descent - pull, []
     for stretch, rows, products in equations.stretches:
         cross, own = rows[:, :size], rows[:, size:]
-        ridge = max(damping, 1e-10) * own.diagonal() + stretch.stiffness * equations.noise + 1e-30
+        ridge = (
+            max(damping, _LEAST_FOR_STARTS) * own.diagonal()
+            + stretch.stiffness * equations.noise
+            + 1e-30
+        )
         solved.append(solve(own + np.diag(ridge), np.column_stack([cross, products])))
         if stretch.opening is None:
             matrix -= cross.T @ solved[-1][:, :-1]

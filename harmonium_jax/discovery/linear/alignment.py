@@ -5,7 +5,7 @@ import numpy as np
 from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.onsets import Onset, find_onsets
 from harmonium_jax.discovery.data.records import Records, with_signals
-from harmonium_jax.discovery.estimation.budget import ELEMENT, Budget
+from harmonium_jax.discovery.estimation.budget import CORRELATION, Budget
 from harmonium_jax.discovery.linear.orders import Limits, LinearModels, filter_of, find_linear
 
 SAMPLE = 32_768  # Candidates are compared on about this many samples.
@@ -14,6 +14,8 @@ _SLACK = 8  # Of a long delay, this much is left to the filters.
 _QUICK = (3, 256)  # The most sections and taps with which alignments are compared.
 _FULL = (32, 1_024)
 _LONG_TAPS, _LONG_STRETCH = 4_096, 20_480
+_TIE = 0.1  # In dB. A shift that loses less is kept, since it makes the filters shorter.
+_NEARLY_FULL, _SAMPLES_PER_TAP = 0.7, 6  # When more taps are wanted, and when they are affordable.
 
 
 def align(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Records:
@@ -22,7 +24,7 @@ def align(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Record
     stretches = sorted(plain.pieces(4 * SAMPLE), key=len)[::-1]
     stretches = stretches[: max(1, 4 * SAMPLE // len(stretches[0]))]
     reach = min(len(stretches[-1]), *(x.shape[1] for x in inputs)) // 3
-    budget.spend(60 * ELEMENT * sum(stretch.x.size * len(stretch.y) for stretch in stretches))
+    budget.spend(CORRELATION * sum(stretch.x.size * len(stretch.y) for stretch in stretches))
     onsets = find_onsets(stretches, -reach, reach)
     if not any(onsets):  # An even curve hides the input, but not its size.
         onsets = find_onsets(with_signals(stretches, [abs(w.x) for w in stretches]), -reach, reach)
@@ -35,14 +37,15 @@ def align(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Record
         find_linear(each.sample(SAMPLE // 2), Limits(*_QUICK, -each.margin), budget).best.score
         for each in (plain, shifted)
     )
-    return shifted if after < before + 0.1 else plain
+    return shifted if after < before + _TIE else plain
 
 
 def first_linear(records: Records, budget: Budget) -> LinearModels:
     """If the taps are cut short by their limit, it tries again with more, on longer stretches."""
     linear = find_linear(records.sample(SAMPLE), Limits(*_FULL, -records.margin), budget)
     link = filter_of(linear.best)
-    if link.num_taps * link.num_inputs < 0.7 * _FULL[1] or records.size < 6 * _FULL[1]:
+    taps = link.num_taps * link.num_inputs
+    if taps < _NEARLY_FULL * _FULL[1] or records.size < _SAMPLES_PER_TAP * _FULL[1]:
         return linear
     stretches = records.sample(3 * _LONG_STRETCH, _LONG_STRETCH)
     longer = find_linear(stretches, Limits(4, _LONG_TAPS, -records.margin), budget)

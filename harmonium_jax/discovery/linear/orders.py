@@ -9,7 +9,7 @@ from harmonium_jax.discovery.data.onsets import find_onsets
 from harmonium_jax.discovery.data.records import PADDING, Stretch
 from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
 from harmonium_jax.discovery.estimation.budget import Budget
-from harmonium_jax.discovery.estimation.training import train
+from harmonium_jax.discovery.estimation.training import NEAR, train
 from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
 from harmonium_jax.discovery.linear.taps import fit_taps
 from harmonium_jax.discovery.links import sections
@@ -21,6 +21,13 @@ _SAMPLES_PER_WEIGHT = 8
 _NEAR = 16  # A response that begins within this many samples may also be read as undelayed.
 _SLOW = 30  # A pole whose time constant is above this part of a stretch may be an integrator.
 _EVIDENCE = 0.5  # In dB. An integrator must gain this much, since it also follows any drift.
+_GAIN, _BEHIND, _RIVAL = 0.05, 0.3, 3.0  # In dB: what counts as better, as worse, and as near.
+_MOST_RISE = 8  # Taps between a response's onset and its peak.
+_SPARE_TAPS = 1.25  # A later first tap is tried with this many times the taps that were useful.
+_BIASED, _REGROWN = 4, 8  # Up to these many sections, a fit is trained, and is also grown by one.
+_BRIEF, _FINAL = 6, 10  # Training steps for each order, and for the best.
+_FEW_MORE, _MANY_MORE, _AROUND_A_LEAD = 3, 16, 12  # Further taps that are tried beside the poles.
+_IDLE = 0.1  # Of the output's variance. An integrator that makes less is none.
 
 
 class Limits(NamedTuple):
@@ -61,19 +68,19 @@ def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> Lin
     longest = max(2, min(limits.taps // inputs, length // 4, 3 * affordable))
     delays = {early, first} | ({0} if first < max(_NEAR, longest // 2) else set())
     taps = fit_taps(stretches, min(delays), longest, budget)
-    shorter = min(longest, filter_of(taps).num_taps * 5 // 4 + 4)
+    shorter = min(longest, int(_SPARE_TAPS * filter_of(taps).num_taps) + 4)
     taps = best_of(taps, *(fit_taps(stretches, d, shorter, budget) for d in sorted(delays)[1:]))
 
     # Orders are compared with enough taps to hide a doubt about the delay.
     delay = max(first, 0) if peak >= 0 else first
     delay = 0 if 0 < delay < 4 else delay
     most = max(1, min(limits.sections, affordable // 2))
-    sizes = {"delay": delay, "num_taps": min(max(peak - delay, 0), 8) + 1}
+    sizes = {"delay": delay, "num_taps": min(max(peak - delay, 0), _MOST_RISE) + 1}
 
     def finish(attempts: list[Attempt]) -> Attempt:
         best = _vary_taps(best_of(*attempts), first, limits.earliest, affordable, budget)
-        is_rival = best.score < taps.score + 3
-        return train(best.cascade, stretches, budget, 10, damping=1e-5) if is_rival else best
+        is_rival = best.score < taps.score + _RIVAL
+        return train(best.cascade, stretches, budget, _FINAL, damping=NEAR) if is_rival else best
 
     attempts = by_order = _climb(stretches, sizes, most, taps, budget)
     best, integrating = best_of(poles := finish(by_order), taps), None
@@ -105,20 +112,22 @@ def _climb(
     for count in (count for count in _SECTIONS if count <= most):
         start = np.vstack([poles, spread_sections(residuals, count - len(poles))])
         attempt = fit_poles(stretches, start, budget, **sizes)
-        if count <= 4:  # Coloured noise biases vector fitting, and most at low orders.
-            attempt = train(attempt.cascade, stretches, budget, 6, tolerance=0.1, damping=1e-5)
-        if attempts and attempt.error > attempts[-1].error - 0.05 and count <= 8:
+        if count <= _BIASED:  # Coloured noise biases vector fitting, and most at low orders.
+            attempt = train(
+                attempt.cascade, stretches, budget, _BRIEF, tolerance=2 * _GAIN, damping=NEAR
+            )
+        if attempts and attempt.error > attempts[-1].error - _GAIN and count <= _REGROWN:
             grown = functools.reduce(
                 FilterLink.with_section, start[len(poles) :], filter_of(attempts[-1])
             )
             attempt = best_of(
-                attempt, train(Cascade((grown,)), stretches, budget, 6, tolerance=0.05)
+                attempt, train(Cascade((grown,)), stretches, budget, _BRIEF, tolerance=_GAIN)
             )
         failures = (
-            failures + 1 if attempts and attempt.score > best_of(*attempts).score - 0.05 else 0
+            failures + 1 if attempts and attempt.score > best_of(*attempts).score - _GAIN else 0
         )
         attempts.append(attempt)
-        is_behind = best_of(*attempts).score > rival.score + 0.3
+        is_behind = best_of(*attempts).score > rival.score + _BEHIND
         is_larger = attempt.cascade.size > rival.cascade.size
         if failures >= 2 + is_behind or (is_behind and is_larger and count >= 3):
             break
@@ -135,8 +144,8 @@ def _vary_taps(
     link = filter_of(best)
     last = link.lags[1]
     spans = {(first, first), (first + 1, first + 1), (first - 1, first), (first - 3, last + 1)}
-    spans |= {(link.delay, link.delay), (link.delay, last + 3), (link.delay, last + 16)}
-    spans |= {(first - 12, last + 12)} if first < 0 else set()
+    spans |= {(link.delay, end) for end in (link.delay, last + _FEW_MORE, last + _MANY_MORE)}
+    spans |= {(first - _AROUND_A_LEAD, last + _AROUND_A_LEAD)} if first < 0 else set()
     for delay, last in sorted(
         {(max(delay, earliest), last) for delay, last in spans} - {link.lags}
     ):
@@ -154,4 +163,4 @@ def _integrates(attempt: Attempt) -> bool:
     gains = link.gains * (np.arange(link.gains.shape[2]) == link.gains.shape[2] - 1)
     alone = link.with_gains(gains, starts={})
     made = sum(alone.run(stretch.x, stretch.key).var(axis=1) for stretch in attempt.stretches)
-    return bool(np.any(made > 0.1 * sum(stretch.y.var(axis=1) for stretch in attempt.stretches)))
+    return bool(np.any(made > _IDLE * sum(stretch.y.var(axis=1) for stretch in attempt.stretches)))

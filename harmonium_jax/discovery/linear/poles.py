@@ -21,18 +21,22 @@ from harmonium_jax.discovery.links.filter import PRECISION, FilterLink
 
 _START_RIDGE = 1e-3  # A transient that has died away before the first scored sample stays small.
 _RIDGE = 1e-12  # Relative to each column's energy: what a float64 factorisation needs.
+_EMPTY, _RAISE = 1e-6, 100  # The energy granted to an empty column, and each failure's factor.
+_SPECTRUM = 16_384  # The most samples from which the first poles are placed.
+_HIGHEST, _APART = 3.0, 0.01  # In radians a sample. Poles stay below Nyquist's, and distinct.
+_DAMPING = 0.3  # Of one first section. Several are sharper, so that they overlap less.
 
 
 def spread_sections(residuals: list[Signal], count: int) -> sections.Sections:
     """Damped resonances where the residuals' power is."""
-    size = min(max(residual.shape[1] for residual in residuals), 16_384)
+    size = min(max(residual.shape[1] for residual in residuals), _SPECTRUM)
     power = sum((np.abs(scipy.fft.rfft(each, size)) ** 2).sum(axis=0) for each in residuals)
     share = np.cumsum(power + 1e-30)
     bins = np.searchsorted(share, share[-1] * (np.arange(count) + 0.5) / count)
     angles = np.clip(
-        2 * np.pi * (bins + np.arange(1, count + 1)) / size, 0, 3 - 0.01 * np.arange(count)
+        2 * np.pi * (bins + np.arange(1, count + 1)) / size, 0, _HIGHEST - _APART * np.arange(count)
     )
-    poles = np.exp(angles * (1j - 0.3 / count**0.5))
+    poles = np.exp(angles * (1j - _DAMPING / count**0.5))
     return sections.from_poles(np.r_[poles, poles.conj()])
 
 
@@ -127,6 +131,6 @@ def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     diagonal, ridge = np.abs(gram.diagonal()), _RIDGE
     while True:
         try:
-            return solve(gram + np.diag(ridge * (diagonal + 1e-6) + 1e-30), right)
+            return solve(gram + np.diag(ridge * (diagonal + _EMPTY) + 1e-30), right)
         except np.linalg.LinAlgError:
-            ridge *= 100
+            ridge *= _RAISE

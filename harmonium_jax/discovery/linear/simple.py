@@ -5,7 +5,7 @@ import numpy as np
 from harmonium_jax.discovery.data.disturbance import lagged, regress
 from harmonium_jax.discovery.data.records import Stretch, with_whitening
 from harmonium_jax.discovery.estimation.attempt import Attempt, best_of
-from harmonium_jax.discovery.estimation.budget import ELEMENT, Budget
+from harmonium_jax.discovery.estimation.budget import CORRELATION, Budget
 from harmonium_jax.discovery.estimation.training import restart, train
 from harmonium_jax.discovery.linear.orders import filter_of
 from harmonium_jax.discovery.linear.poles import fit_poles, margin_for
@@ -20,6 +20,7 @@ _SECOND_LAG = 0.25  # It starts at this part of the first, or at the dead time i
 _STEPS, _STALLED = 25, 0.005  # Steps are cheap, and a time constant settles slowly. In dB.
 _ORDERS = (1, 2, 4, 6, 8, 12)
 _SAMPLES_PER_WEIGHT = 6
+_ROUGH_STEPS, _ROUGH_DAMPING = 6, 0.1  # Enough to tell two guesses apart, in short steps.
 
 
 def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
@@ -42,8 +43,10 @@ def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
             dead_times=dead_times + 0.5,
             slowest=slowest,
         )
-        attempts.append(train(Cascade((start,)), stretches, budget, 6, damping=0.1))
-    one = train(best_of(*attempts).cascade, stretches, budget, _STEPS, tolerance=_STALLED)
+        attempts.append(
+            train(Cascade((start,)), stretches, budget, _ROUGH_STEPS, damping=_ROUGH_DAMPING)
+        )
+    one = settle(best_of(*attempts).cascade, stretches, budget)
     (first,) = one.cascade.links
     assert isinstance(first, LagsLink)
     second = np.minimum(_SECOND_LAG * np.exp(first.times), first.dead_times[:, None] / 2 + 1)
@@ -52,7 +55,11 @@ def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
         dead_times=np.maximum(first.dead_times - second.min(axis=(0, 2)), 0),
         starts=first.map_starts(lambda start: start.repeat(2)),
     )
-    return [one, train(Cascade((start,)), stretches, budget, _STEPS, tolerance=_STALLED)]
+    return [one, settle(Cascade((start,)), stretches, budget)]
+
+
+def settle(lags: Cascade, stretches: list[Stretch], budget: Budget) -> Attempt:
+    return train(lags, stretches, budget, _STEPS, tolerance=_STALLED)
 
 
 def best_arx(stretches: list[Stretch], delay: int, budget: Budget) -> tuple[int, Attempt]:
@@ -74,7 +81,7 @@ def fit_arx(stretches: list[Stretch], order: int, delay: int, budget: Budget) ->
         )
         y = lagged(stretch.y, range(order + 1))
         rows.append(np.vstack([y, x, np.ones(len(stretch))])[:, mask])
-        budget.spend(6 * ELEMENT * rows[-1].size)
+        budget.spend(CORRELATION * rows[-1].size / 10)
     own, inputs = np.split(np.hstack(rows), [len(stretches[0].y) * (order + 1)])
     own = regress(own, inputs)[1].reshape(len(stretches[0].y), order + 1, -1)
     own = own.swapaxes(0, 1).reshape(order + 1, -1)

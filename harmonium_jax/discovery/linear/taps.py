@@ -16,6 +16,9 @@ from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.discovery.links.filter import FilterLink
 
 _RIDGES = (1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1)  # Relative to the input's energy.
+_ROUNDING = 1e-9  # Of the energy. Errors from these sums are no more exact.
+_THRIFT = 0.015  # Twice the taps must gain this power of two: 0.05 dB.
+_EDGES = 1_024  # Of the mask, at a time, to bound the memory taken.
 
 
 def fit_taps(stretches: list[Stretch], delay: int, longest: int, budget: Budget) -> Attempt:
@@ -46,7 +49,7 @@ def fit_taps(stretches: list[Stretch], delay: int, longest: int, budget: Budget)
         fitted = (held_gram @ taps).reshape(len(gram), -1, outputs)
         taps = taps.reshape(fitted.shape)
         errors = energy + (taps * (fitted - 2 * held_products[:, None])).sum(axis=(0, 2))
-        errors = np.maximum(errors, 1e-9 * energy) * lengths**0.015
+        errors = np.maximum(errors, _ROUNDING * energy) * lengths**_THRIFT
         if errors[index := errors.argmin()] < best[0]:
             best = errors[index], int(lengths[index]), ridge, taps[: inputs * lengths[index], index]
 
@@ -92,7 +95,7 @@ def _moments(
             np.pad(x, [(0, 0), (length - 1, 0)]), length, 1
         )
         edges = np.diff(counted, append=False) * np.where(counted, -1, 1)
-        for times in np.array_split(np.flatnonzero(edges), 1 + np.count_nonzero(edges) // 1024):
+        for times in np.array_split(np.flatnonzero(edges), 1 + np.count_nonzero(edges) // _EDGES):
             rows = past[:, times, ::-1].transpose(2, 0, 1).reshape(len(gram), -1)
             gram[inputs:, inputs:] += (rows[:-inputs] * edges[times]) @ rows[:-inputs].T
             budget.spend(gram.size * (PRODUCT * len(times) + ELEMENT / 2))

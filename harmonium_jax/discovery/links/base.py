@@ -96,6 +96,10 @@ class Link(abc.ABC):
         """The change of `x` that would take this error out of its output, if it can tell."""
         return None
 
+    def has_likely_start(self, x: Signal, key: Key) -> bool:
+        """Whether earlier input like `x` could have left the initial state that was fitted."""
+        return True
+
     @property
     def start_size(self) -> int:
         return 0

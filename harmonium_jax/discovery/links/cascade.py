@@ -51,6 +51,10 @@ class Cascade:
     def integrates(self) -> bool:
         return any(link.integrators for link in self.links)
 
+    @property
+    def has_network(self) -> bool:
+        return any(link.is_network for link in self.links)
+
     def at_rest(self) -> Self:
         """Without the initial states that were fitted."""
         return type(self)(tuple(link.replace(starts={}) for link in self.links))
@@ -67,6 +71,14 @@ class Cascade:
         for link in self.links[:stop]:
             signal = link.run(signal, stretch.key)
         return signal
+
+    def has_likely_start(self, stretch: Stretch) -> bool:
+        signal = stretch.x
+        for link in self.links:
+            if not link.has_likely_start(signal, stretch.key):
+                return False
+            signal = signal if link is self.links[-1] else link.run(signal, stretch.key)
+        return True
 
     def signals(self, stretches: list[Stretch], stop: int | None = None) -> list[Signal]:
         return [self.run(stretch, stop) for stretch in stretches]

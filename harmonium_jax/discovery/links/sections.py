@@ -14,6 +14,11 @@ from jaxtyping import Complex, Float
 Sections = Float[np.ndarray, "sections 2"]
 
 _SLOWEST = 1e-6  # The least distance from the unit circle. An integrator is asked for by name.
+_FASTEST = 2 - 1e-3  # The largest ω. At 2 a section rings at half the rate for ever.
+_NEGLIGIBLE, _RISE = (
+    50,
+    8,
+)  # Time constants after which a ring is over, and samples before it falls.
 
 
 def respond(section: np.ndarray, u: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "2 *rows n"]:
@@ -31,7 +36,7 @@ def ring(section: np.ndarray, length: int) -> Float[np.ndarray, "2 n"]:
     """`low` and `band` after an impulse at sample -1 that leaves `band` at 1."""
     radius = np.abs(to_poles(section[None])).max()
     # Past this the response is negligible, and would go on in slow denormal numbers.
-    reach = min(length, 8 + int(-50 / np.log(np.clip(radius, 1e-9, 1 - 1e-12))))
+    reach = min(length, _RISE + int(-_NEGLIGIBLE / np.log(np.clip(radius, 1e-30, 1 - _SLOWEST**2))))
     states = np.zeros((2, length))
     states[:, :reach] = respond(section, scipy.signal.unit_impulse(reach + 1))[:, 1:] / section[0]
     return states
@@ -40,7 +45,7 @@ def ring(section: np.ndarray, length: int) -> Float[np.ndarray, "2 n"]:
 def stabilize(sections: Sections, margins: np.ndarray | float = 0.0) -> Sections:
     """The nearest sections whose poles are inside the unit circle, by about their `margins`."""
     margins = np.maximum(margins, _SLOWEST)
-    omega = np.clip(sections[:, 0], margins, 2 - 1e-3 - 2 * margins)
+    omega = np.clip(sections[:, 0], margins, _FASTEST - 2 * margins)
     lowest = omega**2 + 2 * margins * (1 - margins / 2)
     highest = np.minimum(2 + omega**2 / 2 - margins * (2 - omega), margins + omega**2 / margins)
     return np.stack([omega, np.clip(sections[:, 1], lowest, highest)], axis=1)

@@ -9,10 +9,12 @@ from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.features import Chain
 from harmonium_jax.features.linear import Linear
 
-_WARM_UP, _OPENING = 2_048, 200  # Samples of rest, and of the record after it, that tell the rest.
+_RESTING, _OPENING = 2_048, 200  # Samples of rest, and of the record after it, that tell the rest.
 
 
-def export(attempt: Attempt, records: Records, x_scaling: Scaling, y_scaling: Scaling) -> Chain:
+def export(
+    attempt: Attempt, records: Records, x_scaling: Scaling, y_scaling: Scaling, is_constant: bool
+) -> Chain:
     """A chain cannot look ahead, so it runs late by as much as the cascade does that.
 
     All the links' delays are gathered in its first part.
@@ -31,7 +33,7 @@ def export(attempt: Attempt, records: Records, x_scaling: Scaling, y_scaling: Sc
         parts += part.parts if isinstance(part, Chain) else [part]
         lateness -= link.lags[0]
     offset, modes = attempt.offset, {}
-    if not any(link.parameters.any() for link in cascade.links if link.takes_offset):
+    if is_constant:
         offset = 0 * offset  # A model that ignores the input gives the output's mean.
     elif len(attempt.stretches) == 1 and cascade.links[-1].takes_offset:
         sizes, levels = np.transpose([find_warm_up(row) for row in attempt.residuals()[0]])
@@ -48,9 +50,9 @@ def _rest(cascade: Cascade, record: Stretch, zero: np.ndarray, offset: np.ndarra
         return zero
     opening, errors = record.cut(0, _OPENING), []
     for level in (0 * zero, zero):
-        x = np.hstack([np.tile(level[:, None], _WARM_UP), opening.x])
-        output = cascade.at_rest().run(opening.replace(x=x, key=(0, record.key[1] - _WARM_UP)))[
-            :, _WARM_UP:
+        x = np.hstack([np.tile(level[:, None], _RESTING), opening.x])
+        output = cascade.at_rest().run(opening.replace(x=x, key=(0, record.key[1] - _RESTING)))[
+            :, _RESTING:
         ]
         errors.append(
             np.sum((opening.y - output - offset[:, None])[record.known[:, : len(opening)]] ** 2)

@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +13,8 @@ from harmonium_jax._internal.checks import check_integer
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.detectors import Fixed
 from harmonium_jax.discovery.data.intake import Layout, as_numbers
-from harmonium_jax.discovery.results import linearization, running
-from harmonium_jax.discovery.results.paths import Path, paths_of
+from harmonium_jax.discovery.results import linearization, report, running
+from harmonium_jax.discovery.results.channels import as_channels, from_channels
 from harmonium_jax.discovery.results.prediction import forecast
 from harmonium_jax.features import Chain, FrontEnd
 from harmonium_jax.model import Harmonium
@@ -28,6 +27,8 @@ _NO_OPERATING_POINT = {"carrier": "changes with time", "hysteresis": "depends on
 _MOST_FIRST_OUTPUTS = 512  # Numbers. More would cost much, and add little.
 _SHORTEST_BUCKET = 1_024
 _STATIC = {"static": True}
+_ROUNDING = 1e-6  # Of an input, in float32. It spares a constant one that warning.
+_BANDS = 32, 8, 4  # The window, hop and stages that follow what `front_end` gets wrong.
 
 
 class Candidate(NamedTuple):
@@ -128,7 +129,7 @@ class Discovery:
             "detector": Fixed(),
             "window": "hann",
         }
-        return Harmonium(32, 8, 4, max_sources=channels, **options)
+        return Harmonium(*_BANDS, max_sources=channels, **options)
 
     def simulate(
         self,
@@ -149,7 +150,7 @@ class Discovery:
                 them is found, and the model runs freely from there.
         """
         x_layout, y_layout = self.layouts
-        signal, state = _as_channels(x, "x", x_layout), None
+        signal, state = as_channels(x, "x", x_layout), None
         length, on_host = len(signal), not is_traced(self, signal, earlier_input, first_outputs)
         if on_host:
             self._check_range(signal)
@@ -157,10 +158,10 @@ class Discovery:
         extra = padded - length if on_host else self.lead  # Like lengths then compile once.
         signal = (np if on_host else jnp).pad(signal, [(0, extra), (0, 0)], "edge")
         if earlier_input is not None:
-            before = _as_channels(earlier_input, "earlier_input", x_layout)
+            before = as_channels(earlier_input, "earlier_input", x_layout)
             state = running.run(self.front_end, None, before)[0]
         if first_outputs is not None:
-            y = _as_channels(first_outputs, "first_outputs", y_layout)
+            y = as_channels(first_outputs, "first_outputs", y_layout)
             if len(y) > length:
                 raise ValueError(
                     f"first_outputs has {len(y)} samples, and x only {length}: pass fewer."
@@ -172,7 +173,7 @@ class Discovery:
             )
         output: Any = running.run(self.front_end, state, signal)[1]
         output = (np.asarray(output) if on_host else output)[self.lead :][:length]
-        return _from_channels(output, y_layout)
+        return from_channels(output, y_layout)
 
     def predict(self, x: ArrayLike, y: ArrayLike, steps: int = 1) -> Inexact[Array, "samples ..."]:
         """Each output from `x`, and from the outputs measured up to `steps` samples before it.
@@ -182,8 +183,8 @@ class Discovery:
         """
         steps, layout = check_integer(steps, "steps", 1, 2**31 - 1), self.layouts[1]
         simulated, measured = (
-            _as_channels(self.simulate(x), "y", layout),
-            _as_channels(y, "y", layout),
+            as_channels(self.simulate(x), "y", layout),
+            as_channels(y, "y", layout),
         )
         if len(measured) != len(simulated):
             raise ValueError(
@@ -192,7 +193,7 @@ class Discovery:
             )
         if self.disturbance is not None:
             simulated = simulated + forecast(self.disturbance, measured - simulated, steps)
-        return _from_channels(simulated, layout)
+        return from_channels(simulated, layout)
 
     def linearize(self, at: ArrayLike | None = None, *, order: int | None = None) -> "StateSpace":
         """The discrete state space about a constant input, in the user's units.
@@ -227,7 +228,7 @@ class Discovery:
             given = as_numbers(at, "at").ravel()
             if len(given) not in (1, channels) or np.isnan(given).any():
                 raise ValueError(f"at is {at!r}: pass one finite number, or {channels} of them.")
-            level = _as_channels(np.broadcast_to(given, (1, channels)), "at", self.layouts[0])[0]
+            level = as_channels(np.broadcast_to(given, (1, channels)), "at", self.layouts[0])[0]
             self._check_range(level[None])
         if (system := linearization.linearize(self.front_end, level)) is None:
             raise ValueError(
@@ -240,7 +241,7 @@ class Discovery:
         if self.input_range is None:
             return
         low, high = np.asarray(self.input_range)
-        margin = _FAR * (high - low) + 1e-6 * np.abs(high)
+        margin = _FAR * (high - low) + _ROUNDING * np.abs(high)
         for sample, channel in np.argwhere((x < low - margin) | (x > high + margin))[:1]:
             warnings.warn(
                 f"The input reaches {x[sample, channel]:.4g}, far beyond the trained range of "
@@ -249,28 +250,7 @@ class Discovery:
             )
 
     def __repr__(self) -> str:
-        rows = [("", "structure", "validation", "parameters", "stages")]
-        for each in self.candidates:
-            name, error = ", ".join(each.structure) or "linear", f"{each.validation_error:.1f} dB"
-            mark = "*" * (each == self.chosen)
-            rows.append((mark, name, error, str(each.num_parameters), each.description))
-        width = max(len(row[1]) for row in rows)
-        lines = [f"{a:1} {b:{width}}  {c:>10}  {d:>10}  {e}" for a, b, c, d, e in rows]
-        lines += [f"{name} = {value:.5g} ± {error:.2g}" for name, value, error in self.estimates]
-        names = [
-            given
-            if len(given) == count
-            else [f"{side} {n}" if count > 1 else side for n in range(count)]
-            for side, given, count in (
-                ("input", self.input_names, len(self.delays)),
-                ("output", self.output_names, len(self.noise)),
-            )
-        ]
-        about = ", about the mean input" * bool(self.structure)
-        for path in paths(self):
-            text = path.describe(self.sample_rate is not None)
-            lines.append(f"From {names[0][path.input]} to {names[1][path.output]}{about}: {text}.")
-        return "\n".join([self.summary(), *lines, *(f"Warning: {w}" for w in self.warnings)])
+        return report.describe(self)
 
     def summary(self) -> str:
         """One sentence on what was found."""
@@ -282,39 +262,3 @@ class Discovery:
             return f"{text} The model looks {self.lead} sample{'s' * (self.lead > 1)} ahead."
         delays = ", ".join(map(str, self.delays))
         return f"{text} Its delay in samples is {delays}." if any(self.delays) else text
-
-
-def paths(found: Discovery) -> list[Path]:
-    """Each path's gain, dead time and modes about the mean input, if that is an operating point."""
-    if found.found_nothing or is_traced(found) or not eqx.is_array(found.noise):
-        return []
-    try:
-        return paths_of(found._linearize(None), found.lead, found.sample_rate or 1)
-    except ValueError:
-        return []
-
-
-def _from_channels(output: Any, layout: Layout) -> Inexact[Array, "samples ..."]:
-    if layout.is_complex and isinstance(output, np.ndarray):
-        output = output[:, ::2] + 1j * output[:, 1::2]
-    elif layout.is_complex:
-        output = jax.lax.complex(output[:, ::2], output[:, 1::2])
-    return jax.device_put(output[:, 0] if layout.is_flat else output)
-
-
-def _as_channels(value: Any, name: str, layout: Layout) -> Float[Any, "samples channels"]:
-    """Real floats, with a channel axis."""
-    xp = jnp if isinstance(value, jax.core.Tracer) else np
-    signal = value if xp is jnp else as_numbers(value, name)
-    channels = signal.shape[1] if signal.ndim == 2 else 1
-    if signal.ndim not in (1, 2) or channels != layout.channels or not len(signal):
-        wanted = "(samples,)" if layout.channels == 1 else f"(samples, {layout.channels})"
-        raise ValueError(
-            f"{name} has shape {signal.shape}: pass one record of shape {wanted}, and use "
-            "jax.vmap for several."
-        )
-    if layout.is_complex:
-        signal = xp.stack([signal.real, signal.imag], axis=-1)
-    elif xp.iscomplexobj(signal):
-        raise TypeError(f"{name} is complex, and the model was found on real signals: pass such.")
-    return signal.reshape(len(signal), -1).astype(jnp.result_type(float))

@@ -12,6 +12,7 @@ from harmonium_jax.features import Chain
 from harmonium_jax.model import Harmonium, identify
 
 _MAPPED = 32_768  # Samples.
+_STAGES, _HOPS, _FEWEST_FRAMES = 15, (4, 8, 16), 250  # The longest hop that leaves those frames.
 
 
 def curves(found: Discovery) -> list[Line]:
@@ -28,9 +29,9 @@ def dependencies(found: Discovery, x: Signal, y: np.ndarray) -> Float[Array, "st
     """The map from the input, less its delay, to one output, by a plain `Harmonium`."""
     x = np.array([shift(row, delay) for row, delay in zip(x, found.delays, strict=True)])
     x, y = x[:, :_MAPPED].T, y[:_MAPPED]
-    hop = 16 if len(y) >= 8_000 else 8 if len(y) >= 2_000 else 4
+    hop = max((hop for hop in _HOPS if len(y) >= _FEWEST_FRAMES * hop), default=_HOPS[0])
     x, y = ((s - np.nanmean(s, axis=0)) / (np.nanstd(s, axis=0) + 1e-300) for s in (x, y))
-    return identify(Harmonium(2 * hop, hop, 15), x, y).dependency_map
+    return identify(Harmonium(2 * hop, hop, _STAGES), x, y).dependency_map
 
 
 @eqx.filter_jit

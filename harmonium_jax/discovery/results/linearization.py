@@ -15,6 +15,7 @@ from harmonium_jax.features import Chain
 _HOLD, _MOST_HOLDS = 4_096, 64  # Samples of constant input at a time, and the most times.
 _SETTLED = 1e-4  # The slopes may change by this part of their size from one hold to the next.
 _MARGIN = 1e-6  # A pole this near the unit circle is not reduced away.
+_SLOW = 1.01  # Paths are sized by their gain at this z, where even a very slow one is moderate.
 
 
 class System(NamedTuple):
@@ -118,7 +119,7 @@ def _balance(system: System) -> System:
         return system
 
     def root(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
-        sizes = np.linalg.norm(c @ np.linalg.solve(1.01 * np.eye(len(a)) - a, b), axis=0)
+        sizes = np.linalg.norm(c @ np.linalg.solve(_SLOW * np.eye(len(a)) - a, b), axis=0)
         b = b / np.where(sizes > 0, sizes, 1)
         values, vectors = np.linalg.eigh(scipy.linalg.solve_discrete_lyapunov(a, b @ b.T))
         return vectors * np.sqrt(np.maximum(values, 0))

@@ -39,11 +39,11 @@ def pack(evidence: Evidence, log: Log, context: Context, **known: Any) -> Discov
     typical = np.pad(longest, [(0, 0), (0, -longest.shape[1] % SNAPSHOTS)], "reflect")
     estimates, candidate = _estimates(sample, doubts), _candidate(evidence)
     return Discovery(
-        front_end=export(final, log.records, x_scaling, y_scaling),
+        front_end=export(final, log.records, x_scaling, y_scaling, evidence.is_constant),
         candidates=(candidate,),
         chosen=candidate,
         delays=tuple((log.records.shifts[x_scaling.sources] + final.cascade.delay).tolist()),
-        found_nothing=evidence.finalist.name == "constant",
+        found_nothing=evidence.is_constant,
         baseline=None,
         typical_input=as_array(typical.T, "x"),
         noise=as_array(y_scaling.scale * 10 ** (max(evidence.error, _FLOAT32) / 20), "noise"),
@@ -60,7 +60,7 @@ def tabulate(found: Discovery, others: list[Evidence], context: Context) -> dict
     """The table, with each row under its better loss, and the parameters of all own models."""
     rows, estimates = {_row(found.chosen): found.chosen}, {found.structure: found.estimates}
     for evidence in sorted(others, key=lambda each: (each.error, each.finalist.complexity)):
-        if evidence.finalist.name != "constant":
+        if not evidence.is_constant:
             rows.setdefault(_row(candidate := _candidate(evidence)), candidate)
         attempt = evidence.attempts[-1]
         if isinstance(attempt.cascade.links[0], ModuleLink) and evidence.structure not in estimates:

@@ -14,6 +14,7 @@ from harmonium_jax.features.linear import Linear
 from harmonium_jax.model import Harmonium, State, simulate
 
 _PHASES = 16  # Places within a hop at which an impulse is tried.
+_FRONT_END = 1_024  # Samples that a front end is given to settle after an impulse.
 
 
 def frequency_response(
@@ -91,7 +92,7 @@ def _of_filter(part: Linear, frequencies: np.ndarray) -> np.ndarray:
 def _of_bands(model: Harmonium, state: State, frequencies: np.ndarray) -> np.ndarray:
     hop, window, inputs = model.hop_size, model.window_size, state.pending.shape[1] - 1
     span = model.num_stages * hop + 3 * window + hop
-    span = hop * -(-max(span, 1_024 * (model.features is not None)) // hop)
+    span = hop * -(-max(span, _FRONT_END * (model.features is not None)) // hop)
     phases = np.unique(np.arange(_PHASES) * hop // _PHASES)
     starts = np.arange(len(phases)) * span + phases
     taps = []

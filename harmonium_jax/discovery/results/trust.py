@@ -8,7 +8,7 @@ import scipy.ndimage
 import scipy.signal
 
 from harmonium_jax.discovery.data.records import PADDING, Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt, noise_level
+from harmonium_jax.discovery.estimation.attempt import Attempt
 from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.selection import Evidence
@@ -34,7 +34,7 @@ def warnings_of(
             "set point."
         )
     x = np.hstack([each.x[:, :-PADDING] for each in log.records.whole])
-    if evidence.finalist.name == "constant":
+    if evidence.is_constant:
         yield (
             "Nothing was found, since the input does not explain the output: check the columns, "
             "and that the input excites the system."
@@ -72,9 +72,7 @@ def _bad_samples(log: Log) -> Iterator[str]:
 
 def _error(evidence: Evidence) -> Iterator[str]:
     share = f"{min(10 ** (evidence.error / 10), 1):.1%} of the output's variance"
-    pairs = zip(evidence.stretches, evidence.residuals, strict=True)
-    held = [residual * each.validation for each, residual in pairs if each.validation.any()]
-    is_slow = sum(np.sum(each**2) for each in held) < _FEW * noise_level(held)
+    is_slow = evidence.independent_samples < _FEW
     is_overfit = evidence.power("validation") > 10 ** (_OVERFIT / 10) * evidence.power("training")
     if evidence.error > _POOR:
         yield (

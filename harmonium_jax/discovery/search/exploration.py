@@ -27,6 +27,10 @@ _STALLED = 0.05  # In dB over three steps. It is enough to rank attempts.
 # and what chance adds for each unit of sampling doubt.
 _WHITE, _NORMAL = (0.01, 20), (0.1, 15)
 _COMPLEXITY = {structure.name: structure.complexity for structure in BUILT_IN}
+_LAGS = 8
+_FIRST_ROUNDS, _LAST_ROUNDS = 3, 6  # Of growth, for each structure and for the best in the end.
+_CLOSE = 3.0  # In dB. A candidate that is further from the best grows for only one round.
+_EXTENDING, _REDUCING = (20, 5), (12, 4)  # The most steps of training, and the most that fail.
 _log = logging.getLogger("harmonium_jax.discover")
 
 
@@ -62,7 +66,7 @@ def complexity(attempt: Attempt) -> float:
 
 def _is_split(attempt: Attempt) -> bool:
     """Whether an integrator is outside a network, which is simpler than a network that has one."""
-    return attempt.cascade.integrates and any(link.is_network for link in attempt.cascade.links)
+    return attempt.cascade.integrates and attempt.cascade.has_network
 
 
 def search(context: Context) -> Table:
@@ -84,7 +88,7 @@ def _explore(table: Table, context: Context) -> None:
         if len(table) > 1 and is_noise(table.choose()):
             return
     with context.budget.share(_GROWING):
-        _grow_leaders(table, context, table.values(), rounds=6)
+        _grow_leaders(table, context, table.values(), _LAST_ROUNDS)
     while not is_noise(table.choose()) and _extend(table, context):
         pass
 
@@ -95,7 +99,9 @@ def is_noise(attempt: Attempt) -> bool:
         return attempt.error < FLOOR
     for row in np.concatenate(attempt.innovations(), axis=1):
         values = row[row != 0]
-        lags = np.array([values[lag:] @ values[:-lag] for lag in range(1, 9)]) / (values @ values)
+        lags = np.array([values[lag:] @ values[:-lag] for lag in range(1, _LAGS + 1)]) / (
+            values @ values
+        )
         doubt = 1 / np.sqrt(len(values))
         if (
             lags @ lags > _WHITE[0] + _WHITE[1] * doubt**2
@@ -120,7 +126,7 @@ def _try(structures: list[Structure], table: Table, context: Context) -> None:
                 if not budget.left or is_noise(attempts[-1]) or (is_hopeless and len(attempts) > 1):
                     break
         found += [best_of(*attempts)] if attempts else []
-    _grow_leaders(table, context, found, rounds=3)
+    _grow_leaders(table, context, found, _FIRST_ROUNDS)
 
 
 def _grow_leaders(table: Table, context: Context, attempts: Iterable[Attempt], rounds: int) -> None:
@@ -132,7 +138,7 @@ def _grow_leaders(table: Table, context: Context, attempts: Iterable[Attempt], r
             context.budget.note = ", ".join(attempt.cascade.structure)
             with context.budget.share(_ONE_LEADER):
                 grown = table.add(
-                    grow(attempt, context, rounds if attempt.error < best.error + 3 else 1)
+                    grow(attempt, context, rounds if attempt.error < best.error + _CLOSE else 1)
                 )
                 if grown.score > attempt.score - _PROMISING and context.budget.left:
                     table.grown.add(grown)
@@ -143,16 +149,18 @@ def _extend(table: Table, context: Context) -> bool:
     base, budget, attempts = table.ranked()[0], context.budget, []
     if not base.cascade.structure or base.error > table[()].error - TOLERANCE / 2:
         return False
+    if base.cascade.has_network:  # It can be any of them itself, so it only grows.
+        return table.add(grow(base, context, _FIRST_ROUNDS)).error < base.error - TOLERANCE / 2
     for cascade in filter(context.allows, neighbours.extensions(base, context)):
         if not budget.left:
             break
         budget.note = ", ".join(cascade.structure)
         with budget.share(_ONE_EXTENSION):
-            attempts.append(table.add(context.train(cascade, 20, tolerance=_STALLED, patience=5)))
+            attempts.append(table.add(context.train(cascade, *_EXTENDING, tolerance=_STALLED)))
     if not attempts or best_of(*attempts).error > base.error - _PROMISING:
         return False
     with budget.share(_ONE_START):
-        grown = table.add(grow(best_of(*attempts), context, 3))
+        grown = table.add(grow(best_of(*attempts), context, _FIRST_ROUNDS))
     return grown.error < base.error - TOLERANCE / 2
 
 
@@ -162,7 +170,7 @@ def _reduce(table: Table, context: Context) -> bool:
     smaller = neighbours.reductions(base, context) if context.budget.left else ()
     for cascade in filter(context.allows, smaller):
         with context.budget.share(_ONE_REDUCTION):
-            attempt = table.add(context.train(cascade, 12, tolerance=_STALLED, patience=4))
+            attempt = table.add(context.train(cascade, *_REDUCING, tolerance=_STALLED))
             if base.error + TOLERANCE / 2 < attempt.error < base.error + _FAR_BEHIND:
                 table.add(grow(attempt, context, 1))
         if table.choose().cascade.nonlinearities != base.cascade.nonlinearities:

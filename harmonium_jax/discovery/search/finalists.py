@@ -6,14 +6,15 @@ disturbance. Validation tells which.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from harmonium_jax.discovery.data.disturbance import fit_whitening
+from harmonium_jax.discovery.data.disturbance import fit_whitening, mean_power, noise_level
 from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.records import PLAIN, Stretch, with_whitening
-from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of, noise_level
-from harmonium_jax.discovery.estimation.training import disturbances, train
+from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
+from harmonium_jax.discovery.estimation.training import NEAR, disturbances, train
 from harmonium_jax.discovery.linear import simple
 from harmonium_jax.discovery.linear.alignment import SAMPLE
 from harmonium_jax.discovery.linear.orders import filter_of, find_linear, has_slow_pole
@@ -46,6 +47,8 @@ _FAMILIES = {
     "slow poles": 0.55,
     "integrator": 0.6,
 }
+_FILTERS = "two poles", "poles", "FIR", "slow poles", "integrator"
+_CONVERGED = 0.01  # In dB over three steps.
 
 
 def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidence]:
@@ -60,14 +63,15 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
         )
         if _needs_whitening(residuals := disturbances(best_of(*stiff), budget)) or is_closed:
             contexts = [*contexts[is_closed:], _whitened(residuals, context)]
-            table = table[: 1 if is_closed else None] + weigh(_families(contexts[-1]), context)
+            whitened = _families(contexts[-1], [each.finalist for each in table])
+            table = table[: 1 if is_closed else None] + weigh(whitened, context)
     for number, front_end in enumerate(own):
         budget.note = type(front_end).__name__
         with budget.share(_OWN_SHARE / (len(own) - number)):
             table += weigh(_own(front_end, contexts, log), context)
-    linear = choose([each for each in table if not each.structure], is_closed)
+    linear = choose([each for each in table if not each.structure])
     is_whitened = is_closed or (linear.is_whitened and _needs_whitening(residuals, _FEW))
-    context = contexts[-1 if is_whitened else 0]
+    context = _on_best_filter(contexts[-1 if is_whitened else 0], table)
     with budget.share(_SEARCH):
         found = search(context)
     attempts = [attempt for attempt in found.ranked() if attempt.cascade.structure]
@@ -97,24 +101,32 @@ def weigh(finalists: list[Finalist], context: Context) -> list[Evidence]:
     return table
 
 
+def _on_best_filter(context: Context, table: list[Evidence]) -> Context:
+    """Structures start from the filter that validates, which may not be the one that fits best."""
+    filters = [
+        each
+        for each in table
+        if each.finalist.name in _FILTERS and each.finalist.attempt.stretches is context.stretches
+    ]
+    best = choose(filters).finalist.attempt
+    has_poles = len(filter_of(best).sections) and not best.cascade.integrates
+    linear = context.linear._replace(best=best, poles=best if has_poles else context.linear.poles)
+    return dataclasses.replace(context, linear=linear)
+
+
 def _fit(attempt: Attempt, stretches: list[Stretch], context: Context) -> Attempt:
     steps = _REFIT_STEPS[[s.key for s in stretches] != [s.key for s in attempt.stretches]]
-    options = {"tolerance": 0.01, "damping": 1e-5, "stops_early": False}
-    return train(attempt.cascade, stretches, context.budget, steps, **options)  # type: ignore[arg-type]
+    options: dict[str, Any] = {"tolerance": _CONVERGED, "damping": NEAR, "stops_early": False}
+    return train(attempt.cascade, stretches, context.budget, steps, **options)
 
 
 def _needs_whitening(residuals: list[Signal], most: int = _MANY) -> bool:
-    energy, count = sum(np.sum(r**2) for r in residuals), sum(map(np.count_nonzero, residuals))
-    if energy <= count * 10 ** (FLOOR / 10):
+    if mean_power(residuals) <= 10 ** (FLOOR / 10):
         return False
-    is_slow = energy < most * len(residuals[0]) * noise_level(residuals)
-    return bool(is_slow) and len(fit_whitening(residuals)) > 1
-
-
-def _power(residuals: list[Signal]) -> float:
-    return sum(np.sum(each**2) for each in residuals) / max(
-        sum(map(np.count_nonzero, residuals)), 1
+    is_slow = sum(np.sum(r**2) for r in residuals) < most * len(residuals[0]) * noise_level(
+        residuals
     )
+    return bool(is_slow) and len(fit_whitening(residuals)) > 1
 
 
 def _whitened(residuals: list[Signal], context: Context) -> Context:
@@ -122,7 +134,7 @@ def _whitened(residuals: list[Signal], context: Context) -> Context:
     for sections in (2, context.limits.sections):
         stretches = with_whitening(context.stretches, fit_whitening(residuals))
         linear = find_linear(stretches, context.limits._replace(sections=sections), context.budget)
-        residuals = min(residuals, disturbances(linear.best, context.budget), key=_power)
+        residuals = min(residuals, disturbances(linear.best, context.budget), key=mean_power)
     return dataclasses.replace(context, linear=linear, stretches=stretches)
 
 
@@ -149,9 +161,12 @@ def _own(front_end: FrontEnd, contexts: list[Context], log: Log) -> list[Finalis
     return finalists
 
 
-def _families(context: Context) -> list[Finalist]:
+def _families(context: Context, plain: Sequence[Finalist] = ()) -> list[Finalist]:
+    """A whitened loss has poor minima, so the lags also start from the `plain` ones."""
     linear, stretches, budget = context.linear, context.stretches, context.budget
     attempts = dict(zip(_FAMILIES, simple.fit_lags(linear.poles, budget), strict=False))
+    for name, start in ((each.name, each.attempt) for each in plain if each.name in attempts):
+        attempts[name] = best_of(attempts[name], simple.settle(start.cascade, stretches, budget))
     attempts |= {"poles": linear.poles, "FIR": linear.taps}
     if has_slow_pole([linear.poles], _VERY_SLOW):
         attempts["slow poles"] = attempts.pop("poles")

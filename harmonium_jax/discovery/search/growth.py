@@ -17,12 +17,15 @@ _WORTH_A_ROUND, _WORTH_A_MOVE = 0.4, 0.1  # In dB.
 _MANY_TAPS = 8
 _BLUR, _DEEPEST_BLUR = 0.6, -50.0  # A simpler filter must match to this part of the error in dB.
 _LOST = 0.02  # Of the error's power. Taps at either end that make less are dropped.
+_STALLED = 0.04  # In dB over three steps.
+_PLACES = 5  # A new section goes to one of this many, where the residual's power is.
 
 _Move = Callable[[Attempt, int, Context], Cascade | None]
 
 
 def grow(attempt: Attempt, context: Context, rounds: int) -> Attempt:
-    """A move that fails twice is not tried again."""
+    """A move that fails twice in a row is dropped. A network's moves are random, and may fail by
+    chance, so it also goes on after a round that gained little."""
     failures: Counter[tuple[int, _Move]] = Counter()
     for _ in range(rounds):
         before = attempt.score
@@ -34,10 +37,11 @@ def grow(attempt: Attempt, context: Context, rounds: int) -> Attempt:
                 and (moved := move(attempt, index, context))
                 and context.allows(moved)
             ):
-                grown = context.train(moved, tolerance=0.04)
-                failures[index, move] += grown.score > attempt.score - _WORTH_A_MOVE
+                grown = context.train(moved, tolerance=_STALLED)
+                has_failed = grown.score > attempt.score - _WORTH_A_MOVE
+                failures[index, move] = (failures[index, move] + 1) * has_failed
                 attempt = best_of(attempt, grown)
-        if attempt.score > before - _WORTH_A_ROUND:
+        if attempt.score > before - _WORTH_A_ROUND and not attempt.cascade.has_network:
             break
     return attempt
 
@@ -107,7 +111,7 @@ def _lengthen(attempt: Attempt, index: int, context: Context) -> Cascade | None:
 
 
 def _add_section(attempt: Attempt, index: int, context: Context) -> Cascade:
-    options = spread_sections(attempt.residuals(), 5)
+    options = spread_sections(attempt.residuals(), _PLACES)
     omega = options[context.random.integers(len(options)), 0]
     section = np.array([omega, min(omega * (1 + omega / 2), 1 + omega**2 / 2)])
     link: Any = attempt.cascade.links[index]
@@ -117,7 +121,7 @@ def _add_section(attempt: Attempt, index: int, context: Context) -> Cascade:
 def _trim(attempt: Attempt, index: int, context: Context) -> Cascade | None:
     """Drops the taps at either end that are lost in the error."""
     link: Any = attempt.cascade.links[index]
-    power = (link.response(link.num_taps + 256) ** 2).sum(axis=(0, 1))
+    power = (link.main_response() ** 2).sum(axis=(0, 1))
     limit = _LOST * power.sum() * 10 ** (attempt.error / 10)
     taps = (link.gains[..., : link.num_taps] ** 2).sum(axis=(0, 1))
     before = min(int(np.searchsorted(np.cumsum(power), limit)), link.num_taps - 1)

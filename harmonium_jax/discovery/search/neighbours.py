@@ -27,7 +27,7 @@ def reductions(base: Attempt, context: Context) -> Iterator[Cascade]:
             if len(link.run(x := cascade.run(context.stretches[0], index), (-1, 0))) == len(x):
                 yield _without(cascade, index, context)
         elif link.is_linear and len(links) == 3 and index != 1 and link.has_memory:
-            power = (link.response(link.num_taps + 64) ** 2).sum(axis=(0, 1))
+            power = (link.main_response() ** 2).sum(axis=(0, 1))
             if links[1].is_static and power.max() > 0.5 * power.sum():
                 gain = FilterLink.identity(1).replace(delay=link.delay + int(power.argmax()))
                 yield _merge(cascade, index, index + 1, gain, context)

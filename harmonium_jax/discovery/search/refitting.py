@@ -12,10 +12,11 @@ from harmonium_jax.discovery.linear.alignment import SAMPLE
 from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.finalists import weigh
-from harmonium_jax.discovery.search.selection import TOLERANCE, VETO, Evidence
+from harmonium_jax.discovery.search.selection import TOLERANCE, Evidence
 from harmonium_jax.discovery.structures.base import Context
 
 _PIECE, _LONG_PIECE = 8_192, 65_536  # Samples between fresh starts. An integrator needs long ones.
+_VETO = 2.0  # A better noise model may not multiply the plain error by more.
 _SETTLINGS = 10  # A piece is at least this many times as long as its unscored start.
 
 
@@ -38,7 +39,7 @@ def refit(evidence: Evidence, context: Context) -> Attempt:
         stretches = with_whitening(pieces, fit_whitening(disturbances(final, context.budget)))
         again = evidence.finalist.fit(final, stretches, context)
         plain = [Evidence.of(evidence.finalist, [each]).power("known") for each in (final, again)]
-        finals = [again] * (plain[1] < VETO * plain[0]) + finals
+        finals = [again] * (plain[1] < _VETO * plain[0]) + finals
     for final in finals:
         if (
             restart(final.cascade, attempt.stretches, context.budget).error

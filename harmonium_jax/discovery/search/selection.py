@@ -1,27 +1,29 @@
-"""Choosing among the finalists: a more complex one must win by more than the doubt."""
+"""Choosing among the finalists: a more complex one needs long odds in its favour."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.fft
 
-from harmonium_jax.discovery.data.disturbance import fit_whitening
+from harmonium_jax.discovery.data.disturbance import fit_whitening, mean_power, noise_level, regress
 from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.records import Stretch
 from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt
 from harmonium_jax.discovery.structures.base import Context
 
 TOLERANCE = 1.0  # In dB. A nonlinearity or an integrator that gains less is not worth having.
-_SIGNIFICANT = 3.0  # Standard deviations.
-_PER_PARAMETER = 20.0  # In dB, for as many more parameters as there are validation samples.
-_MOST_FOR_SIZE = 2.0  # In dB. Training has already charged for more than that.
+_LEAST = 10 ** (FLOOR / 10)
 _ROUNDING = -100.0  # In dB. The result runs in float32, so no lower error is claimed.
 _DIVERGED = 1e6  # What a residual that is not finite counts as.
-VETO = 2.0  # No model wins on its whitened error with this many times the plain error.
-# Under control the true plant has more plain error than a biased model, so there it is squared.
-_CAUTION = 2.0  # Times the criterion's usual charge, since no noise model is exact.
+_TREND = 3  # The degree of the slow trend that every noise model is granted.
+_MOST_SAMPLES = 500  # No noise model is exact, so prediction errors count as no more than this.
+_LEAST_SAMPLES = 4  # Even a residual that is all drift tells this much.
+_RESTRAINED = 0.3  # A curve's or a network's weights have priors, so each counts as this much.
+_RISK = 5.0  # The logarithm of the odds against each: about 150 to 1.
+# In such risks: that the input does anything at all, a very slow mode, and following a drift.
+_ANY, _SLOW, _UNLIKELY = 0.6, 2, 10
 
 
 class Finalist(NamedTuple):
@@ -60,6 +62,10 @@ class Evidence:
         return self.finalist.attempt.cascade.structure
 
     @property
+    def is_constant(self) -> bool:
+        return not self.finalist.complexity
+
+    @property
     def is_whitened(self) -> bool:
         return len(self.stretches[0].whitening) > 1
 
@@ -72,86 +78,79 @@ class Evidence:
 
     def power(self, use: str) -> float:
         pairs = zip(self.stretches, self.residuals, strict=True)
-        values = np.concatenate([residual[getattr(each, use)] for each, residual in pairs])
-        return float(np.sum(values**2) / max(np.count_nonzero(values), 1))
+        return mean_power([residual[getattr(each, use)] for each, residual in pairs])
 
-    def centred(self) -> Self:
-        """Without each validation stretch's mean. A model that follows a drift gains only that."""
-        residuals = []
-        for each, residual in zip(self.stretches, self.residuals, strict=True):
-            held = each.validation
-            mean = (residual * held).sum(axis=1) / np.maximum(held.sum(axis=1), 1)
-            residuals.append(residual - held * mean[:, None])
-        return dataclasses.replace(self, residuals=residuals)
+    @functools.cached_property
+    def spread(self) -> float:
+        """Halfway, in dB, between the validation error and that about each stretch's mean.
 
-    def whitened(self, whitening: np.ndarray) -> Self:
-        stretch = self.stretches[0].replace(whitening=whitening)
-        residuals = [stretch.whiten(each) * stretch.counted(each != 0) for each in self.residuals]
-        return dataclasses.replace(self, residuals=residuals)
+        A drift has the most say in the mean, but so has a wrong gain.
+        """
+        centred = mean_power([_less_trend(each, 0) for each in self._held])
+        return ((centred + _LEAST) * (self.power("validation") + _LEAST)) ** 0.5
+
+    @functools.cached_property
+    def independent_samples(self) -> float:
+        """How many the validation residual is worth."""
+        return sum(np.sum(each**2) for each in self._held) / (noise_level(self._held) + 1e-300)
+
+    @functools.cached_property
+    def noise(self) -> tuple[np.ndarray, int]:
+        """The prediction errors of its own best noise model, on the last split, and their order."""
+        stretches = self.attempts[-1].stretches
+        residuals = [_less_trend(each, _TREND) for each in self.residuals[-len(stretches) :]]
+        stretch = stretches[0].replace(whitening=fit_whitening(residuals))
+        errors = [stretch.whiten(each) * stretch.counted(each != 0) for each in residuals]
+        return np.hstack(errors), len(stretch.whitening) - 1
+
+    @property
+    def _held(self) -> list[Signal]:
+        pairs = zip(self.stretches, self.residuals, strict=True)
+        return [residual * each.validation for each, residual in pairs if each.validation.any()]
 
 
-def choose(table: Iterable[Evidence], is_closed: bool) -> Evidence:
-    """From the simplest on, each takes the place of the one that is kept if it is clearly better.
-
-    The plain errors decide. Where a disturbance hides their difference, or a controller makes the
-    input tell of the disturbance, the whitened ones do.
-    """
+def choose(table: Iterable[Evidence]) -> Evidence:
+    """From the simplest on, each takes the place of the one that is kept if the odds favour it."""
     kept, *others = sorted(table, key=lambda each: (each.finalist.complexity, not each.is_whitened))
     for other in others:
-        kept = other if _wins(kept, other, is_closed) else kept
+        kept = other if _log_odds(kept, other) > 0 else kept
     return kept
 
 
-def _wins(kept: Evidence, other: Evidence, is_closed: bool) -> bool:
-    verdict = 0 if is_closed else _compare(kept.centred(), other.centred())
-    # One stretch may hold no step, and so cannot show that the input does nothing.
-    if verdict > 0 or (verdict and kept.finalist.complexity):
-        return verdict > 0
-    ratio = (other.power("validation") + 1e-30) / (kept.power("validation") + 1e-30)
-    is_twin = kept.finalist.complexity == other.finalist.complexity  # The same, under another loss.
-    if ratio > VETO ** (1 + is_closed) or (ratio < 1 / VETO and is_twin and not is_closed):
-        return ratio < 1
-    filters = (fit_whitening(each.residuals) for each in (kept, other))
-    pairs = [(kept.whitened(each), other.whitened(each)) for each in filters]
-    pair = min(pairs, key=lambda pair: min(each.power("known") for each in pair))
-    if (verdict := _compare(*pair)) > 0 or (verdict and kept.finalist.complexity):
-        return verdict > 0
-    return _kind(other) == ((), False) and _is_likelier(*pair)
+def _log_odds(simple: Evidence, other: Evidence) -> float:
+    """The evidence of the prediction errors, plus that of the free run on unseen samples.
 
-
-def _compare(simple: Evidence, other: Evidence) -> int:
-    """1 if the other is clearly better on the validation samples, -1 if clearly worse, else 0.
-
-    The doubt is how far noise like their residuals would move the difference of their energies.
+    The first sees through a disturbance, but hardly minds a wrong slow gain. The second does, and
+    counts for as many samples as are independent.
     """
-    first, second = (max(each.power("validation"), 10 ** (FLOOR / 10)) for each in (simple, other))
-    variances, count = np.zeros(2), 0
-    for stretch, a, b in zip(simple.stretches, simple.residuals, other.residuals, strict=True):
-        if stretch.validation.any():
-            size = scipy.fft.next_fast_len(2 * len(stretch), real=True)
-            spectra = np.abs(scipy.fft.rfft([(a - b) * stretch.validation, a, b], size)) ** 2
-            known = np.maximum(np.count_nonzero([a, b], axis=2), 1)
-            variances += 4 * ((spectra[0] * spectra[1:]).mean(axis=2) / known).sum(axis=1)
-            count += stretch.validation.sum()
-    if abs(first - second) * count <= _SIGNIFICANT * variances.prod() ** 0.25:
-        return 0
-    small, large = (each.finalist.attempt.cascade for each in (simple, other))
-    needed = TOLERANCE * (bool(simple.finalist.complexity) and _kind(simple) != _kind(other))
-    needed += np.clip(_PER_PARAMETER * (large.size - small.size) / count, 0, _MOST_FOR_SIZE)
-    return -1 if second > first else int(10 * np.log10(first / second) > needed)
+    (first, _), (second, _) = simple.noise, other.noise
+    shared = (first != 0) & (second != 0)
+    count = int(shared.sum()) + 1
+    powers = [np.sum(each[shared] ** 2) / count + _LEAST for each in (first, second)]
+    charge = np.log(count) * (_size(other) - _size(simple))
+    fit = (count * np.log(powers[0] / powers[1]) - charge) / (1 + count / _MOST_SAMPLES) / 2
+    samples = _LEAST_SAMPLES + min(simple.independent_samples, other.independent_samples)
+    unseen = samples * np.log(simple.spread / other.spread) / 2
+    return float(fit + unseen - _RISK * (_risks(other) - _risks(simple)))
 
 
-def _kind(evidence: Evidence) -> tuple[tuple[str, ...], bool]:
+def _size(evidence: Evidence) -> float:
+    """The numbers that were fitted, as the Bayesian information criterion counts them."""
+    links = evidence.finalist.attempt.cascade.links
+    sizes = (len(link.parameters) * (1 if link.is_linear else _RESTRAINED) for link in links)
+    return sum(sizes) + evidence.noise[1]
+
+
+def _risks(evidence: Evidence) -> float:
     """Its nonlinearities, and whether it is very slow. Either can go far wrong beyond the data."""
-    is_slow = evidence.finalist.name in ("slow poles", "integrator")
-    return evidence.finalist.attempt.cascade.nonlinearities, is_slow
+    attempt, finalist = evidence.attempts[-1], evidence.finalist
+    is_slow = attempt.cascade.integrates or finalist.name == "slow poles"
+    if evidence.is_constant:
+        return -_ANY
+    return int(finalist.complexity) + _SLOW * is_slow + _UNLIKELY * attempt.follows_drift
 
 
-def _is_likelier(simple: Evidence, other: Evidence) -> bool:
-    """The Bayesian information criterion on all the samples, where validation cannot tell."""
-    count = sum(each.known.sum() for each in simple.attempts[-1].stretches)
-    sizes = [each.finalist.attempt.cascade.size for each in (simple, other)]
-    first, second = (max(each.power("known"), 10 ** (FLOOR / 10)) for each in (simple, other))
-    return bool(
-        count * np.log(first / second) > _CAUTION * np.log(count) * max(sizes[1] - sizes[0], 1)
-    )
+def _less_trend(residual: Signal, degree: int) -> Signal:
+    """Without a polynomial, so that no model gains by following a drift. Zeros stay unknown."""
+    rows = np.polynomial.legendre.legvander(np.linspace(-1, 1, residual.shape[1]), degree).T
+    return np.vstack([regress(row[None], rows * (row != 0))[1] for row in residual])

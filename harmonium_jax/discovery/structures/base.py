@@ -11,7 +11,7 @@ from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.records import Records, Stretch, with_signals
 from harmonium_jax.discovery.estimation.attempt import Attempt
 from harmonium_jax.discovery.estimation.budget import Budget
-from harmonium_jax.discovery.estimation.training import train
+from harmonium_jax.discovery.estimation.training import PATIENCE, train
 from harmonium_jax.discovery.linear.orders import Limits, LinearModels, filter_of, find_linear
 from harmonium_jax.discovery.links.base import Link
 from harmonium_jax.discovery.links.cascade import Cascade
@@ -19,6 +19,8 @@ from harmonium_jax.discovery.links.cascade import Cascade
 _IMBALANCE = 0.2  # Of the output. I and Q paths that differ by more are two channels.
 _FEWEST_SECTIONS, _TAPS = 6, (256, 4_096)  # Later filters may always be this large.
 _SLOW_TRAINING, _QUICK_TRAINING = (60, 15), (12, 4)  # The most steps, and the most that fail.
+# A network's idle weights are thrown about by long first steps, and it often crosses a plateau.
+_NETWORK = {"damping": 0.1, "tolerance": 0.015}
 
 Cascades = Callable[["Context", Attempt], Iterable[Cascade]]
 
@@ -102,14 +104,15 @@ class Context:
     def allows(self, cascade: Cascade) -> bool:
         return self.allowed.issuperset(cascade.structure)
 
-    def train(self, cascade: Cascade, steps: int | None = None, **options: Any) -> Attempt:
+    def train(
+        self, cascade: Cascade, steps: int | None = None, patience: int = PATIENCE, **options: Any
+    ) -> Attempt:
         """By default for as long as its links need: most are nearly linear in their parameters."""
         if steps is None:
-            is_slow = (
-                any(link.is_network for link in cascade.links) or len(cascade.nonlinearities) > 1
-            )
-            steps, options["patience"] = _SLOW_TRAINING if is_slow else _QUICK_TRAINING
-        return train(cascade, self.stretches, self.budget, steps, **options)
+            is_slow = cascade.has_network or len(cascade.nonlinearities) > 1
+            steps, patience = _SLOW_TRAINING if is_slow else _QUICK_TRAINING
+            options |= _NETWORK if cascade.has_network else {}
+        return train(cascade, self.stretches, self.budget, steps, patience=patience, **options)
 
     def with_best_filter(self, *front: Link, targets: list[Signal] | None = None) -> Cascade:
         """These links, and then the best filter from them to the outputs, or to `targets`."""

@@ -15,11 +15,11 @@ import scipy.ndimage
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from harmonium_jax._internal.checks import check_integer
+from harmonium_jax._internal.correlation import whiten
 from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.onsets import whiten
 from harmonium_jax.discovery.data.records import Stretch
 from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.estimation.budget import ELEMENT
+from harmonium_jax.discovery.estimation.budget import CORRELATION, ELEMENT
 from harmonium_jax.discovery.estimation.training import restart
 from harmonium_jax.discovery.links.base import Key, Link, Places, Rows, Vector
 from harmonium_jax.discovery.links.cascade import Cascade
@@ -32,6 +32,13 @@ _MOST_LAGS = 512
 _SIGNIFICANT = 36.0  # Times the local median power. Chance reaches about 25 in this many tries.
 _FEWEST_CYCLES = 1.5  # In the scanned samples. Slower than this is no carrier, but a drift.
 _CYCLE = 2**32  # A phase is a 32-bit integer, which wraps exactly however long the signal is.
+_STEPS = 6  # Of training. Only the frequency is not linear, and it starts nearly right.
+# In dB: what a carrier must gain, and the same above an error at which several may be missing.
+_GAIN, _EARLY_GAIN, _EARLY = 1.0, 0.2, -6.0
+_MOST_OUTPUTS = 3  # That are scanned.
+_FLOOR_LAGS, _FLOOR_LINES = 8, 31  # The local median is over every such lag, and so many lines.
+_DOUBT = 1.5  # Lines of the scan, within which the true frequency lies.
+_TURN, _ZOOM = 0.05, 256  # Cycles that the doubt may turn within one sum, and the padding after.
 
 
 class Modulator(eqx.Module):
@@ -130,15 +137,15 @@ class CarrierLink(Link):
 
 
 def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
-    """Adds one carrier at a time, while each gains a decibel."""
+    """Adds one carrier at a time, while each gains enough."""
     best, frequencies = context.linear.best, np.zeros(0)
     origin = max(len(record) for record in context.records.whole) / 2
     while len(frequencies) < _MOST_CARRIERS and context.budget.left:
         if (frequency := _strongest_line(best, context)) is None:
             break
         link = CarrierLink(frequencies=np.r_[frequencies, frequency], origin=origin)
-        attempt = context.train(context.with_best_filter(link), 6)
-        if attempt.score > best.score - (1.0 if best.error < -6 else 0.2):
+        attempt = context.train(context.with_best_filter(link), _STEPS)
+        if attempt.score > best.score - (_GAIN if best.error < _EARLY else _EARLY_GAIN):
             break
         best, frequencies = attempt, attempt.cascade.links[0].parameters
     if len(frequencies):
@@ -155,12 +162,14 @@ def _strongest_line(best: Attempt, context: Context) -> float | None:
     lags = range(context.limits.earliest, min(_MOST_LAGS // len(x), len(first) // 4))
     lowest = int(_FEWEST_CYCLES * size / len(first)) + 1
     lines = []
-    for output in error[:3]:
+    for output in error[:_MOST_OUTPUTS]:
         for channel, row in enumerate(x):
             products = np.array([output * shift(row, lag) for lag in lags], np.float32)
             power = np.abs(scipy.fft.rfft(products, size)) ** 2
             context.budget.spend(4 * ELEMENT * products.size)
-            floor = scipy.ndimage.median_filter(np.median(power[::8], axis=0), 31)
+            floor = scipy.ndimage.median_filter(
+                np.median(power[::_FLOOR_LAGS], axis=0), _FLOOR_LINES
+            )
             power /= np.median(power / (floor + 1e-30), axis=1, keepdims=True) * floor + 1e-30
             row_index, line = np.unravel_index(power[:, lowest:].argmax(), power[:, lowest:].shape)
             lines.append(
@@ -170,17 +179,17 @@ def _strongest_line(best: Attempt, context: Context) -> float | None:
     if strength < _SIGNIFICANT:
         return None
     (x,), (error,) = whiten([record.x]), whiten([record.y - best.cascade.run(record)])
-    context.budget.spend(60 * ELEMENT * error.size)
-    return _sharpen(error * record.training * shift(x[channel], lag), frequency, 1.5 / size)
+    context.budget.spend(CORRELATION * error.size)
+    return _sharpen(error * record.training * shift(x[channel], lag), frequency, _DOUBT / size)
 
 
 def _sharpen(products: Signal, frequency: float, doubt: float) -> float:
     """The highest point of the whole record's spectrum near `frequency`."""
     length = products.shape[1]
     baseband = products * np.exp(-2j * np.pi * frequency * np.arange(length))
-    step = max(1, int(0.05 / doubt))
+    step = max(1, int(_TURN / doubt))
     sums = np.add.reduceat(baseband, np.arange(0, length, step), axis=1)
-    size = 256 * sums.shape[1]
+    size = _ZOOM * sums.shape[1]
     offsets = scipy.fft.fftfreq(size, step)
     power = (np.abs(scipy.fft.fft(sums, size)) ** 2).sum(axis=0)
     return frequency + float(offsets[np.argmax(power * (np.abs(offsets) <= doubt))])

@@ -1,4 +1,8 @@
-"""The static link: a cubic Hermite curve on each channel, with knots that can be refined."""
+"""The static link: a cubic Hermite curve on each channel, with knots that can be refined.
+
+`features.Spline` is the same curve in JAX. This one is in NumPy, since every new number of knots or
+samples would compile that again, and it also gives the sparse derivatives.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,6 +23,10 @@ from harmonium_jax.features.spline import Spline
 _STIFFNESS = 0.05  # Of the prior against bending. It only counts where there are few samples.
 _MOST_KNOTS = 60
 _SOFTENING = 0.1  # Of the mean squared slope. It keeps a flat part from asking for any change.
+_NARROWEST = 1e-3  # The range that a constant signal's knots get.
+_SMALL = 1e-6  # The step of a difference, and the unevenness that a straight piece is granted.
+_BEND = 0.2  # What an even bend counts for, beside an uneven one.
+_BEAM = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])  # ∫ cubic″²
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,13 +45,13 @@ class CurveLink(Link):
         """Follows `shape`, on knots between an even spacing and the signal's quantiles."""
         x, levels = np.concatenate(xs, axis=1), np.linspace(0, 1, count)
         quantiles = np.quantile(x, levels, axis=1).T
-        span = np.maximum(quantiles[:, -1:] - quantiles[:, :1], 1e-3)
+        span = np.maximum(quantiles[:, -1:] - quantiles[:, :1], _NARROWEST)
         knots = (quantiles + quantiles[:, :1] + span * levels) / 2
         return cls.at(knots, shape)
 
     @classmethod
     def at(cls, knots: np.ndarray, shape: Callable[[np.ndarray], np.ndarray]) -> Self:
-        slopes = (shape(knots + 1e-6) - shape(knots - 1e-6)) / 2e-6
+        slopes = (shape(knots + _SMALL) - shape(knots - _SMALL)) / (2 * _SMALL)
         return cls(knots=knots, points=np.stack([shape(knots), slopes], axis=2))
 
     def refined(self, xs: list[Signal]) -> Self:
@@ -53,7 +61,7 @@ class CurveLink(Link):
         for old, table, x in zip(self.knots, self.points, np.concatenate(xs, axis=1), strict=True):
             widths, (values, slopes) = np.diff(old), table.T
             cubic = np.abs((slopes[1:] + slopes[:-1]) * widths - 2 * np.diff(values))
-            unevenness = cubic + 0.2 * np.abs(np.diff(slopes)) * widths + 1e-6 * widths
+            unevenness = cubic + (_BEND * np.abs(np.diff(slopes)) + _SMALL) * widths
             need = np.histogram(x, old)[0] * unevenness**2
             middles = (old[:-1] + widths / 2)[np.argsort(-need)]
             ends = [x.min()] * bool(x.min() < old[0] - widths[0] / 2)
@@ -79,7 +87,7 @@ class CurveLink(Link):
     def pull_back(self, x: Signal, error: Signal) -> Signal:
         """A damped Newton step."""
         slope = self.evaluate(x)[1]
-        softening = _SOFTENING * np.mean(slope**2, axis=1, keepdims=True) + 1e-12
+        softening = _SOFTENING * np.mean(slope**2, axis=1, keepdims=True) + _SMALL**2
         return error * slope / (slope**2 + softening)
 
     def with_parameters(self, values: Vector) -> Self:
@@ -142,10 +150,9 @@ def _evaluate(knots: np.ndarray, points: np.ndarray, x: np.ndarray) -> tuple[np.
 def _bending(knots: np.ndarray) -> np.ndarray:
     """The matrix of ∫ curve″², with each piece stretched to unit width to make corners cheap."""
     matrix = np.zeros((2 * len(knots),) * 2)
-    beam = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
     for index, width in enumerate(np.diff(knots)):
         scales = np.array([1, width, 1, width])
-        matrix[2 * index :, 2 * index :][:4, :4] += beam * np.outer(scales, scales)
+        matrix[2 * index :, 2 * index :][:4, :4] += _BEAM * np.outer(scales, scales)
     return matrix
 
 

@@ -10,7 +10,7 @@ import scipy.signal
 from harmonium_jax.discovery.data.intake import Signal, shift
 from harmonium_jax.discovery.data.records import with_signals
 from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.estimation.budget import ELEMENT
+from harmonium_jax.discovery.estimation.budget import CORRELATION, ELEMENT
 from harmonium_jax.discovery.linear.orders import LinearModels, filter_of
 from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
 from harmonium_jax.discovery.links import sections
@@ -26,6 +26,14 @@ _KNOTS = 7
 _POOR = -3.0  # In dB. A linear model that is worse may be blind to an even curve.
 _MOST_LAGS = 128
 _MOST_ROOTS = 14
+_SAMPLES_PER_LAG = 100  # The square of a filter's output tells little of each tap.
+_REACH = 4, 24  # The least and the most taps on either side of a plain impulse.
+_BOWL_MEAN = 2.7  # Under a standard normal input.
+_RIDGE, _FAINT_RIDGE = 1e-3, 1e-6  # For the input's covariance, and for each bin's of three curves.
+_PER_POLE = 0.02  # In dB. Each root costs time to share out.
+_BETTER = 1.002  # A move must raise the merit by this factor.
+_FAR_ZERO = 10  # A zero this many times as far from the origin as 1, or as near, is a mere delay.
+_FRAMES, _FRAME_SIZES = 24, (16, 256)  # A coherence needs about this many frames.
 
 
 def straight(xs: list[Signal], context: Context) -> Link:
@@ -61,7 +69,7 @@ def _inner_curves(context: Context, leader: Attempt) -> Iterator[Cascade]:
         xs = Cascade((front,)).signals(context.stretches)
         yield context.with_best_filter(front, straight(xs, context))
     # A filter of taps has too many roots to share out. Training finds it from a plain impulse.
-    reach = int(np.clip(link.num_taps // 2, 4, 24)) if context.records.margin > 4 else 2
+    reach = int(np.clip(link.num_taps // 2, *_REACH)) if context.records.margin > _REACH[0] else 2
     front = FilterLink.identity(inputs).with_taps(reach * (context.limits.earliest < 0), reach)
     yield Cascade((front, straight(context.inputs, context), link))
     if inputs > 1:
@@ -98,13 +106,13 @@ def _extensions(context: Context, base: Attempt) -> Iterator[Cascade]:
 
 
 def _bowl(x: np.ndarray) -> np.ndarray:
-    return 2 * np.sqrt(1 + x**2) - 2.7  # Even, with about zero mean and unit variance.
+    return 2 * np.sqrt(1 + x**2) - _BOWL_MEAN  # Even, with about zero mean and unit variance.
 
 
 def _principal_filter(context: Context, outputs: int) -> FilterLink:
     """For each output, the taps whose output's square tells the most about it."""
     stretches, inputs = context.stretches, len(context.inputs[0])
-    count = max(2, min(_MOST_LAGS // inputs, sum(map(len, stretches)) // 100))
+    count = max(2, min(_MOST_LAGS // inputs, sum(map(len, stretches)) // _SAMPLES_PER_LAG))
     lagged = FilterLink.identity(inputs).with_taps(0, count - 1)
     mean = np.concatenate(context.inputs, axis=1).mean(axis=1, keepdims=True)
     gram, moments = (
@@ -121,7 +129,7 @@ def _principal_filter(context: Context, outputs: int) -> FilterLink:
         context.budget.spend(4 * ELEMENT * past.size * outputs)
     weights = np.zeros((outputs, len(gram) + 1))
     for row, moment in zip(weights, moments, strict=True):
-        values, vectors = scipy.linalg.eigh(moment, gram + 1e-3 * np.eye(len(gram)))
+        values, vectors = scipy.linalg.eigh(moment, gram + _RIDGE * np.eye(len(gram)))
         row[:-1] = vectors[:, np.abs(values).argmax()]
     return lagged.replace(weights=weights)
 
@@ -130,7 +138,7 @@ def _share_roots(linear: LinearModels, context: Context) -> FilterLink | None:
     """Moves one pole or zero at a time into the first filter, or out of it, while powers of that
     filter's output explain more of the linear model's residual."""
     small = [attempt for attempt in linear.by_order if filter_of(attempt).order <= _MOST_ROOTS]
-    attempt = min(small, key=lambda attempt: attempt.score + 0.02 * filter_of(attempt).order)
+    attempt = min(small, key=lambda attempt: attempt.score + _PER_POLE * filter_of(attempt).order)
     poles, zeros = _roots(filter_of(attempt))
     factors = [(pole, True) for pole in poles] + [(zero, False) for zero in zeros]
     pairs = zip(context.stretches, linear.best.residuals(), strict=True)
@@ -143,7 +151,7 @@ def _share_roots(linear: LinearModels, context: Context) -> FilterLink | None:
         return x
 
     def merit(chosen: frozenset[int]) -> float:
-        context.budget.spend(50 * ELEMENT * sum(map(len, stretches)))
+        context.budget.spend(CORRELATION * sum(map(len, stretches)))
         xs = [shift(front(chosen, w.x - w.x.mean()), filter_of(attempt).delay) for w in stretches]
         return _coherence(xs, residuals)
 
@@ -153,7 +161,7 @@ def _share_roots(linear: LinearModels, context: Context) -> FilterLink | None:
         while context.budget.left:
             options = [chosen ^ {index} for index in range(len(factors))]
             values = [merit(option) for option in options]
-            if max(values) <= value * 1.002:
+            if max(values) <= value * _BETTER:
                 break
             chosen, value = options[int(np.argmax(values))], max(values)
         ends.append((value, chosen))
@@ -174,15 +182,15 @@ def _roots(link: FilterLink) -> tuple[np.ndarray, np.ndarray]:
     poles = sections.to_poles(link.sections).ravel()
     response = link.response(link.order + link.num_taps)[0, 0]
     zeros = np.roots(np.convolve(np.poly(poles).real, response)[: len(response)]).astype(complex)
-    zeros = zeros[np.argsort(np.abs(np.log(np.abs(zeros) + 1e-9)))]
-    keep = (zeros.imag >= 0) & (np.abs(zeros) > 0.1) & (np.abs(zeros) < 10)
+    zeros = zeros[np.argsort(np.abs(np.log(np.abs(zeros) + 1e-30)))]
+    keep = (zeros.imag >= 0) & (np.abs(zeros) > 1 / _FAR_ZERO) & (np.abs(zeros) < _FAR_ZERO)
     return poles[poles.imag >= 0], zeros[keep][:_MOST_ROOTS]
 
 
 def _coherence(xs: list[Signal], residuals: list[Signal]) -> float:
     """The share of the residual that filters could make from `x` and an even and an odd curve."""
     level = np.concatenate(xs, axis=1).std() + 1e-30
-    size = int(np.clip(2 ** int(np.log2(sum(x.size for x in xs) / 24)), 16, 256))
+    size = int(np.clip(2 ** int(np.log2(sum(x.size for x in xs) / _FRAMES)), *_FRAME_SIZES))
     taper, spectra = scipy.signal.windows.hann(size, sym=False), []
     for x, residual in zip(xs, residuals, strict=True):
         v = x[0] / level
@@ -191,7 +199,7 @@ def _coherence(xs: list[Signal], residuals: list[Signal]) -> float:
         spectra.append(scipy.fft.rfft(frames[:, :: size // 2] * taper[: len(v)], size))
     bins = np.concatenate(spectra, axis=1).transpose(2, 0, 1)
     products = bins @ bins.conj().swapaxes(1, 2)
-    gram, cross = products[:, :3, :3] + 1e-6 * np.eye(3), products[:, :3, 3:]
+    gram, cross = products[:, :3, :3] + _FAINT_RIDGE * np.eye(3), products[:, :3, 3:]
     explained = (cross.conj() * np.linalg.solve(gram, cross)).sum().real
     return float(explained / (products[:, 3, 3].sum().real + 1e-300))
 

@@ -23,6 +23,9 @@ from harmonium_jax.features.shapes import as_array, check_inputs
 
 _PRECISION = 1e-3  # Powers of a number below 1 are small and alike, so their weights are large.
 _MOST_PAIRS, _MOST_DEGREE = 60, 8
+_FIRST_DEGREE = 5  # The usual one for an amplifier.
+_PAIRS_PER_REACH = 12  # The lags reach one sample further for each such number of pairs.
+_LONGEST_LAG = 4_096  # It bounds the state that a damaged file could ask for.
 
 
 class Envelope(eqx.Module):
@@ -47,9 +50,10 @@ class Envelope(eqx.Module):
     def __init__(
         self, lags: Sequence[Sequence[int]], gains: ArrayLike, peak: ArrayLike, centre: int
     ) -> None:
-        self.centre = check_integer(centre, "centre", 0, 4096)
+        self.centre = check_integer(centre, "centre", 0, _LONGEST_LAG)
         self.lags = tuple(
-            (check_integer(k, "lags", 0, 4096), check_integer(m, "lags", 0, 4096)) for k, m in lags
+            (check_integer(k, "lags", 0, _LONGEST_LAG), check_integer(m, "lags", 0, _LONGEST_LAG))
+            for k, m in lags
         )
         self.gains = as_array(gains, "gains", (2, len(self.lags), -1))
         self.peak = as_array(peak, "peak", ())
@@ -88,9 +92,9 @@ class EnvelopeLink(Link):
     peak: float
 
     @classmethod
-    def over(cls, xs: list[Signal], degree: int = 5) -> Self:
-        peak = max(float(np.hypot(*x).max()) for x in xs) + 1e-9
-        return cls(pairs=((0, 0),), weights=np.zeros((2, 1, degree)), peak=peak)
+    def over(cls, xs: list[Signal]) -> Self:
+        peak = max(float(np.hypot(*x).max()) for x in xs) + SILENCE
+        return cls(pairs=((0, 0),), weights=np.zeros((2, 1, _FIRST_DEGREE)), peak=peak)
 
     def with_pairs(self, pairs: Sequence[tuple[int, int]]) -> Self:
         added = tuple(pair for pair in pairs if pair not in self.pairs)
@@ -177,7 +181,7 @@ def _add_pairs(attempt: Attempt, index: int, context: Context) -> Cascade | None
     link: Any = attempt.cascade.links[index]
     if len(link.pairs) > _MOST_PAIRS:
         return None
-    reach = 1 + len(link.pairs) // 12
+    reach = 1 + len(link.pairs) // _PAIRS_PER_REACH
     earliest = min(max(1 - reach, context.limits.earliest), 0)
     lags = range(earliest, 2 + 2 * reach)
     pairs = [(k, m) for k in lags for m in lags if abs(k - m) <= min(reach, 2)]

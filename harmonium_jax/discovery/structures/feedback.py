@@ -32,6 +32,12 @@ _HIDDEN_PRECISION = 0.3
 _READOUT_PRECISION = 3.0
 _MOST_UNITS, _MORE_UNITS = 40, 8
 _SETTLING = 16 * PIECE
+_DRIVE, _BIASES = 0.8, 1.5  # A new unit is driven to this spread, about a point within ± this.
+_RATES, _FASTEST = (-1, 0.3), 0.8  # A new state's rate: decades about the usual one, and at most.
+_IDLE = 0.01  # The least damping of the hidden weights, as a share of the outer ones'.
+_STILL, _WITHIN = 0.01, 4.0  # In standard deviations: a state at rest, and an output like the data.
+# Passes over a signal: for the compiled loop, for each weight, and for each state's derivatives.
+_LOOP_WORK, _WEIGHT_WORK, _STATE_WORK = 30, 0.2, 40
 
 _unroll = jax.jit(unroll)
 
@@ -52,8 +58,8 @@ class FeedbackLink(Link):
     def with_units(self, count: int, random: np.random.Generator) -> Self:
         """Adds hidden units that have no effect yet."""
         columns = self.hidden.shape[1]
-        added = random.normal(size=(count, columns)) * 0.8 / np.sqrt(columns - 1)
-        added[:, -1] = random.uniform(-1.5, 1.5, count)
+        added = random.normal(size=(count, columns)) * _DRIVE / np.sqrt(columns - 1)
+        added[:, -1] = random.uniform(-_BIASES, _BIASES, count)
         readout = np.pad(self.readout, [(0, 0), (0, count)])
         return self.replace(hidden=np.vstack([self.hidden, added]), readout=readout)
 
@@ -89,20 +95,20 @@ class FeedbackLink(Link):
 
     @property
     def work(self) -> float:
-        return 30 + (self.linear.size + self.hidden.size + self.readout.size) / 5
+        return _LOOP_WORK + _WEIGHT_WORK * (self.linear.size + self.hidden.size + self.readout.size)
 
     @property
     def derivative_work(self) -> float:
         outputs = len(self.linear) - self.order
         return 2 * self.work + (outputs + self.order / _CHUNK) * (
-            len(self.parameters) + 40 * self.order
+            len(self.parameters) + _STATE_WORK * self.order
         )
 
     def name(self, is_after_memory: bool, is_before_memory: bool) -> str:
         return "feedback"
 
     def moves(self) -> tuple[Callable[..., Any], ...]:
-        return _add_units, _add_state
+        return _add_states, _add_units
 
     def with_parameters(self, values: Vector) -> Self:
         outer, hidden = split_like(values, np.hstack([self.linear, self.readout]), self.hidden)
@@ -118,7 +124,7 @@ class FeedbackLink(Link):
         """Alike for weights that play alike parts, so that idle units are not thrown about."""
         outer, hidden = split_like(curvature, np.hstack([self.linear, self.readout]), self.hidden)
         rows = outer.mean(axis=1, keepdims=True)
-        least = 0.01 * np.mean(rows[:, 0] * self.pace**2)
+        least = _IDLE * np.mean(rows[:, 0] * self.pace**2)
         return flatten(rows + 0 * outer, np.full(hidden.shape, max(hidden.mean(), least)))
 
     def trace(self, x: Signal, state: Vector) -> Float[np.ndarray, "samples rows"]:
@@ -178,7 +184,9 @@ class FeedbackLink(Link):
         length = min(len(first), _SETTLING)
         trace = self.replace(delay=0).trace(np.tile(rest[:, None], length), self.start(first.key))
         late = trace[length // 2 :]
-        has_settled = np.ptp(late, axis=0).max() < 0.01 and np.abs(late[:, self.order :]).max() < 4
+        has_settled = (
+            np.ptp(late, axis=0).max() < _STILL and np.abs(late[:, self.order :]).max() < _WITHIN
+        )
         start, output = np.split(trace[-1 if has_settled else 0], [self.order])
         return Feedback(self.linear, self.hidden, self.readout, start), output
 
@@ -221,7 +229,10 @@ def _add_units(attempt: Attempt, index: int, context: Context) -> Cascade | None
     )
 
 
-def _add_state(attempt: Attempt, index: int, context: Context) -> Cascade:
+def _add_states(attempt: Attempt, index: int, context: Context) -> Cascade:
+    """A third more, since one more among many seldom finds a use."""
     link: Any = attempt.cascade.links[index]
-    rate = np.median(link.pace[: link.order]) * 10 ** context.random.uniform(-1, 0.3)
-    return attempt.cascade.swap(index, link.with_state(min(rate, 0.8), context.random))
+    usual = np.median(link.pace[: link.order])
+    for factor in 10 ** context.random.uniform(*_RATES, 1 + link.order // 3):
+        link = link.with_state(min(usual * factor, _FASTEST), context.random)
+    return attempt.cascade.swap(index, link)

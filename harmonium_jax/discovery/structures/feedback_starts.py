@@ -28,13 +28,20 @@ _UNITS = 8
 _LASTING = 0.5  # Of its peak. An integrator's speed stays above this after a step.
 _MOST_STATES = 40
 _SHORT = 4_000  # Samples. With fewer, training is cheap and chancy, so it starts more often.
+_FOLDING_STEPS = 5  # Of training, after taps have become poles.
+_MANY_POLES = 12  # With fewer, a system of several channels gets twice as many states.
+_USUAL_STEP, _LEAST_STEP = (
+    1.5,
+    1e-6,
+)  # A normal variable's spread over its median size, and a floor.
+_HORIZON = 1_024  # The most samples over which a state's effect on the output is summed.
+_UNEXCITED = 1e-10  # Of the largest variance. It keeps a state that never moves invertible.
 
 
 def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
-    is_slow = has_slow_pole([context.linear.poles, *context.linear.by_order[:2]])
+    is_slow = context.linear.best.cascade.integrates or has_slow_pole([context.linear.poles])
     if is_slow and (cascades := _before_integrator(context)):
         yield from cascades
-        return
     for loop in _linear_loops(context.linear, context):
         for _ in range(2 if context.records.size < _SHORT else 1):
             yield Cascade((loop.with_units(_UNITS, context.random),))
@@ -46,7 +53,7 @@ def _before_integrator(context: Context) -> Iterator[Cascade] | None:
     The integrator stays outside the loop, so that the network cannot depend on where it is.
     """
     changes = [np.diff(each.y, append=each.y[:, -1:]) for each in context.stretches]
-    scale = np.hstack(changes).std(axis=1, keepdims=True) + 1e-12
+    scale = np.hstack(changes).std(axis=1, keepdims=True) + 1e-30
     stretches = with_signals(context.stretches, context.inputs, [each / scale for each in changes])
     inner = dataclasses.replace(context, stretches=with_whitening(stretches, PLAIN))
     speed = find_linear(inner.stretches, context.limits._replace(sections=2), context.budget)
@@ -65,7 +72,7 @@ def _linear_loops(linear: LinearModels, context: Context) -> Iterator[FeedbackLi
     outputs = len(context.stretches[0].y)
     options = [(filter_of(near[0]), 0)]
     if filter_of(near[0]).order == 2 and len(linear.by_order) > 1:
-        options += [(filter_of(linear.by_order[1]), 3 * outputs)]
+        options += [(filter_of(linear.by_order[1]), order) for order in (3 * outputs, 0)]
     if (filter_of(best).order > 4 or len(options) == 1) and filter_of(best) is not options[0][0]:
         options += [(filter_of(best), 0)]
     for link, order in options:
@@ -78,7 +85,7 @@ def as_loop(link: FilterLink, order: int, context: Context) -> FeedbackLink:
     if link.num_taps > 1:
         sizes = {"delay": link.delay, "integrators": link.integrators}
         attempt = fit_poles(stretches, link.sections, context.budget, rounds=0, **sizes)
-        link = filter_of(context.train(attempt.cascade, 5))
+        link = filter_of(context.train(attempt.cascade, _FOLDING_STEPS))
     dynamics, weights, readout, drift, _ = link.realize(stretches[0].key)
     change, observe = np.kron(np.eye(outputs), dynamics), np.kron(np.eye(outputs), readout)
     drive = np.column_stack([weights.reshape(len(change), -1), drift.ravel()])
@@ -86,17 +93,17 @@ def as_loop(link: FilterLink, order: int, context: Context) -> FeedbackLink:
     starts = {stretch.key: link.realize(stretch.key)[4].ravel() for stretch in stretches}
     states = np.concatenate([_states(link, stretch) for stretch in stretches], axis=1)
     context.budget.spend(10 * ELEMENT * states.size)
-    order = order or link.order * min(outputs, link.num_inputs, 1 + (link.order < 12))
+    order = order or link.order * min(outputs, link.num_inputs, 1 + (link.order < _MANY_POLES))
     into, back = _balance(change, observe, states, min(order, _MOST_STATES), len(stretches[0]))
     mean = states.mean(axis=1)
     drive[:, -1] += change @ mean
     direct[:, -1] += observe @ mean
-    steps = np.median(np.abs(np.diff(into @ states)), axis=1) * 1.5
+    steps = np.median(np.abs(np.diff(into @ states)), axis=1) * _USUAL_STEP
     return FeedbackLink(
         linear=np.block([[into @ change @ back, into @ drive], [observe @ back, direct]]),
         hidden=np.zeros((0, len(into) + drive.shape[1])),
         readout=np.zeros((len(into) + outputs, 0)),
-        pace=np.r_[steps + 1e-6, np.full(outputs, 0.5)],
+        pace=np.r_[steps + _LEAST_STEP, np.full(outputs, 0.5)],
         order=len(into),
         starts={key: into @ (start - mean) for key, start in starts.items()},
         delay=link.delay,
@@ -125,13 +132,13 @@ def _balance(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Maps to and from the states that both vary the most and show the most in the output."""
     transition, visibility = np.eye(len(change)) + change, observe.T @ observe
-    for _ in range(min(horizon, 1024).bit_length() - 1):
+    for _ in range(min(horizon, _HORIZON).bit_length() - 1):
         visibility, transition = (
             visibility + transition.T @ visibility @ transition,
             transition @ transition,
         )
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(states)))
-    root = directions * np.sqrt(np.maximum(variances, 1e-10 * variances.max() + 1e-30))
+    root = directions * np.sqrt(np.maximum(variances, _UNEXCITED * variances.max() + 1e-30))
     kept = np.linalg.eigh(root.T @ visibility @ root)[1][:, ::-1][:, :order]
     return kept.T @ np.linalg.inv(root), root @ kept
 

@@ -32,6 +32,10 @@ from harmonium_jax.features.shapes import as_array, check_inputs
 
 _PLAYS = 8
 _SETTLING = 64  # The most samples that are left unscored, while the operators find their state.
+_SETTLING_PARTS = 30  # That is at most one part in this many of a stretch.
+_WIDEST = 0.7  # Of the input's reach. A wider play would hardly ever move.
+_NARROWEST = 1e-4  # Widths and β stay positive.
+_PRECISION = 0.3  # Signals have unit variance, so gains are expected within about ± 2.
 
 
 class Operators(eqx.Module):
@@ -92,9 +96,9 @@ class HysteresisLink(Link):
     @classmethod
     def over(cls, xs: list[Signal], plays: int, settling: int) -> Self:
         """No hysteresis yet, with widths spread over the input's range."""
-        reach = np.ptp(np.concatenate(xs, axis=1), axis=1)[:, None] / 2 + 1e-6
+        reach = np.ptp(np.concatenate(xs, axis=1), axis=1)[:, None] / 2 + _NARROWEST
         steepest = np.max([np.abs(np.diff(x, prepend=0)).max(axis=1) for x in xs], axis=0)[:, None]
-        widths = 0.7 * reach * (np.arange(1, plays + 1) / plays) ** 2
+        widths = _WIDEST * reach * (np.arange(1, plays + 1) / plays) ** 2
         shape = np.concatenate([widths, 1 / (steepest + 1), 0 * reach], axis=1)
         weights = np.zeros((len(shape), plays + 1))
         return cls(shape=shape, weights=weights, settling=settling)
@@ -116,11 +120,11 @@ class HysteresisLink(Link):
 
     def with_parameters(self, values: Vector) -> Self:
         shape, weights = split_like(values, self.shape, self.weights)
-        shape = np.concatenate([np.maximum(shape[:, :-1], 1e-4), shape[:, -1:]], axis=1)
+        shape = np.concatenate([np.maximum(shape[:, :-1], _NARROWEST), shape[:, -1:]], axis=1)
         return self.replace(shape=shape, weights=weights)
 
     def prior(self) -> np.ndarray:
-        return np.diag(flatten(0 * self.shape, np.full(self.weights.shape, 0.3)))
+        return np.diag(flatten(0 * self.shape, np.full(self.weights.shape, _PRECISION)))
 
     def damping(self, curvature: Vector) -> Vector:
         """An operator with little weight has little curvature, and would be thrown about."""
@@ -178,7 +182,7 @@ def _operators(shape: jax.Array, state: tuple, x: jax.Array) -> tuple:
 
 def _extensions(context: Context, base: Attempt) -> Iterator[Cascade]:
     if not base.cascade.links[0].is_first:
-        settling = min(_SETTLING, len(context.stretches[0]) // 30)
+        settling = min(_SETTLING, len(context.stretches[0]) // _SETTLING_PARTS)
         yield base.cascade.splice(0, 0, HysteresisLink.over(context.inputs, _PLAYS, settling))
 
 

@@ -103,10 +103,10 @@ def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
         link = KnobLink(part=Schedule(knobs, degree))
         scheduled = context.with_best_filter(link)
         after: Any = scheduled.links[1]
-        paths = after.response(after.num_taps + 64).swapaxes(0, 1).reshape(after.num_inputs, -1)
+        paths = after.main_response().swapaxes(0, 1).reshape(after.num_inputs, -1)
         paths[-len(knobs) * degree :] = 0
         drive = np.linalg.svd(paths, full_matrices=False)[0][:, 0]
-        drive /= (drive @ np.hstack(scheduled.signals(context.stretches, 1))).std() + 1e-12
+        drive /= (drive @ np.hstack(scheduled.signals(context.stretches, 1))).std() + 1e-30
         front = Cascade(
             (link, FilterLink.identity(len(drive)).replace(weights=np.r_[drive, 0][None]))
         )

@@ -25,6 +25,8 @@ _MOST_UNKNOWNS = 2_000  # Each is a row of the Jacobian.
 _MOST_STATES = 64  # A longer memory is a buffer of past samples, and is not fitted.
 _STEP = np.log(3)  # A parameter changes by at most about this in its own scale, at each step.
 _DRAWS = 4  # Starts, of which all but the user's own are drawn about it.
+_WORK = 40  # Passes over a signal that a small compiled loop is worth.
+_IDLE = 1e-2  # The least damping, as a share of the mean. It holds a parameter with no effect yet.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,7 +87,7 @@ class ModuleLink(Link):
 
     @property
     def work(self) -> float:
-        return 40
+        return _WORK
 
     @property
     def derivative_work(self) -> float:
@@ -107,7 +109,7 @@ class ModuleLink(Link):
 
     def damping(self, curvature: Vector) -> Vector:
         """Alike for all, since each is measured against its own size."""
-        return curvature + 1e-2 * curvature.sum() / max(len(curvature), 1)
+        return curvature + _IDLE * curvature.sum() / max(len(curvature), 1)
 
     def run(self, x: Signal, key: Key) -> Signal:
         return _affine(self.out_of, self._simulate(x, key, 0)[0])

@@ -24,6 +24,14 @@ _KNOTS = 9
 # deviations of its own input.
 _ONE_STAGE = ((4.0, 0.25),)
 _THREE_STAGES = ((4.0, 2.0), (0.4, 0.7), (0.12, 0.4))
+_HIGHEST_MEDIAN = (
+    0.05  # In radians a sample. It keeps each corner well below the Nyquist frequency.
+)
+_FAST_POLE, _BASS_CUT = (
+    0.7,
+    0.9,
+)  # A stage's other pole, and the share of the bass that it takes out.
+_LOPSIDED = 0.3  # Each curve's bias, in units of its level. The sign alternates.
 
 
 def one_stage(context: Context) -> Iterator[Cascade]:
@@ -38,14 +46,14 @@ def three_stages(context: Context, leader: Attempt) -> Iterator[Cascade]:
 
 
 def _stages(plan: tuple[tuple[float, float], ...], context: Context) -> Cascade:
-    middle = min(spread_sections(context.inputs, 1)[0, 0], 0.05)
+    middle = min(spread_sections(context.inputs, 1)[0, 0], _HIGHEST_MEDIAN)
     links: list[Link] = []
     for index, (corner, level) in enumerate(plan):
-        section = sections.from_poles(np.array([1 - corner * middle, 0.7]))[0]
+        section = sections.from_poles(np.array([1 - corner * middle, _FAST_POLE]))[0]
         high_pass = FilterLink.identity(1).with_taps(0, 1).with_section(section)
-        links.append(high_pass.with_gains(np.array([[[1, 0, -0.9, 0]]])))
+        links.append(high_pass.with_gains(np.array([[[1, 0, -_BASS_CUT, 0]]])))
         x = np.concatenate(Cascade(tuple(links)).signals(context.stretches), axis=1)
-        links.append(_saturation(x, level * (x.std() + 1e-9), 0.3 * (-1) ** index))
+        links.append(_saturation(x, level * (x.std() + 1e-30), _LOPSIDED * (-1) ** index))
     return context.with_best_filter(*links)
 
 
