@@ -117,7 +117,10 @@ class Reader:
         return x, y
 
     def _are_paired(self, first: Table, second: Table) -> bool:
-        """Only if the two cannot be like runs, or their names say that they are not."""
+        """Only if the two cannot be like runs, or their names say that they are not.
+
+        Audio is the exception: a recorder's two files are an input and its output as a rule.
+        """
         ours, theirs = ([t.columns[i].name for i in t.distinct()] for t in (first, second))
         if len(ours) < 2 or (len(ours) != len(theirs) and not any(ours + theirs)):
             return True
@@ -132,6 +135,12 @@ class Reader:
                 return True
         words = (re.split(r"[\W_]", Path(table.path).stem) for table in (first, second))
         if [(role_of(each) or ("",))[0] for each in words] == ["input", "output"]:
+            return True
+        if isinstance(first, Channels) and [*self.input_columns] == [*self.output_columns]:
+            self.report.notice(
+                f"Taking {first.path} for the input and {second.path} for its output. If each is a "
+                "run of its own, give --not-paired with --input-column and --output-column."
+            )
             return True
         raise ValueError(
             f"{first.path} and {second.path} may be two runs, or an input and its output: give "

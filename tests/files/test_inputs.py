@@ -80,9 +80,18 @@ def test_files_are_paired_only_on_evidence():
     for name in "1", "2", "a_in", "a_out":
         soundfile.write(f"{name}.wav", columns("ab") / 4, 8000)
     assert len(reader().records(["a_in.wav", "a_out.wav"], None)) == 1
-    for paths in ["1.wav", "2.wav"], [table("p,q,r", "abc", name) for name in ("1.csv", "2.csv")]:
-        with pytest.raises(ValueError, match="may be two runs"):
-            reader().records(paths, None)
+    with pytest.raises(ValueError, match="may be two runs"):
+        reader().records([table("p,q,r", "abc", name) for name in ("1.csv", "2.csv")], None)
+    with pytest.raises(ValueError, match="may be two runs"):
+        reader(["1"], ["2"]).records(["1.wav", "2.wav"], None)
+
+
+def test_two_recordings_are_an_input_and_its_output_with_a_warning(capsys):
+    for name, signals in ("1.wav", "ab"), ("2.wav", "bc"):
+        soundfile.write(name, columns(signals) / 8, 8000, "FLOAT")
+    (record,) = reader().records(["1.wav", "2.wav"], None)
+    np.testing.assert_allclose(8 * record.y, columns("bc"), atol=1e-6)
+    assert "--not-paired" in capsys.readouterr().err
 
 
 def test_a_hole_makes_two_records_or_a_break_in_one_stream():
