@@ -25,6 +25,7 @@ from harmonium_jax.features.base import check_front_end
 
 _CLEANING, _SEARCH = 0.3, 0.85  # Of the budget that is left. The rest is for the last fit.
 NAMES = tuple(dict.fromkeys(structure.name for structure in BUILT_IN))
+_REFIT = 0.2  # Of all of it: the least that the last fit gets. On a short log it has no limit.
 
 
 def discover(
@@ -94,13 +95,13 @@ def discover(
         linear = choose([each for each in table if not each.structure])
 
         budget.note = "refitting"
-        with budget.unlimited():
-            baseline = pack(linear, log, context, **known) if chosen.structure else None
-            others = [each for each in table if each is not chosen]
+        share = np.inf if log.records.is_short else _REFIT
+        with budget.at_least(share):
             found = pack(*rescreen(chosen, log, context), **known)
-            found = dataclasses.replace(
-                found, baseline=baseline, **tabulate(found, others, context)
-            )
+        with budget.at_least(share / 2):
+            baseline = pack(linear, log, context, **known) if chosen.structure else None
+        others = [each for each in table if each is not chosen]
+        found = dataclasses.replace(found, baseline=baseline, **tabulate(found, others, context))
         advance(1.0, f"{found.validation_error:.1f} dB")
     for text in found.warnings:
         warnings.warn(text, stacklevel=2)

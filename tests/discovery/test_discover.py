@@ -40,6 +40,7 @@ def test_each_structure_is_named_and_simulated(kind):
     x, y, x_new, y_new = draw(kind, 1)
     found = discover(x, y)
     assert found.structure == KINDS[kind][1]
+    assert found.warnings == ()
     assert error(y_new, found.simulate(x_new)) < (-35 if found.structure else -45)
 
 

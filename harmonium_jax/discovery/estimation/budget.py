@@ -45,9 +45,9 @@ class Budget:
             self._shown = done
 
     @contextlib.contextmanager
-    def unlimited(self) -> Iterator[None]:
-        """For work that honesty needs, whatever is left."""
-        outer, self._limit = self._limit, np.inf
+    def at_least(self, fraction: float = np.inf) -> Iterator[None]:
+        """For work that honesty needs: this fraction of the total, whatever is left."""
+        outer, self._limit = self._limit, max(self._limit, self.spent + fraction * self.total)
         try:
             yield
         finally:

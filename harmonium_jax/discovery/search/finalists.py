@@ -49,6 +49,7 @@ _FAMILIES = {
 }
 _FILTERS = "two poles", "poles", "FIR", "slow poles", "integrator"
 _CONVERGED = 0.01  # In dB over three steps.
+_BLIND = -1.0  # In dB. If no model does better under whitening, it lifts distortion, not the input.
 
 
 def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidence]:
@@ -70,7 +71,8 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
         with budget.share(_OWN_SHARE / (len(own) - number)):
             table += weigh(_own(front_end, contexts, log), context)
     linear = choose([each for each in table if not each.structure])
-    is_whitened = is_closed or (linear.is_whitened and _needs_whitening(residuals, _FEW))
+    is_disturbed = linear.is_whitened and _needs_whitening(residuals, _FEW)
+    is_whitened = is_closed or (is_disturbed and linear.finalist.attempt.error < _BLIND)
     context = _on_best_filter(contexts[-1 if is_whitened else 0], table)
     with budget.share(_SEARCH):
         found = search(context)
@@ -95,7 +97,7 @@ def weigh(finalists: list[Finalist], context: Context) -> list[Evidence]:
         if context.records.is_short:
             whitening = finalist.attempt.stretches[0].whitening
             stretches = with_whitening(context.records.pieces(SAMPLE, split=1), whitening)
-            with context.budget.unlimited():
+            with context.budget.at_least():
                 attempts.append(finalist.fit(finalist.attempt, stretches, context))
         table.append(Evidence.of(finalist, attempts))
     return table
@@ -150,7 +152,7 @@ def _own(front_end: FrontEnd, contexts: list[Context], log: Log) -> list[Finalis
     """From the user's values and from others near them, and then under the other loss."""
     finalists, context = [], contexts[0]
     for starts in module.starts(front_end, context, log.scalings):
-        with context.budget.unlimited():
+        with context.budget.at_least():
             attempts = [context.train(starts[0])]
         attempts += [context.train(start) for start in starts[1:] if context.budget.left]
         if len((best := best_of(*attempts)).cascade.links) > 1:

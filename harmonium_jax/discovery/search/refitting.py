@@ -58,5 +58,7 @@ def rescreen(evidence: Evidence, log: Log, context: Context) -> tuple[Evidence, 
     stretches = with_whitening(screened.records.sample(SAMPLE), whitening)
     attempt = evidence.finalist.fit(evidence.finalist.attempt, stretches, changed)
     (other,) = weigh([evidence.finalist._replace(attempt=attempt)], changed)
-    is_kept = other.error < evidence.error + TOLERANCE
+    # Real peaks that come back may raise the error, and rightly. Leaving more out must not.
+    before, after = (sum(map(np.count_nonzero, each.flags[1])) for each in (log, screened))
+    is_kept = other.error < (0 if after < before else evidence.error + TOLERANCE)
     return (other, screened, changed) if is_kept else (evidence, log, context)

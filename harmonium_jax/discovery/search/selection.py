@@ -21,7 +21,8 @@ _TREND = 3  # The degree of the slow trend that every noise model is granted.
 _MOST_SAMPLES = 500  # No noise model is exact, so prediction errors count as no more than this.
 _LEAST_SAMPLES = 4  # Even a residual that is all drift tells this much.
 _RESTRAINED = 0.3  # A curve's or a network's weights have priors, so each counts as this much.
-_RISK = 5.0  # The logarithm of the odds against each: about 150 to 1.
+_RISK = 4.0  # The logarithm of the odds against each risk: about 50 to 1.
+_WORTH = 0.03  # The share of the error that it must remove, however sure that gain is.
 # In such risks: that the input does anything at all, a very slow mode, and following a drift.
 _ANY, _SLOW, _UNLIKELY = 0.6, 2, 10
 
@@ -127,11 +128,12 @@ def _log_odds(simple: Evidence, other: Evidence) -> float:
     shared = (first != 0) & (second != 0)
     count = int(shared.sum()) + 1
     powers = [np.sum(each[shared] ** 2) / count + _LEAST for each in (first, second)]
-    charge = np.log(count) * (_size(other) - _size(simple))
-    fit = (count * np.log(powers[0] / powers[1]) - charge) / (1 + count / _MOST_SAMPLES) / 2
+    risk = _risks(other) - _risks(simple)
+    charge = np.log(count) / count * (_size(other) - _size(simple))
+    fit = (np.log(powers[0] / powers[1]) - charge - _WORTH * risk) / (1 / count + 1 / _MOST_SAMPLES)
     samples = _LEAST_SAMPLES + min(simple.independent_samples, other.independent_samples)
-    unseen = samples * np.log(simple.spread / other.spread) / 2
-    return float(fit + unseen - _RISK * (_risks(other) - _risks(simple)))
+    unseen = samples * (np.log(simple.spread / other.spread) - _WORTH * risk)
+    return float((fit + unseen) / 2 - _RISK * risk)
 
 
 def _size(evidence: Evidence) -> float:
