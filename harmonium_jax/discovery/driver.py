@@ -91,8 +91,9 @@ def discover(
         context = Context.after(log.linear, log.records, budget, random, allowed)
         with budget.share(_SEARCH):
             table = compete(log, context, own)
-        chosen = choose(table)
-        linear = choose([each for each in table if not each.structure])
+        is_closed = log.control == "closed"
+        chosen = choose(table, is_closed)
+        linear = choose([each for each in table if not each.structure], is_closed)
 
         budget.note = "refitting"
         share = np.inf if log.records.is_short else _REFIT

@@ -70,10 +70,10 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
         budget.note = type(front_end).__name__
         with budget.share(_OWN_SHARE / (len(own) - number)):
             table += weigh(_own(front_end, contexts, log), context)
-    linear = choose([each for each in table if not each.structure])
+    linear = choose([each for each in table if not each.structure], is_closed)
     is_disturbed = linear.is_whitened and _needs_whitening(residuals, _FEW)
     is_whitened = is_closed or (is_disturbed and linear.finalist.attempt.error < _BLIND)
-    context = _on_best_filter(contexts[-1 if is_whitened else 0], table)
+    context = _on_best_filter(contexts[-1 if is_whitened else 0], table, is_closed)
     with budget.share(_SEARCH):
         found = search(context)
     attempts = [attempt for attempt in found.ranked() if attempt.cascade.structure]
@@ -103,14 +103,14 @@ def weigh(finalists: list[Finalist], context: Context) -> list[Evidence]:
     return table
 
 
-def _on_best_filter(context: Context, table: list[Evidence]) -> Context:
+def _on_best_filter(context: Context, table: list[Evidence], is_closed: bool) -> Context:
     """Structures start from the filter that validates, which may not be the one that fits best."""
     filters = [
         each
         for each in table
         if each.finalist.name in _FILTERS and each.finalist.attempt.stretches is context.stretches
     ]
-    best = choose(filters).finalist.attempt
+    best = choose(filters, is_closed).finalist.attempt
     has_poles = len(filter_of(best).sections) and not best.cascade.integrates
     linear = context.linear._replace(best=best, poles=best if has_poles else context.linear.poles)
     return dataclasses.replace(context, linear=linear)

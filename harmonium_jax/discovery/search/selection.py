@@ -20,9 +20,10 @@ _DIVERGED = 1e6  # What a residual that is not finite counts as.
 _TREND = 3  # The degree of the slow trend that every noise model is granted.
 _MOST_SAMPLES = 500  # No noise model is exact, so prediction errors count as no more than this.
 _LEAST_SAMPLES = 4  # Even a residual that is all drift tells this much.
+_CLOSED = 0.25  # The share of that evidence which counts under control.
 _RESTRAINED = 0.3  # A curve's or a network's weights have priors, so each counts as this much.
 _RISK = 4.0  # The logarithm of the odds against each risk: about 50 to 1.
-_WORTH = 0.03  # The share of the error that it must remove, however sure that gain is.
+_WORTH = 0.01  # The share of the error that it must remove, however sure that gain is.
 # In such risks: that the input does anything at all, a very slow mode, and following a drift.
 _ANY, _SLOW, _UNLIKELY = 0.6, 2, 10
 
@@ -110,19 +111,20 @@ class Evidence:
         return [residual * each.validation for each, residual in pairs if each.validation.any()]
 
 
-def choose(table: Iterable[Evidence]) -> Evidence:
+def choose(table: Iterable[Evidence], is_closed: bool) -> Evidence:
     """From the simplest on, each takes the place of the one that is kept if the odds favour it."""
     kept, *others = sorted(table, key=lambda each: (each.finalist.complexity, not each.is_whitened))
     for other in others:
-        kept = other if _log_odds(kept, other) > 0 else kept
+        kept = other if _log_odds(kept, other, is_closed) > 0 else kept
     return kept
 
 
-def _log_odds(simple: Evidence, other: Evidence) -> float:
+def _log_odds(simple: Evidence, other: Evidence, is_closed: bool) -> float:
     """The evidence of the prediction errors, plus that of the free run on unseen samples.
 
     The first sees through a disturbance, but hardly minds a wrong slow gain. The second does, and
-    counts for as many samples as are independent.
+    counts for as many samples as are independent. Under control a biased model has less plain
+    error than the true plant, so there it counts for less.
     """
     (first, _), (second, _) = simple.noise, other.noise
     shared = (first != 0) & (second != 0)
@@ -132,7 +134,7 @@ def _log_odds(simple: Evidence, other: Evidence) -> float:
     charge = np.log(count) / count * (_size(other) - _size(simple))
     fit = (np.log(powers[0] / powers[1]) - charge - _WORTH * risk) / (1 / count + 1 / _MOST_SAMPLES)
     samples = _LEAST_SAMPLES + min(simple.independent_samples, other.independent_samples)
-    unseen = samples * (np.log(simple.spread / other.spread) - _WORTH * risk)
+    unseen = samples * _CLOSED**is_closed * (np.log(simple.spread / other.spread) - _WORTH * risk)
     return float((fit + unseen) / 2 - _RISK * risk)
 
 
@@ -144,12 +146,12 @@ def _size(evidence: Evidence) -> float:
 
 
 def _risks(evidence: Evidence) -> float:
-    """Its nonlinearities, and whether it is very slow. Either can go far wrong beyond the data."""
+    """Its complexity, and whether it is very slow. Either can go far wrong beyond the data."""
     attempt, finalist = evidence.attempts[-1], evidence.finalist
     is_slow = attempt.cascade.integrates or finalist.name == "slow poles"
     if evidence.is_constant:
         return -_ANY
-    return int(finalist.complexity) + _SLOW * is_slow + _UNLIKELY * attempt.follows_drift
+    return finalist.complexity + _SLOW * is_slow + _UNLIKELY * attempt.follows_drift
 
 
 def _less_trend(residual: Signal, degree: int) -> Signal:

@@ -191,6 +191,7 @@ def _show(part: Operators, x: np.ndarray, y: np.ndarray) -> list[Line]:
     return [Line("hysteresis", *pair, True) for pair in zip(x.T, y.T, strict=True)]
 
 
+# Plays can pass for a lag, a curve or a drift, so they need more evidence than their size says.
 HYSTERESIS = Structure(
-    "hysteresis", 1.5, lambda context, _: _extensions(context, context.linear.best), _extensions
+    "hysteresis", 2.4, lambda context, _: _extensions(context, context.linear.best), _extensions
 )
