@@ -6,6 +6,8 @@ import scipy.signal
 
 import harmonium_jax as hj
 from harmonium_jax.discovery.data import splits
+from harmonium_jax.discovery.links import sections
+from harmonium_jax.discovery.links.filter import FilterLink
 from tests.discovery.plants import discover, error, lag, said, steps, walk
 
 
@@ -26,9 +28,37 @@ def test_drift_is_no_structure_and_the_claim_holds_on_a_new_log(random):
     assert found.warnings
 
 
-def controlled(random, wanted, sign):
-    load = lag(random.normal(size=len(wanted)), 60, 1)
-    load = 0.2 * load / load.std() + 0.004 * random.normal(size=len(wanted))
+@pytest.mark.parametrize("seed", range(3))
+def test_no_slow_mode_is_invented_to_follow_a_trend(seed):
+    random = np.random.default_rng(seed)
+    x, x_new, noise = random.normal(size=(3, 1500))
+    b, a = [0, 0.05, 0.03], [1, -1.7, 0.78]
+    trend = 0.3 * np.cos(np.linspace(0, 2.5, 1500)) + 0.1 * walk(random, 1500)
+    found = discover(x, scipy.signal.lfilter(b, a, x) + trend + 0.01 * noise, structures=())
+    step = np.asarray(found.simulate(np.ones(1500)) - found.simulate(np.zeros(1500)))
+    assert step[-1] == pytest.approx(1, abs=0.1)
+    assert np.std(found.simulate(x_new) - scipy.signal.lfilter(b, a, x_new)) < 0.02
+
+
+def test_a_start_is_likely_if_input_like_the_record_could_leave_it(random):
+    x = random.normal(size=(1, 1000))
+    slow = FilterLink.identity(1).with_section(sections.from_poles(np.array([0.997, 0.5]))[0])
+    slow = slow.with_gains(np.array([[[1, 0.1, 0]]]))
+    assert slow.has_likely_start(x, (0, 0))
+    assert not slow.replace(starts={(0, 0): np.array([30.0, 0])}).has_likely_start(x, (0, 0))
+
+
+def test_a_controller_that_passes_on_sensor_noise_is_no_structure(random):
+    x, y = controlled(random, steps(random, 2000, 120), 1, load=0, noise=0.1)
+    found, x_new = discover(x, y, structures=["hysteresis"]), steps(random, 2000)
+    assert found.structure == ()
+    assert min(found.delays) >= 1
+    assert error(lag(x_new)[100:], found.simulate(x_new)[100:]) < -25
+
+
+def controlled(random, wanted, sign, load=0.2, noise=0.004):
+    slow = lag(random.normal(size=len(wanted)), 60, 1)
+    load = load * slow / slow.std() + noise * random.normal(size=len(wanted))
     (x, y), state, integral = np.zeros((2, len(wanted))), 0.0, 0.0
     for n in range(len(wanted)):
         state += (1 - np.exp(-1 / 12)) * (sign * x[n - 2] - state)

@@ -91,6 +91,14 @@ def fit_whitening(residuals: list[Signal]) -> Float[np.ndarray, " lags"]:
     return np.atleast_1d(np.poly(roots / np.maximum(np.abs(roots), 1) ** 2).real)
 
 
+def prediction_errors(residuals: list[Signal], whitening: np.ndarray) -> list[Signal]:
+    """The residuals through that filter, and zero wherever it reads an unknown sample."""
+    known = (~spread(each == 0, len(whitening), before=True) for each in residuals)
+    return [
+        scipy.signal.lfilter(whitening, 1, r) * k for r, k in zip(residuals, known, strict=True)
+    ]
+
+
 def find_control(stretches: list[Stretch], residuals: list[Signal]) -> Control:
     """Whether a controller set an input: the newest outputs then predict it beyond its own past.
 
@@ -144,13 +152,16 @@ def _is_regulator(x: Signal, y: Signal) -> bool:
     """Whether a slow input is all made by a PID law with a fixed set point. Rows are lags.
 
     A law without an integral has to act against the output, or any static gain would be one.
+    With one, a set point that moves seldom shows only in the sum of what the law leaves.
     """
     change = x[:1] - x[1:2]
     most = (1 - _FULL_REACTION) * np.mean(change**2)
     (gains,), left = regress(x[:1], y[:_LAW_LAGS])
     if np.mean(left**2) < most:
         return bool(np.abs(gains).sum() < -gains.sum() / _FULL_REACTION)
-    return bool(np.mean(regress(change, y[:_LAW_LAGS])[1] ** 2) < most and np.median(abs(change)))
+    left = regress(change, y[:_LAW_LAGS])[1]
+    is_fixed = np.var(np.cumsum(left)) < (1 - _FULL_REACTION) * np.var(x[0])
+    return bool(np.mean(left**2) < most and is_fixed and np.median(abs(change)))
 
 
 def find_warm_up(residual: np.ndarray) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from harmonium_jax.discovery.data.disturbance import noise_level
+from harmonium_jax.discovery.data.disturbance import noise_level, prediction_errors
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
 from harmonium_jax.discovery.data.records import Mask, Stretch
 from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, Budget
@@ -115,8 +115,7 @@ class Attempt:
 
     def innovations(self) -> list[Signal]:
         """The residuals, whitened."""
-        pairs = zip(self.stretches, self.residuals(), strict=True)
-        return [w.whiten(residual) * w.counted(residual != 0) for w, residual in pairs]
+        return prediction_errors(self.residuals(), self.stretches[0].whitening)
 
 
 def best_of(*attempts: Attempt) -> Attempt:

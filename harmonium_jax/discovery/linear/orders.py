@@ -158,9 +158,13 @@ def _vary_taps(
 
 
 def _integrates(attempt: Attempt) -> bool:
-    """Whether the last integrator makes much of the output. An idle one would only add drift."""
+    """Whether the last integrator makes much of the output from the input's swings.
+
+    An idle one would only add a ramp, with which to follow a drift.
+    """
     link = filter_of(attempt)
     gains = link.gains * (np.arange(link.gains.shape[2]) == link.gains.shape[2] - 1)
-    alone = link.with_gains(gains, starts={})
-    made = sum(alone.run(stretch.x, stretch.key).var(axis=1) for stretch in attempt.stretches)
+    alone = link.replace(weights=0 * link.weights).with_gains(gains, starts={})
+    swings = (each.x - each.x.mean(axis=1, keepdims=True) for each in attempt.stretches)
+    made = sum(alone.run(x, (0, 0)).var(axis=1) for x in swings)
     return bool(np.any(made > _IDLE * sum(stretch.y.var(axis=1) for stretch in attempt.stretches)))

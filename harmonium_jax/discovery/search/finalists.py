@@ -10,7 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from harmonium_jax.discovery.data.disturbance import fit_whitening, mean_power, noise_level
+from harmonium_jax.discovery.data.disturbance import (
+    fit_whitening,
+    mean_power,
+    noise_level,
+    prediction_errors,
+)
 from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.records import PLAIN, Stretch, with_whitening
 from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
@@ -136,8 +141,14 @@ def _whitened(residuals: list[Signal], context: Context) -> Context:
     for sections in (2, context.limits.sections):
         stretches = with_whitening(context.stretches, fit_whitening(residuals))
         linear = find_linear(stretches, context.limits._replace(sections=sections), context.budget)
-        residuals = min(residuals, disturbances(linear.best, context.budget), key=mean_power)
+        stable = best_of(linear.poles, linear.taps)
+        residuals = min(residuals, disturbances(stable, context.budget), key=_unpredictable)
     return dataclasses.replace(context, linear=linear, stretches=stretches)
+
+
+def _unpredictable(residuals: list[Signal]) -> float:
+    """A model that follows a drift leaves less, but not less that its own past cannot tell."""
+    return mean_power(prediction_errors(residuals, fit_whitening(residuals)))
 
 
 def _retrain(attempts: list[Attempt], whitening: np.ndarray, context: Context) -> list[Attempt]:

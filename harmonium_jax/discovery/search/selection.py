@@ -7,7 +7,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmonium_jax.discovery.data.disturbance import fit_whitening, mean_power, noise_level, regress
+from harmonium_jax.discovery.data.disturbance import (
+    fit_whitening,
+    mean_power,
+    noise_level,
+    prediction_errors,
+    regress,
+)
 from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.records import Stretch
 from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt
@@ -99,11 +105,9 @@ class Evidence:
     @functools.cached_property
     def noise(self) -> tuple[np.ndarray, int]:
         """The prediction errors of its own best noise model, on the last split, and their order."""
-        stretches = self.attempts[-1].stretches
-        residuals = [_less_trend(each, _TREND) for each in self.residuals[-len(stretches) :]]
-        stretch = stretches[0].replace(whitening=fit_whitening(residuals))
-        errors = [stretch.whiten(each) * stretch.counted(each != 0) for each in residuals]
-        return np.hstack(errors), len(stretch.whitening) - 1
+        last = self.residuals[-len(self.attempts[-1].stretches) :]
+        whitening = fit_whitening(residuals := [_less_trend(each, _TREND) for each in last])
+        return np.hstack(prediction_errors(residuals, whitening)), len(whitening) - 1
 
     @property
     def _held(self) -> list[Signal]:
