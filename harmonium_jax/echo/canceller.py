@@ -1,10 +1,7 @@
 """The echo canceller, hop by hop and on whole signals."""
 
-import contextlib
-import functools
 import math
 import os
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -17,10 +14,11 @@ from harmonium_jax._internal import checks
 from harmonium_jax._internal.fusion import materialize, multiply_apart
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.numerics import zero_invalid
-from harmonium_jax._internal.pieces import compile_step, cut, is_traced, pad_samples, shapes_of
+from harmonium_jax._internal.pieces import cut, is_traced, pad_samples, shapes_of
 from harmonium_jax.echo import allowance
 from harmonium_jax.echo.chunks import is_bytes
 from harmonium_jax.echo.delay import DelayTracker
+from harmonium_jax.echo.host import block_step, off_mesh, on_one_device
 from harmonium_jax.echo.kalman import EchoKalman, EchoNeuralKalman
 from harmonium_jax.echo.linear import BLOCK_HOPS, LinearStage
 from harmonium_jax.echo.state import (
@@ -363,41 +361,6 @@ def _check_signals(reference: ArrayLike, microphone: ArrayLike) -> tuple[Any, An
     pair = checks.as_signal(reference, "reference"), checks.as_signal(microphone, "microphone")
     checks.check_same_length(*pair, "reference", "microphone")
     return pair
-
-
-def on_one_device() -> contextlib.AbstractContextManager[Any]:
-    """Leaves the mesh of `jax.set_mesh`, for calls from the host, which have nothing to shard."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.set_mesh(jax.sharding.Mesh(np.array(jax.local_devices()[0]), ()))
-
-
-def off_mesh(tree: Any) -> Any:
-    """For `on_one_device`: arrays that were made under a mesh come back to the host."""
-
-    def fetch(leaf: Any) -> Any:
-        on_mesh = isinstance(getattr(leaf, "sharding", None), jax.sharding.NamedSharding)
-        return np.asarray(leaf) if on_mesh else leaf
-
-    return jax.tree.map(fetch, tree)
-
-
-def block_step(canceller: EchoCanceller) -> Callable[..., tuple[EchoState, Array]]:
-    """`canceller.step`, compiled for calls from the host.
-
-    The network travels as a list of arrays, since taking an NNX module apart is slow.
-    """
-    if canceller.suppressor is not None:
-        canceller = eqx.tree_at(lambda c: c.suppressor, canceller, replace_fn=jax.tree.leaves)
-    return functools.partial(compile_step(_step_with_list), canceller)
-
-
-def _step_with_list(canceller: Any, state: EchoState, *signals: Array) -> tuple[EchoState, Array]:
-    if canceller.suppressor is not None:
-        structure = jax.tree.structure(load_suppressor(classic=canceller.preset == "classic"))
-        network = jax.tree.unflatten(structure, canceller.suppressor)
-        canceller = eqx.tree_at(lambda c: c.suppressor, canceller, network)
-    return canceller.step(state, *signals)
 
 
 _traced_step = eqx.filter_jit(EchoCanceller.step)

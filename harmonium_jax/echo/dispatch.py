@@ -13,7 +13,8 @@ from jaxtyping import Float, PyTree
 
 from harmonium_jax._internal.effort import compiler_options
 from harmonium_jax._internal.pieces import cut
-from harmonium_jax.echo.canceller import EchoCanceller, block_step
+from harmonium_jax.echo.canceller import EchoCanceller
+from harmonium_jax.echo.host import block_step
 from harmonium_jax.echo.linear import BLOCK_HOPS
 from harmonium_jax.echo.state import EchoState
 

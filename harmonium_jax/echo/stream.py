@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from harmonium_jax._internal import checks
-from harmonium_jax.echo.canceller import EchoCanceller, off_mesh, on_one_device
+from harmonium_jax.echo.canceller import EchoCanceller
 from harmonium_jax.echo.chunks import Chunk, PlaybackQueue, as_chunk, is_bytes, to_bytes
 from harmonium_jax.echo.dispatch import Dispatcher, StreamState
+from harmonium_jax.echo.host import off_mesh, on_one_device
 from harmonium_jax.echo.state import take_over
 
 Audio = ArrayLike | bytes | bytearray | memoryview
