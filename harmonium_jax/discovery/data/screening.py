@@ -86,7 +86,10 @@ def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
         stray = max(usual * (_STRAY + 2 * _SHORTEST_RUN / (run.stop - run.start)), least)
         edges = np.abs(y[[max(run.start - 1, 0), min(run.stop, len(y) - 1)]] - y[run.start])
         jumps = np.minimum(changes[[run.start, run.stop]], edges) > jump
-        if jumps.all() or (run.start and not is_end and (jumps[1] or residual[run].std() > stray)):
+        around = slice(max(2 * run.start - run.stop, 0), 2 * run.stop - run.start)
+        nearby = residual[around][is_free[around]]
+        error = np.sqrt(np.mean((residual[run] - (nearby.mean() if len(nearby) else level)) ** 2))
+        if jumps.all() or (run.start and not is_end and (jumps[1] or error > stray)):
             flags[run.start + (not jumps[0]) : run.stop] = True
     return flags
 

@@ -20,6 +20,9 @@ _SAMPLE_PENALTY = 30.0  # In dB, for as many as samples: about the Bayesian info
 _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors already restrain.
 _DRIFT_PENALTY = 20.0  # In dB: more than following a drift gains.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
+_BLOCKS = (
+    16  # Of the residual. Each counts alike in an offset, so that gaps in a drift do not bias it.
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,7 +106,9 @@ class Attempt:
         spans = [np.flatnonzero(each.any(axis=0)) for each in residuals]
         inside = [r[:, s[0] : s[-1] + 1] for r, s in zip(residuals, spans, strict=True) if len(s)]
         whole = np.hstack(inside or residuals)
-        return fill_gaps(np.where(whole == 0, np.nan, whole)).mean(axis=1)
+        blocks = np.array_split(whole, _BLOCKS, axis=1)
+        means = np.transpose([each.sum(1) / np.maximum((each != 0).sum(1), 1) for each in blocks])
+        return fill_gaps(np.where(means == 0, np.nan, means)).mean(axis=1)
 
     def fitted(self, stretch: Stretch) -> Mask:
         """The training samples whose error counts."""

@@ -70,7 +70,8 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
         if _needs_whitening(residuals := disturbances(best_of(*stiff), budget)) or is_closed:
             contexts = [*contexts[is_closed:], _whitened(residuals, context)]
             whitened = _families(contexts[-1], [each.finalist for each in table])
-            table = table[: 1 if is_closed else None] + weigh(whitened, context)
+            # Under control the plain loss is biased, and the input is known to act.
+            table = ([] if is_closed else table) + weigh(whitened, context)
     for number, front_end in enumerate(own):
         budget.note = type(front_end).__name__
         with budget.share(_OWN_SHARE / (len(own) - number)):

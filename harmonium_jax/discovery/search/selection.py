@@ -137,7 +137,9 @@ def _log_odds(simple: Evidence, other: Evidence, is_closed: bool) -> float:
     risk = _risks(other) - _risks(simple)
     charge = np.log(count) / count * (_size(other) - _size(simple))
     fit = (np.log(powers[0] / powers[1]) - charge - _WORTH * risk) / (1 / count + 1 / _MOST_SAMPLES)
-    samples = _LEAST_SAMPLES + min(simple.independent_samples, other.independent_samples)
+    # A model that runs away leaves a smooth error, which must not make its failure look like luck.
+    judges = (simple, other) if other.spread < simple.spread else (simple,)
+    samples = _LEAST_SAMPLES + min(each.independent_samples for each in judges)
     unseen = samples * _CLOSED**is_closed * (np.log(simple.spread / other.spread) - _WORTH * risk)
     return float((fit + unseen) / 2 - _RISK * risk)
 
