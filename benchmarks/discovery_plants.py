@@ -23,7 +23,7 @@ from benchmarks.random_plants import draw
 def decibels(y, estimate):
     with np.errstate(all="ignore"):
         error = 10 * np.log10(np.mean((y - np.asarray(estimate)) ** 2) / y.var())
-    return float(np.nan_to_num(error, nan=np.inf))
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf, neginf=-np.inf))
 
 
 def measure(seed, verbose):

@@ -19,11 +19,12 @@ from benchmarks.peers import SAMPLE_RATE
 SECONDS, MOVED, TAPS, DELAY = 8, 4, 1024, 32
 BANK, STAGES = hj.Filterbank(512, 128, "hann"), 12
 FILES_PER_TALK = 2
+UNHEARD = 160  # The speakers, from the first, on whom no controller was trained.
 
 
 def calls(folder, count):
     """Each is the far end, its echo, a near end as loud as that, and noise 60 dB below."""
-    speech, length = sorted((folder / "speech").glob("*.flac")), SECONDS * SAMPLE_RATE
+    speech, length = sorted((folder / "speech").glob("*.flac"))[:UNHEARD], SECONDS * SAMPLE_RATE
     rooms = [read_audio(path)[:TAPS] for path in sorted((folder / "rooms").glob("*.wav"))]
     random = np.random.default_rng(0)
 

@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     caution: int  # The power of the chance that the near end has spoken, in that certainty.
 
 
-DEFAULT = Tuning(0.8, 1.2, 0.6, 0.5, 0.99, (0.45, 0.8), (0.7, 0.85), 8)
+DEFAULT = Tuning(1.0, 1.0, 0.35, 0.5, 0.99, (0.45, 0.8), (0.7, 0.85), 8)
 CLASSIC = Tuning(0.7, 1.0, 1.0, 1.0, 0.98, (0.0, 0.5), (0.7, 0.85), 0)
 
 

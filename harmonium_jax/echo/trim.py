@@ -2,7 +2,7 @@
 
     trimmed = estimate · (1 + s · ⟨error · estimate* / v⟩ / (⟨|estimate|² / v⟩ + caution))
 
-The means span a few frames, this one included, so some of the near end would go too. Hence s,
+The means span about two frames, this one included, so some of the near end would go too. Hence s,
 which falls from 1 to 0 as the error outgrows the filter's uncertainty. The variance v is that
 uncertainty plus the powers of the error and the estimate. The filter never learns from the result.
 """
@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from harmonium_jax._internal.numerics import Split, safe_divide
 
-_RATE = 0.5  # The share of each new frame in the means.
-_CAUTION = 0.25  # With less, more echo goes, and more of the near end with it.
+_RATE = 0.7  # The share of each new frame in the means.
+_CAUTION = 0.12  # With less, more echo goes, and more of the near end with it.
 _ERROR_WEIGHT = 0.2  # s is a half when the error has five times the power of the uncertainty.
 
 

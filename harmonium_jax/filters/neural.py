@@ -106,7 +106,7 @@ class NeuralKalman(AbstractDiagonal):
         self,
         controller: Any = None,
         taper: ArrayLike = 0.05,
-        process_noise: ArrayLike = 3e-5,
+        process_noise: ArrayLike = 1e-5,
         *,
         weights: str | os.PathLike[str] | None = None,
     ) -> None:

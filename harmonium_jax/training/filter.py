@@ -25,17 +25,17 @@ from harmonium_jax.training.corpus import Corpus, read_folder
 
 _STEPS_PER_CHECKPOINT = 250
 _VALIDATION_STEPS = 4 * data.NUM_SEGMENTS
-_LEARNING_RATE, _WARM_UP_STEPS = 5e-3, 30
+_LEARNING_RATE, _WARM_UP_STEPS = 4e-3, 30
 _FALLING = 0.7  # The share of the steps, at the end, over which the rate falls to zero.
 _LARGEST_GRADIENT = 1.0  # Nearly always reached, so that no rare scene outweighs the others.
 _STEEPEST = 0.02  # In dB of the loss, for one output of the controller in one band and frame.
-_SYSTEMS_PER_CALL = 8  # A system is one band, and costs little to make.
+_SYSTEMS_PER_CALL = 4  # A system is one band, and costs little to make.
 
 # The loss is what is left of the echo, in dB, over stretches of this many frames: half a second.
 _STRETCH = 64
 _DEEPEST = 1e-5  # Less than this share of the mean echo is as good as none,
-_MASKED = 3e-3  # and so is this share of the noise and the near end.
-_EACH_BAND = 0.4  # The weight of the mean over bands, in which faint ones count as loud ones do.
+_MASKED = 3e-4  # and so is this share of the noise and the near end.
+_EACH_BAND = 0.25  # The weight of the mean over bands, in which faint ones count as loud ones do.
 _CALIBRATION = 0.04  # The weight of the dB by which `uncertainty` misses what is left,
 _CALIBRATED_FRAMES = 4  # over this many frames: one window.
 
@@ -59,10 +59,14 @@ class _Recipe(NamedTuple):
     tasks: tuple[_Task, ...]  # calls, and then plain systems
 
 
-_SYSTEMS = _Task(data.SYSTEM_STAGES, data.SYSTEM_SOURCES, 64, 1, 0.25)
-_GENERAL = _Recipe(NeuralKalman, (32, 12, False), 0.15, (_Task(12, 1, 24, 8, 0.75), _SYSTEMS))
+_CALLS, _SHORT, _LONG = (
+    _Task(12, 1, 24, 8, 0.8),
+    _Task(6, 2, 40, 1, 0.12),
+    _Task(32, 1, 12, 1, 0.08),
+)
+_GENERAL = _Recipe(NeuralKalman, (64, 12, False), 0.1, (_CALLS, _SHORT, _LONG))
 # The canceller's controller is as large as its time allows, and works before its trim.
-_CANCELLER = _Recipe(EchoNeuralKalman, (16, 5, True), 0.6, (_Task(24, 1, 12, 16, 1.0),))
+_CANCELLER = _Recipe(EchoNeuralKalman, (16, 5, True), 0.4, (_Task(24, 1, 12, 16, 1.0),))
 
 
 class _Run(NamedTuple):
@@ -182,10 +186,9 @@ def train_filter(
 
 
 def _simulate(recipe: _Recipe, corpus: Corpus, count: int, seed: tuple[int, int]) -> list[Any]:
-    scenes = [data.calls(corpus, count, seed, recipe.device_share)]
-    if _SYSTEMS in recipe.tasks:
-        scenes.append(data.systems(_SYSTEMS_PER_CALL * count, seed))
-    return scenes
+    sizes = ((task.stages, task.sources) for task in recipe.tasks[1:])
+    systems = (data.systems(_SYSTEMS_PER_CALL * count, seed, *size) for size in sizes)
+    return [data.calls(corpus, count, seed, recipe.device_share), *systems]
 
 
 def _batches(recipe: _Recipe, scenes: list[Any], step: int, seed: int) -> list[Any]:

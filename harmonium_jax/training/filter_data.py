@@ -18,7 +18,6 @@ from harmonium_jax.training.sounds import SAMPLE_RATE, Random, amplitude, normal
 
 SEGMENT = 256  # Frames that a gradient spans: 2 s.
 NUM_SEGMENTS = 4
-SYSTEM_STAGES, SYSTEM_SOURCES = 6, 2
 
 _BANK = Filterbank(512, 128, "hann")  # The canceller's, at 16 kHz.
 _FRAMES = SEGMENT * NUM_SEGMENTS
@@ -53,9 +52,9 @@ def calls(corpus: Corpus, count: int, seed: tuple[int, ...], device_share: float
     return _gather(draw, count, seed)
 
 
-def systems(count: int, seed: tuple[int, ...]) -> Scenes:
+def systems(count: int, seed: tuple[int, ...], num_stages: int, num_sources: int) -> Scenes:
     """Single bands of random systems, under the inputs of a laboratory rather than of a call."""
-    return _gather(_system, count, seed)
+    return _gather(lambda random: _system(random, num_stages, num_sources), count, seed)
 
 
 def batch(scenes: Scenes, step: int, seed: int, size: int, num_bands: int) -> tuple[Scenes, Any]:
@@ -120,7 +119,7 @@ def _moved(random: Random, corpus: Corpus, length: int) -> Mixture:
     return Mixture(reference, echo + near_end + noise, near_end, near_end + noise)
 
 
-def _system(random: Random) -> Scenes:
+def _system(random: Random, num_stages: int, num_sources: int) -> Scenes:
     def gaussian(*shape: int) -> np.ndarray:
         return random.standard_normal((*shape, 2)) @ [1, 1j]
 
@@ -137,17 +136,17 @@ def _system(random: Random) -> Scenes:
             )
         return x / x.std()
 
-    x = np.stack([process() for _ in range(SYSTEM_SOURCES)], axis=1)
+    x = np.stack([process() for _ in range(num_sources)], axis=1)
     x[:, 1:] += x[:, :1] * random.choice([0, 0, 0.5, 3])
     if random.random() < 0.2:
         x[: random.integers(_FRAMES // 2)] *= amplitude(-random.uniform(20, 120))
 
     def response() -> np.ndarray:
-        strongest = random.choice([0, int(random.integers(SYSTEM_STAGES))])
-        stages = np.arange(SYSTEM_STAGES) - strongest
-        profile = random.choice([1, random.random()]) ** np.abs(stages)
-        used = np.append(1, random.choice([0, 0.1, 1, 1], SYSTEM_SOURCES - 1))
-        taps = gaussian(SYSTEM_STAGES, SYSTEM_SOURCES) * np.outer(profile, used)
+        strongest = random.choice([0, int(random.integers(num_stages))])
+        stages = np.arange(num_stages) - strongest
+        profile = random.choice([1, random.random()]) ** np.abs(stages / num_stages * 6)
+        used = np.append(1, random.choice([0, 0.1, 1, 1], num_sources - 1))
+        taps = gaussian(num_stages, num_sources) * np.outer(profile, used)
         y = sum(np.convolve(*pair)[:_FRAMES] for pair in zip(x.T, taps.T, strict=True))
         return y / np.linalg.norm(taps)
 

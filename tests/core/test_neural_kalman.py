@@ -80,7 +80,7 @@ def test_levels_do_not_matter(scales):
     assert decibels(scaled / scales[1] - usual, usual) < -40
 
 
-@pytest.mark.parametrize(("stages", "sources", "most"), [(1, 1, -35), (40, 1, -25), (3, 8, -35)])
+@pytest.mark.parametrize(("stages", "sources", "most"), [(1, 1, -35), (40, 1, -28), (3, 8, -35)])
 def test_sizes_that_it_never_trained_on(stages, sources, most):
     x, y, _ = system(0.01, stages=stages, sources=sources)
     assert decibels(error_of(KALMAN, x, y, stages)[-200:], y[-200:]) < most

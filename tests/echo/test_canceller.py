@@ -66,11 +66,12 @@ def test_gradients_are_right_and_finite_on_silence(make):
 
     gradient = jax.jit(jax.value_and_grad(energy, argnums=(0, 1, 2)))
     reference = make.noise(0, 1, 0.1)
-    microphone = make.echo(reference)
+    # Without noise the echo starts with rounding errors, whose huge gradients swamp a float32 sum.
+    microphone = make.echo(reference) + make.noise(1, 1, 1e-3)
     value, (to_reference, to_microphone, to_limit) = gradient(reference, microphone, 10.0)
     # The output is in proportion to the microphone, whatever the reference's level (Euler).
-    np.testing.assert_allclose(to_microphone @ microphone, 2 * value, rtol=0.05)
-    assert np.any(to_reference) and abs(to_reference @ reference) < 0.02 * value
+    np.testing.assert_allclose(to_microphone @ microphone, 2 * value, rtol=1e-3)
+    assert np.any(to_reference) and abs(to_reference @ reference) < 1e-3 * value
     above, below = (gradient(reference, microphone, limit)[0] for limit in (10.1, 9.9))
     np.testing.assert_allclose(to_limit, (above - below) / 0.2, rtol=0.02)
     for pair in ((0 * reference, microphone), (reference, 0 * reference), (0 * reference,) * 2):
