@@ -10,9 +10,8 @@ Signal = Float[np.ndarray, "channels samples"]
 
 FADE = 0.2  # The share of a record over which its ends are faded, since a cut is no response.
 _FLOOR = 1e-5  # Of the power. What is weaker is not lifted, since it is mostly noise.
-_LEAST_OVERLAP = (
-    0.1  # Of the most. A lag at which the signals hardly meet is judged as if they did.
-)
+# Of the most. A lag at which the signals hardly meet is judged as if they did.
+_LEAST_OVERLAP = 0.1
 _QUARTILE = 0.32  # The lower one of a standard normal variable's magnitude.
 
 

@@ -59,12 +59,8 @@ class _Recipe(NamedTuple):
     tasks: tuple[_Task, ...]  # calls, and then plain systems
 
 
-_CALLS, _SHORT, _LONG = (
-    _Task(12, 1, 24, 8, 0.8),
-    _Task(6, 2, 40, 1, 0.12),
-    _Task(32, 1, 12, 1, 0.08),
-)
-_GENERAL = _Recipe(NeuralKalman, (64, 12, False), 0.1, (_CALLS, _SHORT, _LONG))
+_SYSTEMS = _Task(6, 2, 40, 1, 0.12), _Task(32, 1, 12, 1, 0.08)
+_GENERAL = _Recipe(NeuralKalman, (64, 12, False), 0.1, (_Task(12, 1, 24, 8, 0.8), *_SYSTEMS))
 # The canceller's controller is as large as its time allows, and works before its trim.
 _CANCELLER = _Recipe(EchoNeuralKalman, (16, 5, True), 0.4, (_Task(24, 1, 12, 16, 1.0),))
 

@@ -23,6 +23,7 @@ _BANK = Filterbank(512, 128, "hann")  # The canceller's, at 16 kHz.
 _FRAMES = SEGMENT * NUM_SEGMENTS
 _STORED_BANDS = 48  # Of each call. A batch takes some of those.
 _KNEE = 16  # Bands are drawn evenly up to about this one, and ever more thinly above it.
+_SPAN = 6  # A response falls by its random factor this many times, however many its stages.
 
 
 class Scenes(NamedTuple):
@@ -144,7 +145,7 @@ def _system(random: Random, num_stages: int, num_sources: int) -> Scenes:
     def response() -> np.ndarray:
         strongest = random.choice([0, int(random.integers(num_stages))])
         stages = np.arange(num_stages) - strongest
-        profile = random.choice([1, random.random()]) ** np.abs(stages / num_stages * 6)
+        profile = random.choice([1, random.random()]) ** np.abs(stages / num_stages * _SPAN)
         used = np.append(1, random.choice([0, 0.1, 1, 1], num_sources - 1))
         taps = gaussian(num_stages, num_sources) * np.outer(profile, used)
         y = sum(np.convolve(*pair)[:_FRAMES] for pair in zip(x.T, taps.T, strict=True))

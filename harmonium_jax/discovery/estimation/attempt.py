@@ -20,9 +20,7 @@ _SAMPLE_PENALTY = 30.0  # In dB, for as many as samples: about the Bayesian info
 _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors already restrain.
 _DRIFT_PENALTY = 20.0  # In dB: more than following a drift gains.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
-_BLOCKS = (
-    16  # Of the residual. Each counts alike in an offset, so that gaps in a drift do not bias it.
-)
+_BLOCKS = 16  # Each counts alike in an offset, so that gaps in a drift do not bias it.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

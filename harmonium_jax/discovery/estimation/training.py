@@ -195,11 +195,8 @@ def _eliminate(
     matrix, vector, solved = equations.curvature + stiffness, equations.descent - pull, []
     for stretch, rows, products in equations.stretches:
         cross, own = rows[:, :size], rows[:, size:]
-        ridge = (
-            max(damping, _LEAST_FOR_STARTS) * own.diagonal()
-            + stretch.stiffness * equations.noise
-            + 1e-30
-        )
+        prior = stretch.stiffness * equations.noise + 1e-30
+        ridge = max(damping, _LEAST_FOR_STARTS) * own.diagonal() + prior
         solved.append(solve(own + np.diag(ridge), np.column_stack([cross, products])))
         if stretch.opening is None:
             matrix -= cross.T @ solved[-1][:, :-1]

@@ -15,10 +15,8 @@ Sections = Float[np.ndarray, "sections 2"]
 
 _SLOWEST = 1e-6  # The least distance from the unit circle. An integrator is asked for by name.
 _FASTEST = 2 - 1e-3  # The largest ω. At 2 a section rings at half the rate for ever.
-_NEGLIGIBLE, _RISE = (
-    50,
-    8,
-)  # Time constants after which a ring is over, and samples before it falls.
+# Time constants after which a ring is over, and samples before it falls.
+_NEGLIGIBLE, _RISE = 50, 8
 
 
 def respond(section: np.ndarray, u: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "2 *rows n"]:

@@ -99,9 +99,8 @@ def is_noise(attempt: Attempt) -> bool:
         return attempt.error < FLOOR
     for row in np.concatenate(attempt.innovations(), axis=1):
         values = row[row != 0]
-        lags = np.array([values[lag:] @ values[:-lag] for lag in range(1, _LAGS + 1)]) / (
-            values @ values
-        )
+        products = [values[lag:] @ values[:-lag] for lag in range(1, _LAGS + 1)]
+        lags = np.array(products) / (values @ values)
         doubt = 1 / np.sqrt(len(values))
         if (
             lags @ lags > _WHITE[0] + _WHITE[1] * doubt**2

@@ -131,9 +131,8 @@ def _fit(attempt: Attempt, stretches: list[Stretch], context: Context) -> Attemp
 def _needs_whitening(residuals: list[Signal], most: int = _MANY) -> bool:
     if mean_power(residuals) <= 10 ** (FLOOR / 10):
         return False
-    is_slow = sum(np.sum(r**2) for r in residuals) < most * len(residuals[0]) * noise_level(
-        residuals
-    )
+    energy = sum(np.sum(each**2) for each in residuals)
+    is_slow = energy < most * len(residuals[0]) * noise_level(residuals)
     return bool(is_slow) and len(fit_whitening(residuals)) > 1
 
 

@@ -30,10 +30,8 @@ _MOST_STATES = 40
 _SHORT = 4_000  # Samples. With fewer, training is cheap and chancy, so it starts more often.
 _FOLDING_STEPS = 5  # Of training, after taps have become poles.
 _MANY_POLES = 12  # With fewer, a system of several channels gets twice as many states.
-_USUAL_STEP, _LEAST_STEP = (
-    1.5,
-    1e-6,
-)  # A normal variable's spread over its median size, and a floor.
+# A normal variable's spread over its median size, and a floor.
+_USUAL_STEP, _LEAST_STEP = 1.5, 1e-6
 _HORIZON = 1_024  # The most samples over which a state's effect on the output is summed.
 _UNEXCITED = 1e-10  # Of the largest variance. It keeps a state that never moves invertible.
 

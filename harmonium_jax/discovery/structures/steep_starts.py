@@ -24,13 +24,10 @@ _KNOTS = 9
 # deviations of its own input.
 _ONE_STAGE = ((4.0, 0.25),)
 _THREE_STAGES = ((4.0, 2.0), (0.4, 0.7), (0.12, 0.4))
-_HIGHEST_MEDIAN = (
-    0.05  # In radians a sample. It keeps each corner well below the Nyquist frequency.
-)
-_FAST_POLE, _BASS_CUT = (
-    0.7,
-    0.9,
-)  # A stage's other pole, and the share of the bass that it takes out.
+# In radians a sample. It keeps each corner well below the Nyquist frequency.
+_HIGHEST_MEDIAN = 0.05
+# A stage's other pole, and the share of the bass that it takes out.
+_FAST_POLE, _BASS_CUT = 0.7, 0.9
 _LOPSIDED = 0.3  # Each curve's bias, in units of its level. The sign alternates.
 
 
