@@ -35,6 +35,9 @@ _CONTEST_MEMORY = 0.95  # About a syllable, so that both its onset and its decay
 # With this share of the plain filter's error, the blend gets half the say. Synthesis cancels much
 # of the plain filter's error and none of the blend's own, so a small lead in the bands is no lead.
 _CONTEST_MARGIN = 0.55
+# That holds for the aliasing of a good fit. A lane that misses more of its target than this has a
+# real error, which synthesis keeps.
+_ALIASING = 0.15
 _SHARPNESS = 4  # A weight falls with this power of the error.
 _GAIN_RANGE = (-1.0, -1.0), (0.5, 1.0)  # The least and most change in the gain's two parts.
 _LEAST_PRIOR = 0.1  # So that a clearly lower error overrules the gates.
@@ -151,9 +154,12 @@ def _trust(
     when the source grows loud, and by then the recent errors are a frame too late.
     """
     allowed, sums = _BURST * blend.peak[None] + SILENCE, Sums(*blend.sums)
-    unexplained = safe_divide(jnp.minimum(sums.missed, sums.heard), sums.heard)
-    suspect = materialize(unexplained**_SHARPNESS)[None] * jnp.maximum(power - allowed, 0)
+    suspect = materialize(_unexplained(sums) ** _SHARPNESS)[None] * jnp.maximum(power - allowed, 0)
     return allowed / (allowed + jnp.maximum(jnp.minimum(power, uncertainty[None]), suspect))
+
+
+def _unexplained(sums: Sums) -> Float[Array, " lanes"]:
+    return safe_divide(jnp.minimum(sums.missed, sums.heard), sums.heard)
 
 
 def _weights(blend: Blend) -> Float[Array, "depths lanes"]:
@@ -173,5 +179,6 @@ def _gain(sums: Sums, power: Float[Array, " lanes"]) -> Stacked:
 
 def _say(sums: Sums) -> Float[Array, " lanes"]:
     """The blend's weight beside the plain filter. It is 1 before there is any evidence."""
-    share = sums.blended / (sums.blended + _CONTEST_MARGIN * sums.plain + SILENCE)
+    margin = _CONTEST_MARGIN + (_unexplained(sums) / _ALIASING) ** 2
+    share = sums.blended / (sums.blended + margin * sums.plain + SILENCE)
     return (1 - share) ** _SHARPNESS / ((1 - share) ** _SHARPNESS + share**_SHARPNESS)
