@@ -14,7 +14,9 @@ from harmonium_jax.features.base import HELD, AbstractScaled, Filters, check_sca
 
 _MAX_TAPS = 4_096
 _LOPSIDED = 0.2  # How far off centre a starting saturation lies, so that it has even harmonics.
-_USUAL_BEND = 0.1  # The change of slope at a knot that one update makes without good evidence.
+# The change of slope at a knot that one update makes without good evidence. With ten times more,
+# the outer knots chase each rare peak, and overshoot further at each.
+_USUAL_BEND = 0.01
 _FILL = 0.85  # The share of the curve's range that an excerpt should reach. Rarer peaks go further.
 _MISFIT = 1.4  # A range that is off by this factor is worth a rebuild.
 # The jumps, in turn: samples of delay to add, and 0 for a fresh start. A filter starts with no

@@ -48,7 +48,8 @@ def init(model: Settings, num_inputs: int) -> State:
     if not model.adapt:
         return start(model, num_inputs)
     live = learning.with_front_end(model, learning.starting_front_end(model, num_inputs))
-    return start(live, num_inputs)._replace(learner=learning.init(model, num_inputs))
+    state = start(live, num_inputs)
+    return state._replace(learner=learning.init(model, num_inputs, state.record))
 
 
 def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | None = None) -> State:

@@ -14,6 +14,7 @@ from benchmarks import measured_sets
 from benchmarks.online import draw_sandwich, sandwich
 from harmonium_jax.features.adapting import measure_scale
 from harmonium_jax.model.adaptation import fir
+from harmonium_jax.model.frozen import invariant
 
 N, RATE = 24_000, 16_000
 X, X_NEW, NOISE = np.random.default_rng(0).standard_normal((3, N))
@@ -178,13 +179,21 @@ def test_a_wild_sample_does_not_spoil_a_curve():
     assert max(wild) < clean + 3
 
 
-SHORT_OF_IT = pytest.param(0, 1, marks=pytest.mark.xfail(reason="this plant reaches -43.8 dB"))
-
-
-@pytest.mark.parametrize(("seed", "level"), [SHORT_OF_IT, (1, 1e-3), (2, 300)])
+@pytest.mark.parametrize(("seed", "level"), [(0, 1), (1, 1e-3), (2, 300), (17, 1)])
 def test_a_curve_between_two_filters_is_found(seed, level):
     system = draw_sandwich(np.random.default_rng(seed))
     assert errors(SANDWICH, lambda x: system(x / level), level * X, level * X_NEW)[1] < -45
+
+
+def test_a_rebuild_leaves_the_plain_record_as_a_model_without_a_front_end_has_it():
+    y = draw_sandwich(np.random.default_rng(0))(X)
+    state = hj.identify(SANDWICH, X, y).state
+    plain, used = state.learner.plain, np.array([True, False])
+    assert plain.current.number > state.record.current.number
+    taps = jax.jit(lambda record: invariant.solve(record, False, used=used).taps[0])(plain)
+    lagged = np.lib.stride_tricks.sliding_window_view(X, len(taps))[:, ::-1]
+    expected = np.linalg.lstsq(lagged, y[len(taps) - 1 :] - y.mean())[0]
+    assert np.linalg.norm(taps - expected) < 0.1 * np.linalg.norm(expected)
 
 
 def test_the_wiener_hammerstein_benchmark_is_learned_in_one_pass(data_folder):

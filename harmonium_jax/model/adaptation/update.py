@@ -11,7 +11,7 @@ from harmonium_jax._internal.scan import run_if
 from harmonium_jax.features import adapting
 from harmonium_jax.model.adaptation import fir, gauss_newton, rebuilding
 from harmonium_jax.model.adaptation.gauss_newton import Candidate, Problem
-from harmonium_jax.model.memory import learning, monitoring
+from harmonium_jax.model.memory import learning, monitoring, recording
 from harmonium_jax.model.memory.learning import Learner
 from harmonium_jax.model.settings import Settings
 from harmonium_jax.model.states import State
@@ -82,9 +82,22 @@ def after_block(model: Settings, state: State) -> tuple[State, rebuilding.Plan]:
     first = jax.tree.map(lambda leaf: leaf[0], best.memories)
     last = jax.tree.map(lambda leaf: leaf[problem.num_blocks - 1], best.memories)
     learner = select(worked, updated, failed)
-    learner = learner._replace(excerpt=learning.slide(excerpt, first), band_error=0 * variance)
+    learner = learner._replace(
+        excerpt=learning.slide(excerpt, first),
+        band_error=0 * variance,
+        plain=_record_block(problem, learner.plain),
+    )
     state = state._replace(learner=learner, features=select(worked, last, state.features))
     return state, rebuilding.plan(rebuild, excerpt, problem, best)
+
+
+def _record_block(problem: Problem, record: recording.Record) -> recording.Record:
+    """Takes in the newest block, with silence for the front end's channels."""
+    _, hop, signals = record.current.samples.shape
+    x = jnp.pad(problem.x, [(0, 0), (0, signals - 1 - problem.x.shape[1])])
+    blocks = jnp.column_stack([x, problem.y]).reshape(learning.NUM_BLOCKS, -1, hop, signals)
+    errors = jnp.zeros((blocks.shape[1], record.current.errors.shape[1]), x.dtype)
+    return recording.extend(record, blocks[problem.num_blocks - 1], errors, 0, len(errors))
 
 
 def _pose(

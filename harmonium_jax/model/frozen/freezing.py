@@ -59,7 +59,9 @@ def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
         response = invariant.silence(record)
     elif state.learner is not None:
         inputs, share = state.pending.shape[1] - 1, state.learner.usual_share
-        response = invariant.solve_hedged(record, has_offset, hasty, inputs, share)
+        response = invariant.solve_hedged(
+            record, state.learner.plain, has_offset, hasty, inputs, share
+        )
     else:
         response = invariant.solve(record, has_offset, hasty)
 

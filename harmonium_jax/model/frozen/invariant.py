@@ -95,6 +95,7 @@ class _Fit(NamedTuple):
 
 def solve_hedged(
     record: Record,
+    plain: Record,
     has_offset: Bool[Array, ""],
     hasty: bool,
     num_inputs: int,
@@ -103,8 +104,8 @@ def solve_hedged(
     """For a learned front end, whose band filters leave `online_share` of the target.
 
     If the response leaves far more than they do, the system is not of the front end's form, and
-    that was fitted to the latest input alone. The response is then averaged with one that does
-    without it: their errors on other input differ, and so partly cancel.
+    that was fitted to the latest input alone. The response is then averaged with one from the
+    `plain` record: their errors on other input differ, and so partly cancel.
     """
     channels = np.arange(record.sums.correlations.shape[1])
 
@@ -115,7 +116,7 @@ def solve_hedged(
         share = jnp.minimum(1 - tracked**2, _HEDGE) * jnp.clip(left / _POOR - 1, 0, 1)
 
         def mix(old: Response) -> Response:
-            new = solve(record, has_offset, hasty, used)
+            new = solve(select(first, record, plain), has_offset, hasty, used)
             taps, offset = (a + share * (b - a) for a, b in zip(old[:2], new[:2], strict=True))
             return select(first, new, old._replace(taps=taps, offset=offset))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from harmonium_jax.features import FrontEnd, adapting, running
+from harmonium_jax.model.memory import recording
 from harmonium_jax.model.settings import Settings
 
 NUM_BLOCKS = 4  # In an excerpt. The parameters are updated after each block.
@@ -46,6 +47,7 @@ class Learner(NamedTuple):
         usual_share: The least share of a block's target that this error has lately been.
         muted: The channels that the band filters leave out.
         num_updates: Those that had a signal to learn from.
+        plain: A `Record` of the inputs and the target alone, which outlasts every rebuild.
     """
 
     excerpt: Excerpt
@@ -61,6 +63,7 @@ class Learner(NamedTuple):
     usual_share: Float[Array, ""]
     muted: Bool[Array, " channels"]
     num_updates: Int[Array, ""]
+    plain: Any
 
 
 def check_front_end(front_end: FrontEnd | None) -> None:
@@ -77,7 +80,7 @@ def check_front_end(front_end: FrontEnd | None) -> None:
         )
 
 
-def init(model: Settings, num_inputs: int) -> Learner:
+def init(model: Settings, num_inputs: int, record: recording.Record) -> Learner:
     front_end, hop = starting_front_end(model, num_inputs), model.filterbank.hop_size
     channels, taps = running.count_channels(front_end, num_inputs), model.num_stages * hop
     # The first block alone has two samples for each tap.
@@ -102,6 +105,7 @@ def init(model: Settings, num_inputs: int) -> Learner:
         usual_share=zero + 1,
         muted=jnp.zeros(channels, bool),
         num_updates=none,
+        plain=record,
     )
 
 

@@ -81,7 +81,7 @@ def extend(
     record: Record,
     samples: Float[Array, "hops hop signals"],
     errors: Float[Array, "hops bands"],
-    start: Int[Array, ""],
+    start: Int[Array, ""] | int,
     stop: Int[Array, ""] | int,
 ) -> Record:
     """Takes in the hops from `start` to `stop`."""

@@ -39,11 +39,16 @@ def _state_from_version_1(fields: Parts) -> Parts:
 
 
 def _state_from_version_2(fields: Parts) -> Parts:
-    """Adds the signals' ranges. They are unknown, so no sample of the next hop is wild."""
+    """Adds the signals' ranges. They are unknown, so no sample of the next hop is wild.
+
+    A learner's plain record starts as the state's own.
+    """
     from harmonium_jax.model.memory.outliers import Ranges
 
     *batch, _, given = fields["pending"].shape
     zeros = jnp.zeros((*batch, given)), *(jnp.zeros(batch, kind) for kind in (float, "int32", bool))
+    if (learner := fields.get("learner")) is not None:
+        fields = fields | {"learner": learner._replace(plain=fields["record"])}
     return fields | {"ranges": Ranges(*zeros)}
 
 
@@ -57,7 +62,7 @@ def _blend_from_version_2(fields: Parts) -> Parts:
 
 def _learner_from_version_2(fields: Parts) -> Parts:
     fields = {"excerpt" if name == "window" else name: value for name, value in fields.items()}
-    return fields | {"hold": jnp.full_like(fields["damping"], _VERSION_2_HOLD)}
+    return fields | {"hold": jnp.full_like(fields["damping"], _VERSION_2_HOLD), "plain": None}
 
 
 AREA = Area(
