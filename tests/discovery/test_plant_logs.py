@@ -6,6 +6,7 @@ import scipy.signal
 
 import harmonium_jax as hj
 from harmonium_jax.discovery.data import splits
+from harmonium_jax.discovery.data.records import Records
 from harmonium_jax.discovery.links import sections
 from harmonium_jax.discovery.links.filter import FilterLink
 from tests.discovery.plants import discover, error, lag, said, steps, walk
@@ -96,6 +97,35 @@ def test_a_slow_heater_settles(random):
         + 0.05 * random.normal(size=200)
     )
     assert discover(x, y).simulate(np.full(2000, 40.0))[-1] == pytest.approx(40, abs=3)
+
+
+@pytest.mark.parametrize("delay", [7, 19])
+def test_a_few_steps_show_the_dead_time_of_a_resonance(random, delay):
+    def plant(x):
+        return scipy.signal.lfilter([0] * delay + [0.01], [1, -1.9, 0.91], x)
+
+    x, x_new = steps(random, 600, 80), 0.1 * random.normal(size=600)
+    found = discover(x, plant(x) + 0.02 * random.normal(size=600), structures=())
+    assert "(2 poles" in found.chosen.description
+    assert error(plant(x_new), found.simulate(x_new)) < -25
+
+
+def test_two_heaters_that_start_cold_get_their_own_gains(random):
+    x = np.repeat(random.uniform(0, 100, (8, 2)), 20, axis=0)
+    gains = np.array([[0.5, 0.1], [0.1, 0.3]])
+    y = 20 + np.transpose([lag(row, 45, 3) for row in gains @ x.T])
+    found = discover(x, y + 0.1 * random.normal(size=y.shape), structures=())
+    settled = found.simulate(np.full((1000, 2), 50.0))[-1]
+    np.testing.assert_allclose(settled, 20 + gains @ [50, 50], atol=1)
+
+
+def test_a_missing_input_spoils_outputs_only_if_it_could_have_moved(random):
+    held, moving = np.repeat([0.0, 1, -1], 400)[None], random.normal(size=(1, 1200))
+    for x, spoilt in ((held, 0), (moving, 30)):
+        y = x.copy()
+        x[0, 600] = np.nan
+        (record,) = Records([x], [y], np.zeros(1, int), is_causal=True, memory=30).whole
+        assert record.training.sum() == 1200 - spoilt
 
 
 def bent(x):

@@ -24,7 +24,8 @@ _SAMPLE_SHARES = (0.85, 0.35)  # For training, and for validation, which needs n
 _SAFE_FILL = 0.05  # Of an input's variance. A line across a gap that errs less spoils nothing.
 _ROUNDING = 1e-12  # A channel that varies by less of its mean is constant.
 _ALIKE = 0.8  # Two channels whose spreads are this near may be I and Q, and get one scale.
-_SPOILT = (257, 129, 65, 33, 17, 9, 5, 3)  # Spans that may be left out after a missing input.
+_MEMORY = 257  # Samples that a missing input spoils, until the plant's own memory is known.
+_AROUND = 9  # Samples whose changes tell how far an input may have moved in a short gap.
 
 Mask = Bool[np.ndarray, "outputs samples"]
 
@@ -148,8 +149,9 @@ class Records:
         outputs: list[Signal],
         shifts: np.ndarray,
         is_causal: bool = False,
+        memory: int = _MEMORY,
     ) -> None:
-        self.shifts = shifts
+        self.shifts, self.is_causal, self.memory = shifts, is_causal, min(memory, _MEMORY)
         self.size = sum(x.shape[1] for x in inputs)
         self.is_short = self.size <= _SHORT
         self.margin = (
@@ -206,7 +208,7 @@ class Records:
         covered = ((sources >= 0) & (sources < length - self.margin)).all(axis=0)
         first = int(covered.argmax())
         x = np.take_along_axis(x, sources.clip(0, length - 1), axis=1)
-        known = np.isfinite(y) & covered & ~_after_gaps(x)
+        known = np.isfinite(y) & covered & ~_after_gaps(x, self.memory)
         x, y = (
             np.pad(fill_gaps(each)[:, first:], [(0, 0), (0, PADDING)], "edge") for each in (x, y)
         )
@@ -249,14 +251,18 @@ def spread(mask: np.ndarray, span: int, before: bool = False) -> np.ndarray:
     return mask if span == 1 else scipy.ndimage.maximum_filter1d(mask, span, **options)
 
 
-def _after_gaps(x: Signal) -> Bool[np.ndarray, " samples"]:
-    """The samples that a missing input spoils: as many after each as leave a third unspoilt."""
+def _after_gaps(x: Signal, span: int) -> Bool[np.ndarray, " samples"]:
+    """The samples that a missing input spoils: `span` after each, or fewer to leave a third."""
     missing = np.zeros(x.shape[1], bool)
     for row, filled in zip(x, fill_gaps(x), strict=True):
         gaps = scipy.ndimage.label(np.isnan(row))[0]
-        doubt = np.bincount(gaps) ** 2 * np.mean(np.diff(filled) ** 2)
+        changes = np.diff(filled, prepend=filled[0]) ** 2
+        sizes = np.bincount(gaps)
+        pace = np.bincount(gaps, scipy.ndimage.uniform_filter1d(changes, _AROUND)) / sizes.clip(1)
+        doubt = sizes**2 * np.maximum(pace, (sizes > _AROUND) * changes.mean())
         missing |= (gaps > 0) & (doubt > _SAFE_FILL)[gaps]
-    for span in _SPOILT if missing.any() else ():
+    while missing.any() and span > 1:
         if (spoilt := spread(missing, span)).mean() < 2 / 3 and span < len(missing) / _OPENING:
             return spoilt
+        span //= 2
     return missing

@@ -21,6 +21,8 @@ _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors alr
 _DRIFT_PENALTY = 20.0  # In dB: more than following a drift gains.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
 _BLOCKS = 16  # Each counts alike in an offset, so that gaps in a drift do not bias it.
+_SLOW_PENALTY = 1.5  # In dB, for a mode that could follow one:
+_VERY_SLOW = 10  # its time constant is above one part in this many of the only record.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,6 +77,12 @@ class Attempt:
         with np.errstate(all="ignore"):
             return len(self.stretches) == 1 and not self.cascade.has_likely_start(*self.stretches)
 
+    @property
+    def slowness(self) -> float:
+        """Its longest time constant, over that beyond which a mode can follow a drift."""
+        slowest = max(link.time_constant for link in self.cascade.links)
+        return _VERY_SLOW * slowest / max(map(len, self.stretches))
+
     @functools.cached_property
     def score(self) -> float:
         """The error, with charges for size and for looking ahead.
@@ -91,6 +99,7 @@ class Attempt:
         )
         charges += _SIZE_PENALTY * np.log2(self.cascade.size)
         charges += _DRIFT_PENALTY * self.follows_drift
+        charges += _SLOW_PENALTY * (len(self.stretches) == 1 and self.slowness > 1)
         if (lead := -self.cascade.delay) > 0:
             charges += _LEAD_PENALTY * (1 + lead / _LONG_LEAD)
         return max(self.error, FLOOR) + float(charges)

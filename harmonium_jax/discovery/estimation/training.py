@@ -127,10 +127,19 @@ def _prior(links: tuple[Link, ...], noise: float) -> np.ndarray:
     return noise * scipy.linalg.block_diag(np.zeros((0, 0)), *(link.prior() for link in links))
 
 
+def _start_prior(cascade: Cascade, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    """The precision with which each number of its initial state is expected at zero, and those.
+
+    Only a whitened loss needs it: that hardly minds a start far from the first outputs.
+    """
+    starts = [link.start(stretch.key) for link in cascade.links]
+    precisions = [link.start_precision * (len(stretch.whitening) > 1) for link in cascade.links]
+    return np.repeat(precisions, list(map(len, starts))), np.concatenate(starts)
+
+
 def _linearize(attempt: Attempt, budget: Budget, hold: bool) -> _Equations:
     cascade, stretches = attempt.cascade, attempt.stretches
     size = 0 if hold else cascade.size
-    total = size + sum(link.start_size for link in cascade.links)
     curvature, descent = np.zeros((size, size)), np.zeros(size)
     each_stretch = []
     for stretch in stretches:
@@ -139,7 +148,8 @@ def _linearize(attempt: Attempt, budget: Budget, hold: bool) -> _Equations:
         mask, part = mask[:, :end], stretch.replace(x=stretch.x[:, :end])
         output, derivatives = cascade.differentiate(part, hold)
         residuals = stretch.whiten(stretch.y[:, :end] - output) * mask
-        gram, products = np.zeros((total, total)), np.zeros(total)
+        precision, start = (np.pad(each, (size, 0)) for each in _start_prior(cascade, stretch))
+        gram, products = attempt.noise * np.diag(precision), -attempt.noise * precision * start
         for (indices, values), residual, counted in zip(derivatives, residuals, mask, strict=True):
             values = stretch.whiten(values)
             values *= counted
@@ -170,6 +180,8 @@ def _step(
 
     def cost(attempt: Attempt) -> float:
         rest = attempt.opening_energy if hold else parameters(attempt) @ prior @ parameters(attempt)
+        priors = (_start_prior(attempt.cascade, each) for each in attempt.stretches)
+        rest += equations.noise * sum(precision @ start**2 for precision, start in priors)
         return attempt.training_energy + rest
 
     def propose(damping: float) -> tuple[Attempt, float]:

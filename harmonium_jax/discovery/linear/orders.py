@@ -1,7 +1,7 @@
 """The best linear model: its delay, its integrators, and poles or taps."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _BIASED, _REGROWN = 4, 8  # Up to these many sections, a fit is trained, and is 
 _BRIEF, _FINAL = 6, 10  # Training steps for each order, and for the best.
 _FEW_MORE, _MANY_MORE, _AROUND_A_LEAD = 3, 16, 12  # Further taps that are tried beside the poles.
 _IDLE = 0.1  # Of the output's variance. An integrator that makes less is none.
+_FEW_SAMPLES = 10_000  # With more, the correlation shows when a response begins.
+_LATEST, _DELAY_RATIO = 8, 1.6  # Dead times are tried up to a part of the record, this far apart.
 
 
 class Limits(NamedTuple):
@@ -83,6 +85,12 @@ def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> Lin
         return train(best.cascade, stretches, budget, _FINAL, damping=NEAR) if is_rival else best
 
     attempts = by_order = _climb(stretches, sizes, most, taps, budget)
+    if sum(map(len, stretches)) < _FEW_SAMPLES and delay >= 0 and budget.left:
+        late = _dead_time(by_order[0], length // _LATEST, budget)
+        if late.score < by_order[0].score - _BEHIND:
+            sizes = {"delay": (first := filter_of(late).delay), "num_taps": 1}
+            higher = _climb(stretches, sizes, min(most, _BIASED), taps, budget)
+            attempts = by_order = [best_of(late, higher[0]), *higher[1:], *by_order[1:]]
     best, integrating = best_of(poles := finish(by_order), taps), None
     for count in (1, 2):
         if not has_slow_pole([best_of(*attempts), *attempts[:2]]):
@@ -97,9 +105,9 @@ def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> Lin
     return LinearModels(best, taps, poles, integrating, by_order)
 
 
-def has_slow_pole(attempts: list[Attempt], parts: int = _SLOW) -> bool:
+def has_slow_pole(attempts: list[Attempt]) -> bool:
     poles = np.concatenate([sections.to_poles(filter_of(each).sections) for each in attempts])
-    return bool(np.abs(1 - poles).min() < parts / max(map(len, attempts[0].stretches)))
+    return bool(np.abs(1 - poles).min() < _SLOW / max(map(len, attempts[0].stretches)))
 
 
 def _climb(
@@ -135,6 +143,26 @@ def _climb(
             break
         poles, residuals = filter_of(attempt).sections, attempt.residuals()
     return attempts
+
+
+def _dead_time(start: Attempt, latest: int, budget: Budget) -> Attempt:
+    """Two poles behind the delay that suits them best.
+
+    A few steps do not show when their response begins, and many poles would stand in for a delay.
+    """
+
+    @functools.cache
+    def fitted(delay: int) -> Attempt:
+        return fit_poles(start.stretches, filter_of(start).sections, budget, delay=delay, rounds=2)
+
+    best, delay = 0, 1
+    while delay <= latest:
+        best = min(best, delay, key=lambda each: fitted(each).score)
+        delay = int(np.ceil(_DELAY_RATIO * delay))
+    for step in 1 << np.arange((best // 2).bit_length())[::-1]:
+        best = int(min(best, best - step, best + step, key=lambda each: fitted(int(each)).score))
+    options: dict[str, Any] = {"tolerance": 2 * _GAIN, "damping": NEAR}
+    return train(fitted(best).cascade, start.stretches, budget, _BRIEF, **options)
 
 
 def _vary_taps(

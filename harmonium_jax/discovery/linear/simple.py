@@ -1,11 +1,15 @@
 """The simple linear models that every search tries: lags with a dead time, and ARX."""
 
+import itertools
+
 import numpy as np
+import scipy.signal
 
 from harmonium_jax.discovery.data.disturbance import lagged, regress
+from harmonium_jax.discovery.data.intake import shift
 from harmonium_jax.discovery.data.records import Stretch, with_whitening
 from harmonium_jax.discovery.estimation.attempt import Attempt, best_of
-from harmonium_jax.discovery.estimation.budget import CORRELATION, Budget
+from harmonium_jax.discovery.estimation.budget import CALL, CORRELATION, ELEMENT, Budget
 from harmonium_jax.discovery.estimation.training import restart, train
 from harmonium_jax.discovery.linear.orders import filter_of
 from harmonium_jax.discovery.linear.poles import fit_poles, margin_for
@@ -15,7 +19,7 @@ from harmonium_jax.discovery.links.lags import LagsLink
 
 _MOST_PATHS = 18  # Each has states of its own, and more than this many are no simple model.
 _RISEN = 0.3  # Of the impulse response's peak. The dead time is first taken to end there.
-_FALLBACK = 20  # A second start has no dead time, and a lag of one part in this many of the record.
+_GRID, _GRID_STRETCHES = 10, 4  # Lags, and dead times, that are tried on this many stretches.
 _SECOND_LAG = 0.25  # It starts at this part of the first, or at the dead time if that is less.
 _STEPS, _STALLED = 25, 0.005  # Steps are cheap, and a time constant settles slowly. In dB.
 _ORDERS = (1, 2, 4, 6, 8, 12)
@@ -24,7 +28,7 @@ _ROUGH_STEPS, _ROUGH_DAMPING = 6, 0.1  # Enough to tell two guesses apart, in sh
 
 
 def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
-    """One lag, and then two. They start from what the best filter's response suggests."""
+    """One lag, and then two. They start from a filter's response, and from a coarse grid."""
     stretches, link = best.stretches, filter_of(best)
     (outputs, inputs, _), slowest = link.gains.shape, 1 / margin_for(stretches)
     if inputs * outputs > _MOST_PATHS:
@@ -33,19 +37,17 @@ def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
     sizes = np.abs(response).sum(axis=0)
     rises = np.argmax(sizes >= _RISEN * sizes.max(axis=1, keepdims=True), axis=1)
     settled = np.argmax(sizes.cumsum(axis=1) >= (1 - 1 / np.e) * sizes.sum(axis=1)[:, None], axis=1)
-    guess = np.maximum(rises + link.delay, 0), np.maximum(settled - rises, 1)
-    attempts = []
-    for dead_times, times in (guess, (0 * rises, np.full(inputs, slowest / _FALLBACK))):
-        start = LagsLink(
-            gains=response.sum(axis=2),
-            offsets=link.offsets[:, 0],
-            times=np.tile(np.log(times)[:, None], (outputs, 1, 1)),
-            dead_times=dead_times + 0.5,
-            slowest=slowest,
-        )
-        attempts.append(
-            train(Cascade((start,)), stretches, budget, _ROUGH_STEPS, damping=_ROUGH_DAMPING)
-        )
+    guess = LagsLink(
+        gains=response.sum(axis=2),
+        offsets=link.offsets[:, 0],
+        times=np.tile(np.log(np.maximum(settled - rises, 1))[:, None], (outputs, 1, 1)),
+        dead_times=np.maximum(rises + link.delay, 0) + 0.5,
+        slowest=slowest,
+    )
+    attempts = [
+        train(Cascade((start,)), stretches, budget, _ROUGH_STEPS, damping=_ROUGH_DAMPING)
+        for start in (guess, _best_on_grid(guess, stretches, budget))
+    ]
     one = settle(best_of(*attempts).cascade, stretches, budget)
     (first,) = one.cascade.links
     assert isinstance(first, LagsLink)
@@ -58,8 +60,44 @@ def fit_lags(best: Attempt, budget: Budget) -> list[Attempt]:
     return [one, settle(Cascade((start,)), stretches, budget)]
 
 
+def _best_on_grid(like: LagsLink, stretches: list[Stretch], budget: Budget) -> LagsLink:
+    """One lag and one dead time for all paths. Given those, least squares gives the rest."""
+    stretches = [each for each in stretches if each.training.any()][:_GRID_STRETCHES]
+
+    def fit(time: float, dead_time: int) -> tuple[float, LagsLink]:
+        pole, rows = np.exp(-1 / time), []
+        for each in stretches:
+            first, mask = each.x[:, :1], each.counted(each.training.all(axis=0))
+            paths = scipy.signal.lfilter([1 - pole], [1, -pole], shift(each.x - first, dead_time))
+            decay = np.exp(-np.arange(len(each)) / time)
+            signals = each.whiten(np.vstack([each.y, paths + first, np.ones(len(each)), decay]))
+            rows.append(regress(signals[:-1, mask], signals[-1:, mask])[1])
+            budget.spend(CALL + 4 * ELEMENT * signals.size)
+        weights, left = regress(*np.split(np.hstack(rows), [len(like.gains)]))
+        return float(np.sum(left**2)), like.replace(
+            gains=weights[:, :-1],
+            offsets=weights[:, -1],
+            times=np.full_like(like.times, np.log(time)),
+            dead_times=np.full_like(like.dead_times, dead_time + 0.5),
+        )
+
+    times = np.geomspace(1, like.slowest / 2, _GRID)
+    dead_times = np.unique(np.geomspace(1, like.slowest / _GRID, _GRID).astype(int)) - 1
+    fits = itertools.starmap(fit, itertools.product(times, dead_times))
+    return min(fits, key=lambda each: each[0])[1]
+
+
 def settle(lags: Cascade, stretches: list[Stretch], budget: Budget) -> Attempt:
     return train(lags, stretches, budget, _STEPS, tolerance=_STALLED)
+
+
+def with_zeros(lags: Attempt, budget: Budget) -> Attempt:
+    """Two lags as a filter of two poles, which may then gain zeros or begin to ring."""
+    (link,) = lags.cascade.links
+    assert isinstance(link, LagsLink)
+    poles = sections.from_poles(np.exp(-np.exp(-np.median(link.times, axis=(0, 1)))) + 0j)
+    start = fit_poles(lags.stretches, poles, budget, delay=link.lags[0], rounds=0)
+    return settle(start.cascade, lags.stretches, budget)
 
 
 def best_arx(stretches: list[Stretch], delay: int, budget: Budget) -> tuple[int, Attempt]:

@@ -49,6 +49,7 @@ class Link(abc.ABC):
     is_static: ClassVar[bool] = False  # Whether it is a curve, with little or no memory.
     is_network: ClassVar[bool] = False  # Whether training converges slowly and unevenly.
     takes_offset: ClassVar[bool] = True  # Whether a constant may be added after it.
+    start_precision: ClassVar[float] = 0.0  # Of a normal prior on its initial state.
 
     starts: dict[Key, Vector] = dataclasses.field(default_factory=dict)
     integrators: int = 0
@@ -95,6 +96,11 @@ class Link(abc.ABC):
     def pull_back(self, x: Signal, error: Signal) -> Signal | None:
         """The change of `x` that would take this error out of its output, if it can tell."""
         return None
+
+    @property
+    def time_constant(self) -> float:
+        """In samples: that of its slowest linear mode."""
+        return 0.0
 
     def has_likely_start(self, x: Signal, key: Key) -> bool:
         """Whether earlier input like `x` could have left the initial state that was fitted."""

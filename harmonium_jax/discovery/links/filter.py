@@ -119,6 +119,11 @@ class FilterLink(Link):
         damped = self.replace(margins=np.maximum(_CALM * is_idle, self.margins))
         return damped.with_parameters(self.parameters)
 
+    @property
+    def time_constant(self) -> float:
+        distances = np.abs(1 - sections.to_poles(self.sections))
+        return np.inf if self.integrators else 1 / distances.min(initial=np.inf)
+
     def has_likely_start(self, x: Signal, key: Key) -> bool:
         """What is left of the start after a while is set beside what input as old as that makes.
 

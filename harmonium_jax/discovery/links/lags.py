@@ -26,6 +26,7 @@ class LagsLink(Link):
     """
 
     is_linear = is_first = True
+    start_precision = 0.5  # The input before a stretch was much like that in it.
 
     gains: Float[np.ndarray, "outputs inputs"]
     offsets: Float[np.ndarray, " outputs"]
@@ -48,6 +49,10 @@ class LagsLink(Link):
     @property
     def lags(self) -> tuple[int, int]:
         return int(self.dead_times.min()), 0
+
+    @property
+    def time_constant(self) -> float:
+        return float(np.exp(self.times.max()))
 
     @property
     def work(self) -> float:

@@ -13,13 +13,15 @@ from harmonium_jax.discovery.data.records import PADDING, Records, Scaling, spre
 from harmonium_jax.discovery.estimation.budget import Budget
 from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.linear.alignment import SAMPLE, align, first_linear
-from harmonium_jax.discovery.linear.orders import LinearModels
+from harmonium_jax.discovery.linear.orders import LinearModels, filter_of
 from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.links.filter import FilterLink
 
 _ROUNDS = 4  # A large fault hides a smaller one until it is left out.
 _GUESSED = 16  # Samples after a missing input, in which the model may be the one that is wrong.
 _FAR = 5.0  # Standard deviations of an output, beyond which it cannot be.
 _BLIND = -1.0  # In dB. A model that is no better cannot refute a sample.
+_FORGOTTEN = 0.003  # Of a response's energy. A missing input spoils the samples until this is left.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +46,10 @@ class Log:
         if control == "closed":  # A path without a delay would find the controller's inverse.
             records = Records(x, y, np.maximum(records.shifts, 1), is_causal=True)
             linear = first_linear(records, budget)
+        if any(np.isnan(each).any() for each in x):
+            memory = _memory(filter_of(linear.best), records.memory)
+            records = Records(x, y, records.shifts, records.is_causal, memory)
+            linear = first_linear(records, budget)
         return cls(signals, flags, scalings, records, linear, control)
 
     def screened_by(self, cascade: Cascade) -> Self:
@@ -55,7 +61,7 @@ class Log:
             list(map(scaling.apply, side))
             for scaling, side in zip(self.scalings, sides, strict=True)
         )
-        records = Records(x, y, self.records.shifts, self.control == "closed")
+        records = Records(x, y, self.records.shifts, self.records.is_causal, self.records.memory)
         return dataclasses.replace(self, flags=(self.flags[0], flags), records=records)
 
     def bad_outputs(self, cascade: Cascade) -> list[np.ndarray]:
@@ -126,6 +132,11 @@ def clean(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Log:
 
 def without(signals: list[Signal], flags: list[np.ndarray]) -> list[Signal]:
     return [np.where(bad, np.nan, signal) for signal, bad in zip(signals, flags, strict=True)]
+
+
+def _memory(link: FilterLink, most: int) -> int:
+    energy = np.cumsum((link.response(most) ** 2).sum(axis=(0, 1)))
+    return max(link.delay, 0) + int(np.searchsorted(energy, (1 - _FORGOTTEN) * energy[-1])) + 2
 
 
 def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:

@@ -22,7 +22,7 @@ from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
 from harmonium_jax.discovery.estimation.training import NEAR, disturbances, train
 from harmonium_jax.discovery.linear import simple
 from harmonium_jax.discovery.linear.alignment import SAMPLE
-from harmonium_jax.discovery.linear.orders import filter_of, find_linear, has_slow_pole
+from harmonium_jax.discovery.linear.orders import filter_of, find_linear
 from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.search.cleaning import Log
@@ -34,7 +34,6 @@ from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import FrontEnd
 
 _MANY = 1_000  # Independent samples of a residual. With more, the plain loss is as good.
-_VERY_SLOW = 10  # A time constant above one part in this many of a stretch can follow a drift.
 _FEW = 100  # With fewer, the plain loss is too rough to search under.
 _NEAR, _MOST_RETRAINED = 3.0, 3  # Structures within this many dB also get the other loss.
 _LINEAR, _OWN_SHARE, _SEARCH, _OTHER_LOSS = 0.25, 0.5, 0.75, 0.4  # Of the budget that is left.
@@ -54,6 +53,7 @@ _FAMILIES = {
 }
 _FILTERS = "two poles", "poles", "FIR", "slow poles", "integrator"
 _CONVERGED = 0.01  # In dB over three steps.
+_LAST_FIT = 100, 0.002  # Steps and tolerance for a network on all the data. It converges slowly.
 _BLIND = -1.0  # In dB. If no model does better under whitening, it lifts distortion, not the input.
 
 
@@ -125,6 +125,8 @@ def _on_best_filter(context: Context, table: list[Evidence], is_closed: bool) ->
 def _fit(attempt: Attempt, stretches: list[Stretch], context: Context) -> Attempt:
     steps = _REFIT_STEPS[[s.key for s in stretches] != [s.key for s in attempt.stretches]]
     options: dict[str, Any] = {"tolerance": _CONVERGED, "damping": NEAR, "stops_early": False}
+    if attempt.cascade.has_network and not any(each.validation.any() for each in stretches):
+        steps, options["tolerance"] = _LAST_FIT
     return train(attempt.cascade, stretches, context.budget, steps, **options)
 
 
@@ -177,21 +179,25 @@ def _own(front_end: FrontEnd, contexts: list[Context], log: Log) -> list[Finalis
 def _families(context: Context, plain: Sequence[Finalist] = ()) -> list[Finalist]:
     """A whitened loss has poor minima, so the lags also start from the `plain` ones."""
     linear, stretches, budget = context.linear, context.stretches, context.budget
-    attempts = dict(zip(_FAMILIES, simple.fit_lags(linear.poles, budget), strict=False))
+    attempts = dict(zip(_FAMILIES, simple.fit_lags(linear.by_order[0], budget), strict=False))
     for name, start in ((each.name, each.attempt) for each in plain if each.name in attempts):
         attempts[name] = best_of(attempts[name], simple.settle(start.cascade, stretches, budget))
-    attempts |= {"poles": linear.poles, "FIR": linear.taps}
-    if has_slow_pole([linear.poles], _VERY_SLOW):
+    two = linear.by_order[0]
+    if "two lags" in attempts:
+        two = best_of(two, simple.with_zeros(attempts["two lags"], budget))
+    poles = best_of(linear.poles, two)
+    attempts |= {"poles": poles, "FIR": linear.taps}
+    if poles.slowness > 1:
         attempts["slow poles"] = attempts.pop("poles")
-        quicker = [each for each in linear.by_order if not has_slow_pole([each], _VERY_SLOW)]
+        quicker = [each for each in (two, *linear.by_order) if each.slowness <= 1]
         attempts |= {"poles": best_of(*quicker)} if quicker else {}
-    if filter_of(linear.poles).order > 2 and attempts.get("poles") is not linear.by_order[0]:
-        attempts["two poles"] = linear.by_order[0]
+    if filter_of(poles).order > 2 and attempts.get("poles") is not two:
+        attempts["two poles"] = two
     attempts |= {"integrator": linear.integrating} if linear.integrating else {}
     finalists = [Finalist(each, _fit, _FAMILIES[name], name) for name, each in attempts.items()]
     if len(stretches[0].whitening) > 1:  # ARX brings its own.
         return finalists
-    delay = filter_of(linear.poles).delay
+    delay = filter_of(poles).delay
     order, arx = simple.best_arx(stretches, delay, budget)
 
     def fit(_: Attempt, stretches: list[Stretch], context: Context) -> Attempt:

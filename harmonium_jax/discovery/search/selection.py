@@ -29,9 +29,9 @@ _LEAST_SAMPLES = 4  # Even a residual that is all drift tells this much.
 _CLOSED = 0.25  # The share of that evidence which counts under control.
 _RESTRAINED = 0.3  # A curve's or a network's weights have priors, so each counts as this much.
 _RISK = 4.0  # The logarithm of the odds against each risk: about 50 to 1.
-_WORTH = 0.01  # The share of the error that it must remove, however sure that gain is.
+_WORTH = 0.02  # The share of the error that it must remove, however sure that gain is.
 # In such risks: that the input does anything at all, a very slow mode, and following a drift.
-_ANY, _SLOW, _UNLIKELY = 0.6, 2, 10
+_ANY, _SLOW, _UNLIKELY = 1.2, 2, 10
 
 
 class Finalist(NamedTuple):
@@ -137,6 +137,7 @@ def _log_odds(simple: Evidence, other: Evidence, is_closed: bool) -> float:
     risk = _risks(other) - _risks(simple)
     charge = np.log(count) / count * (_size(other) - _size(simple))
     fit = (np.log(powers[0] / powers[1]) - charge - _WORTH * risk) / (1 / count + 1 / _MOST_SAMPLES)
+    fit = max(fit, 0) if simple.is_constant else fit  # A smooth output predicts itself too well.
     # A model that runs away leaves a smooth error, which must not make its failure look like luck.
     judges = (simple, other) if other.spread < simple.spread else (simple,)
     samples = _LEAST_SAMPLES + min(each.independent_samples for each in judges)
@@ -154,7 +155,7 @@ def _size(evidence: Evidence) -> float:
 def _risks(evidence: Evidence) -> float:
     """Its complexity, and whether it is very slow. Either can go far wrong beyond the data."""
     attempt, finalist = evidence.attempts[-1], evidence.finalist
-    is_slow = attempt.cascade.integrates or finalist.name == "slow poles"
+    is_slow = attempt.cascade.integrates or attempt.slowness > 1
     if evidence.is_constant:
         return -_ANY
     return finalist.complexity + _SLOW * is_slow + _UNLIKELY * attempt.follows_drift

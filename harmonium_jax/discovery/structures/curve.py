@@ -20,7 +20,7 @@ from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.discovery.structures.base import Context, Line, curve_name, show
 from harmonium_jax.features.spline import Spline
 
-_STIFFNESS = 0.05  # Of the prior against bending. It only counts where there are few samples.
+_STIFFNESS = 4.0  # Of the prior: a piece bends about as a saturation's does. Few samples need it.
 _MOST_KNOTS = 60
 _SOFTENING = 0.1  # Of the mean squared slope. It keeps a flat part from asking for any change.
 _NARROWEST = 1e-3  # The range that a constant signal's knots get.

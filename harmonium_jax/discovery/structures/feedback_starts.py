@@ -1,6 +1,7 @@
 """Where training starts for feedback: the linear model, in balanced states of unit variance."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -38,11 +39,12 @@ _UNEXCITED = 1e-10  # Of the largest variance. It keeps a state that never moves
 
 def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
     is_slow = context.linear.best.cascade.integrates or has_slow_pole([context.linear.poles])
-    if is_slow and (cascades := _before_integrator(context)):
-        yield from cascades
+    integrating = (_before_integrator(context) if is_slow else None) or iter(())
     for loop in _linear_loops(context.linear, context):
         for _ in range(2 if context.records.size < _SHORT else 1):
+            yield from itertools.islice(integrating, 1)  # In turns, since few starts may be tried.
             yield Cascade((loop.with_units(_UNITS, context.random),))
+    yield from integrating
 
 
 def _before_integrator(context: Context) -> Iterator[Cascade] | None:
