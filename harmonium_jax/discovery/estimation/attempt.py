@@ -21,8 +21,8 @@ _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors alr
 _DRIFT_PENALTY = 20.0  # In dB: more than following a drift gains.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
 _BLOCKS = 16  # Each counts alike in an offset, so that gaps in a drift do not bias it.
-_SLOW_PENALTY = 1.5  # In dB, for a mode that could follow one:
-_VERY_SLOW = 10  # its time constant is above one part in this many of the only record.
+_VERY_SLOW = 10  # A time constant above one part in this many of a stretch can follow a drift.
+_SLOW_PENALTY = 1.5  # In dB, for such a mode in the only record.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

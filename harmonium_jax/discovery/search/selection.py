@@ -30,7 +30,7 @@ _CLOSED = 0.25  # The share of that evidence which counts under control.
 _RESTRAINED = 0.3  # A curve's or a network's weights have priors, so each counts as this much.
 _RISK = 4.0  # The logarithm of the odds against each risk: about 50 to 1.
 _WORTH = 0.02  # The share of the error that it must remove, however sure that gain is.
-# In such risks: that the input does anything at all, a very slow mode, and following a drift.
+# In such risks: that the input does anything at all, a slower mode, and following a drift.
 _ANY, _SLOW, _UNLIKELY = 1.2, 2, 10
 
 
@@ -134,7 +134,7 @@ def _log_odds(simple: Evidence, other: Evidence, is_closed: bool) -> float:
     shared = (first != 0) & (second != 0)
     count = int(shared.sum()) + 1
     powers = [np.sum(each[shared] ** 2) / count + _LEAST for each in (first, second)]
-    risk = _risks(other) - _risks(simple)
+    risk = _risks(other) - _risks(simple) + _SLOW * (_slowness(other) > _slowness(simple))
     charge = np.log(count) / count * (_size(other) - _size(simple))
     fit = (np.log(powers[0] / powers[1]) - charge - _WORTH * risk) / (1 / count + 1 / _MOST_SAMPLES)
     fit = max(fit, 0) if simple.is_constant else fit  # A smooth output predicts itself too well.
@@ -153,12 +153,16 @@ def _size(evidence: Evidence) -> float:
 
 
 def _risks(evidence: Evidence) -> float:
-    """Its complexity, and whether it is very slow. Either can go far wrong beyond the data."""
-    attempt, finalist = evidence.attempts[-1], evidence.finalist
-    is_slow = attempt.cascade.integrates or attempt.slowness > 1
+    """Its complexity, which can go far wrong beyond the data, and whether it follows a drift."""
     if evidence.is_constant:
         return -_ANY
-    return finalist.complexity + _SLOW * is_slow + _UNLIKELY * attempt.follows_drift
+    return evidence.finalist.complexity + _UNLIKELY * evidence.attempts[-1].follows_drift
+
+
+def _slowness(evidence: Evidence) -> int:
+    """2 for an integrator, and 1 for a very slow mode, or the constant, which rules none out."""
+    attempt = evidence.attempts[-1]
+    return 2 if attempt.cascade.integrates else int(evidence.is_constant or attempt.slowness > 1)
 
 
 def _less_trend(residual: Signal, degree: int) -> Signal:
