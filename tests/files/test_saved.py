@@ -94,10 +94,24 @@ def test_the_version_2_file_opens_whole(path):
     np.testing.assert_allclose(found.simulate(version_2.X), simulated, atol=1e-5)
 
 
-def test_the_saved_examples_and_the_catalog_cover_every_type(path):
-    hj.save(path, newer := version_3.examples())
-    assert_same(hj.load(path), newer)
-    text = b"".join(members(each)["manifest.json"] for each in (version_2.PATH, path)).decode()
+def test_the_version_3_file_opens_whole(path):
+    loaded = hj.load(version_3.PATH)
+    hj.save(path, loaded)
+    assert_same(hj.load(path), loaded)
+    kept, old = b"".join(members(path).values()), members(version_3.PATH)
+    assert [name for name in old if name.endswith(".npy") and old[name][128:] not in kept] == []
+    for model, state in loaded["pairs"]:
+        assert_fits(state, jax.eval_shape(model.init))
+    found, simulated, predicted = loaded["discovery"]
+    assert (found.sample_rate, found.input_names, found.output_names) == (50, ("valve",), ("flow",))
+    assert "at 200" in found.warnings[0]
+    np.testing.assert_allclose(found.simulate(version_3.X), simulated, atol=1e-5)
+    np.testing.assert_allclose(found.predict(version_3.X, version_3.X), predicted, atol=1e-5)
+
+
+def test_the_saved_examples_and_the_catalog_cover_every_type():
+    paths = version_2.PATH, version_3.PATH
+    text = b"".join(members(each)["manifest.json"] for each in paths).decode()
     assert [name for name in catalog.MODULES | catalog.RECORDS if f'"{name}"' not in text] == []
     for group in ("detectors", "features", "filters"):
         for name in getattr(hj, group).__all__:
