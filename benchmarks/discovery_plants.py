@@ -56,7 +56,7 @@ def measure(seed, verbose):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=7_000)
+    parser.add_argument("--first-seed", type=int, default=8_000)
     parser.add_argument("--verbose", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)

@@ -35,9 +35,9 @@ class Draw(NamedTuple):
     notes: tuple[str, ...]
 
 
-def draw(seed):
-    """Odd seeds are nonlinear."""
-    random = np.random.default_rng([seed, 22])
+def draw(seed, turn=0):
+    """Odd seeds are nonlinear. A plant whose output never leaves its dead zone is drawn again."""
+    random = np.random.default_rng([seed, 22 + turn])
     length = int(np.exp(random.uniform(np.log(200), np.log(5_000))))
     lag = np.exp(random.uniform(np.log(2), np.log(min(60, length / 15))))
     form = _pick(random, ("input", "output", "rate", "backlash")) if seed % 2 else "linear"
@@ -56,7 +56,7 @@ def draw(seed):
     def log(size=None):
         total = WARM_UP + length
         wanted = _input(random, source, total, hold, lag)
-        size = size or plant(wanted)[0].std()
+        size = size or plant(wanted)[0].std() or 1
         load = level * _disturbance(random, trouble, total, lag) + noise * random.normal(size=total)
         clean, x = plant(wanted * 0.6 if is_closed else wanted, size * load, gain * is_closed)
         y = clean + size * load
@@ -64,6 +64,8 @@ def draw(seed):
         return Log(x[:WARM_UP], x[WARM_UP:], y[WARM_UP:], clean[WARM_UP:]), size
 
     first, size = log()
+    if not first.clean.std():
+        return draw(seed, turn + 1)
     units = 10 ** random.uniform(-2, 2, 2) * [1, _pick(random, (1, -1))]
     offsets = random.uniform(-5, 5, 2) * [random.integers(2), 1]
     first, new = (

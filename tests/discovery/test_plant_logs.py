@@ -5,6 +5,7 @@ import pytest
 import scipy.signal
 
 import harmonium_jax as hj
+from benchmarks import random_plants
 from harmonium_jax.discovery.data import splits
 from harmonium_jax.discovery.data.records import Records
 from harmonium_jax.discovery.links import sections
@@ -126,6 +127,12 @@ def test_a_missing_input_spoils_outputs_only_if_it_could_have_moved(random):
         x[0, 600] = np.nan
         (record,) = Records([x], [y], np.zeros(1, int), is_causal=True, memory=30).whole
         assert record.training.sum() == 1200 - spoilt
+
+
+def test_a_network_that_is_stable_only_on_its_own_record_is_not_returned():
+    case = random_plants.draw(7061)
+    simulated = discover(case.x, case.y).simulate(case.new.x, earlier_input=case.new.before)
+    assert error(case.new.clean, simulated) < -3
 
 
 def bent(x):

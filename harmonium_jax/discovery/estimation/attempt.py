@@ -23,6 +23,7 @@ _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples 
 _BLOCKS = 16  # Each counts alike in an offset, so that gaps in a drift do not bias it.
 _VERY_SLOW = 10  # A time constant above one part in this many of a stretch can follow a drift.
 _SLOW_PENALTY = 1.5  # In dB, for such a mode in the only record.
+_RUNAWAY = 1e3  # Standard deviations of the output. No stable plant gets there on like input.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,6 +77,18 @@ class Attempt:
         """
         with np.errstate(all="ignore"):
             return len(self.stretches) == 1 and not self.cascade.has_likely_start(*self.stretches)
+
+    @functools.cached_property
+    def runs_away(self) -> bool:
+        """Whether a network is unstable on input of the same kind: its own, turned both ways."""
+        if not self.cascade.has_network:
+            return False
+        x = (first := self.stretches[0]).x
+        low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+        mirrored = np.clip(2 * x.mean(axis=1, keepdims=True) - x, low, high)
+        with np.errstate(all="ignore"):
+            output = self.cascade.run(first.replace(x=np.hstack([mirrored, x[:, ::-1]])))
+        return not np.abs(output).max() < _RUNAWAY
 
     @property
     def slowness(self) -> float:

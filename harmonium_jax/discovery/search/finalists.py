@@ -53,7 +53,8 @@ _FAMILIES = {
 }
 _FILTERS = "two poles", "poles", "FIR", "slow poles", "integrator"
 _CONVERGED = 0.01  # In dB over three steps.
-_LAST_FIT = 100, 0.002  # Steps and tolerance for a network on all the data. It converges slowly.
+# A network converges slowly, so its last fit goes on: for these steps, or steps times samples.
+_NETWORK_STEPS, _NETWORK_WORK, _NETWORK_CONVERGED = 100, 500_000, 0.002
 _BLIND = -1.0  # In dB. If no model does better under whitening, it lifts distortion, not the input.
 
 
@@ -126,7 +127,8 @@ def _fit(attempt: Attempt, stretches: list[Stretch], context: Context) -> Attemp
     steps = _REFIT_STEPS[[s.key for s in stretches] != [s.key for s in attempt.stretches]]
     options: dict[str, Any] = {"tolerance": _CONVERGED, "damping": NEAR, "stops_early": False}
     if attempt.cascade.has_network and not any(each.validation.any() for each in stretches):
-        steps, options["tolerance"] = _LAST_FIT
+        steps = int(np.clip(_NETWORK_WORK // context.records.size, steps, _NETWORK_STEPS))
+        options["tolerance"] = _NETWORK_CONVERGED if context.records.is_short else _CONVERGED
     return train(attempt.cascade, stretches, context.budget, steps, **options)
 
 

@@ -21,7 +21,7 @@ _SETTLINGS = 10  # A piece is at least this many times as long as its unscored s
 
 
 def refit(evidence: Evidence, context: Context) -> Attempt:
-    """Trains on everything. The result is kept if it is no worse where it was validated."""
+    """Trains on everything. The result is kept if it is as stable, and validates as well."""
     attempt = evidence.attempts[-1]
     cascade, longest = attempt.cascade, max(_PIECE, *map(len, attempt.stretches))
     for index, link in enumerate(cascade.links):
@@ -41,10 +41,8 @@ def refit(evidence: Evidence, context: Context) -> Attempt:
         plain = [Evidence.of(evidence.finalist, [each]).power("known") for each in (final, again)]
         finals = [again] * (plain[1] < _VETO * plain[0]) + finals
     for final in finals:
-        if (
-            restart(final.cascade, attempt.stretches, context.budget).error
-            < attempt.error + TOLERANCE
-        ):
+        error = restart(final.cascade, attempt.stretches, context.budget).error
+        if error < attempt.error + TOLERANCE and final.runs_away <= attempt.runs_away:
             return final
     return attempt
 

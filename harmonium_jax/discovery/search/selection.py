@@ -30,7 +30,7 @@ _CLOSED = 0.25  # The share of that evidence which counts under control.
 _RESTRAINED = 0.3  # A curve's or a network's weights have priors, so each counts as this much.
 _RISK = 4.0  # The logarithm of the odds against each risk: about 50 to 1.
 _WORTH = 0.02  # The share of the error that it must remove, however sure that gain is.
-# In such risks: that the input does anything at all, a slower mode, and following a drift.
+# In such risks: that the input does anything at all, a slower mode, and an unlikely model.
 _ANY, _SLOW, _UNLIKELY = 1.2, 2, 10
 
 
@@ -153,10 +153,11 @@ def _size(evidence: Evidence) -> float:
 
 
 def _risks(evidence: Evidence) -> float:
-    """Its complexity, which can go far wrong beyond the data, and whether it follows a drift."""
+    """Its complexity, which can go far wrong beyond the data, and whether it is seen to."""
     if evidence.is_constant:
         return -_ANY
-    return evidence.finalist.complexity + _UNLIKELY * evidence.attempts[-1].follows_drift
+    last = evidence.attempts[-1]
+    return evidence.finalist.complexity + _UNLIKELY * (last.follows_drift or last.runs_away)
 
 
 def _slowness(evidence: Evidence) -> int:
