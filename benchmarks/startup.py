@@ -91,7 +91,9 @@ def kernels(model):
     bodies = [body for body in text.split("\n\n") if not re.match(r"%(fused|wrapped)", body)]
     each_hop = re.compile(r"jit\(_(frame|prepare)\)/(?!cond)")
     operations = re.compile(r" (?:fusion|copy|dot|fft|concatenate)\(")
-    return sum(len(operations.findall(body)) for body in bodies if each_hop.search(body))
+    # XLA moves some of a hop's operations out of its loop, so one mention is not enough.
+    loops = (body for body in bodies if 2 * len(each_hop.findall(body)) > body.count("op_name="))
+    return sum(len(operations.findall(body)) for body in loops)
 
 
 def main():

@@ -128,7 +128,7 @@ def _fit(attempt: Attempt, stretches: list[Stretch], context: Context) -> Attemp
     options: dict[str, Any] = {"tolerance": _CONVERGED, "damping": NEAR, "stops_early": False}
     if attempt.cascade.has_network and not any(each.validation.any() for each in stretches):
         steps = int(np.clip(_NETWORK_WORK // context.records.size, steps, _NETWORK_STEPS))
-        options["tolerance"] = _NETWORK_CONVERGED if context.records.is_short else _CONVERGED
+        options["tolerance"] = _NETWORK_CONVERGED
     return train(attempt.cascade, stretches, context.budget, steps, **options)
 
 

@@ -20,7 +20,9 @@ from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.discovery.structures.base import Context, Line, curve_name, show
 from harmonium_jax.features.spline import Spline
 
-_STIFFNESS = 4.0  # Of the prior: a piece bends about as a saturation's does. Few samples need it.
+# Of the prior against bending. On few samples a piece bends about as a saturation's does. Many can
+# show a steep corner, and their misfit would make that prior count for too much.
+_FIRM, _LOOSE, _FEW_SAMPLES = 4.0, 0.05, 10_000
 _MOST_KNOTS = 60
 _SOFTENING = 0.1  # Of the mean squared slope. It keeps a flat part from asking for any change.
 _NARROWEST = 1e-3  # The range that a constant signal's knots get.
@@ -37,6 +39,7 @@ class CurveLink(Link):
 
     knots: Float[np.ndarray, "channels knots"]
     points: Float[np.ndarray, "channels knots 2"]
+    stiffness: float = _LOOSE
 
     @classmethod
     def through(
@@ -47,7 +50,8 @@ class CurveLink(Link):
         quantiles = np.quantile(x, levels, axis=1).T
         span = np.maximum(quantiles[:, -1:] - quantiles[:, :1], _NARROWEST)
         knots = (quantiles + quantiles[:, :1] + span * levels) / 2
-        return cls.at(knots, shape)
+        stiffness = _FIRM if x.shape[1] < _FEW_SAMPLES else _LOOSE
+        return cls.at(knots, shape).replace(stiffness=stiffness)
 
     @classmethod
     def at(cls, knots: np.ndarray, shape: Callable[[np.ndarray], np.ndarray]) -> Self:
@@ -94,7 +98,7 @@ class CurveLink(Link):
         return self.replace(points=values.reshape(self.points.shape))
 
     def prior(self) -> np.ndarray:
-        return _STIFFNESS * scipy.linalg.block_diag(*map(_bending, self.knots))
+        return self.stiffness * scipy.linalg.block_diag(*map(_bending, self.knots))
 
     def evaluate(self, x: Signal) -> tuple[Signal, Signal]:
         """The curves' values and slopes."""
