@@ -88,12 +88,10 @@ def kernels(model):
 
     x = jax.ShapeDtypeStruct((256 * model.hop_size,), "float32")
     text = jax.jit(lambda x, y: hj.identify(model, x, y)).lower(x, x).compile().as_text()
-    bodies = [body for body in text.split("\n\n") if not re.match(r"%(fused|wrapped)", body)]
+    bodies = [body for body in text.split("\n\n") if not re.match(r"%fused|%wrapped|ENTRY", body)]
     each_hop = re.compile(r"jit\(_(frame|prepare)\)/(?!cond)")
     operations = re.compile(r" (?:fusion|copy|dot|fft|concatenate)\(")
-    # XLA moves some of a hop's operations out of its loop, so one mention is not enough.
-    loops = (body for body in bodies if 2 * len(each_hop.findall(body)) > body.count("op_name="))
-    return sum(len(operations.findall(body)) for body in loops)
+    return sum(len(operations.findall(body)) for body in bodies if each_hop.search(body))
 
 
 def main():
