@@ -1,4 +1,4 @@
-"""Gradients outside `jit`, where each part of `identify` is a program of its own."""
+"""Gradients outside `jit`, through the whole of `identify`."""
 
 import chex
 import equinox as eqx
