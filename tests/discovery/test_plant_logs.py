@@ -105,10 +105,11 @@ def test_a_few_steps_show_the_dead_time_of_a_resonance(random, delay):
     def plant(x):
         return scipy.signal.lfilter([0] * delay + [0.01], [1, -1.9, 0.91], x)
 
-    x, x_new = steps(random, 600, 80), 0.1 * random.normal(size=600)
+    x, x_new = steps(random, 600, 80), 0.5 * steps(random, 600)
     found = discover(x, plant(x) + 0.02 * random.normal(size=600), structures=())
     assert "(2 poles" in found.chosen.description
-    assert error(plant(x_new), found.simulate(x_new)) < -25
+    assert abs(found.delays[0] - delay) <= 3
+    assert error(plant(x_new), found.simulate(x_new)) < -30
 
 
 def test_two_heaters_that_start_cold_get_their_own_gains(random):

@@ -67,7 +67,7 @@ def _best_on_grid(like: LagsLink, stretches: list[Stretch], budget: Budget) -> L
     def fit(time: float, dead_time: int) -> tuple[float, LagsLink]:
         pole, rows = np.exp(-1 / time), []
         for each in stretches:
-            first, mask = each.x[:, :1], each.counted(each.training.all(axis=0))
+            first, mask = each.x[:, :1], each.counted(np.asarray(each.training.all(axis=0)))
             paths = scipy.signal.lfilter([1 - pole], [1, -pole], shift(each.x - first, dead_time))
             decay = np.exp(-np.arange(len(each)) / time)
             signals = each.whiten(np.vstack([each.y, paths + first, np.ones(len(each)), decay]))
