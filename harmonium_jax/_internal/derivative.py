@@ -2,7 +2,7 @@
 
 JAX would run the two passes as programs of their own, but refuses XLA's options for them. So the
 derivative is a linear primitive, whose transpose calls the backward pass from the host. For a small
-model that saves over a third of the wait.
+model that saves about a third of the wait.
 """
 
 from collections.abc import Callable, Sequence
