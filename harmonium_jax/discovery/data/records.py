@@ -15,7 +15,7 @@ PADDING = 64  # Unscored samples after a stretch, for filters that look ahead.
 PLAIN = np.ones(1)  # The whitening filter that changes nothing.
 _LENGTH = 4_096  # Of the stretches that are sampled from long records.
 _MAX_MARGIN = 16
-_SHORT = 10_000  # Samples. On fewer, a search finds models that validate by luck.
+SHORT = 10_000  # Samples. On fewer, a search finds models that validate by luck.
 _SAMPLES_PER_LEAD = 200  # A record must have this many for each sample that a filter looks ahead.
 _STIFFNESS = 1e-3, 0.1  # States are expected within about ± 30, or ± 3 if little shows them.
 _SLOW = 2_000  # Samples. A mode this slow is not expected to be in balance, in any record.
@@ -151,9 +151,9 @@ class Records:
         is_causal: bool = False,
         memory: int = _MEMORY,
     ) -> None:
-        self.shifts, self.is_causal, self.memory = shifts, is_causal, min(memory, _MEMORY)
+        self.shifts, self.memory = shifts, min(memory, _MEMORY)
         self.size = sum(x.shape[1] for x in inputs)
-        self.is_short = self.size <= _SHORT
+        self.is_short = self.size <= SHORT
         self.margin = (
             0 if is_causal else min(_MAX_MARGIN, self.size // len(inputs) // _SAMPLES_PER_LEAD)
         )

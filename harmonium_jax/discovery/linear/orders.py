@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harmonium_jax.discovery.data.onsets import find_onsets
-from harmonium_jax.discovery.data.records import PADDING, Stretch
+from harmonium_jax.discovery.data.records import PADDING, SHORT, Stretch
 from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
 from harmonium_jax.discovery.estimation.budget import Budget
 from harmonium_jax.discovery.estimation.training import NEAR, train
@@ -28,7 +28,6 @@ _BIASED, _REGROWN = 4, 8  # Up to these many sections, a fit is trained, and is 
 _BRIEF, _FINAL = 6, 10  # Training steps for each order, and for the best.
 _FEW_MORE, _MANY_MORE, _AROUND_A_LEAD = 3, 16, 12  # Further taps that are tried beside the poles.
 _IDLE = 0.1  # Of the output's variance. An integrator that makes less is none.
-_FEW_SAMPLES = 10_000  # With more, the correlation shows when a response begins.
 _LATEST, _DELAY_RATIO = 8, 1.6  # Dead times are tried up to a part of the record, this far apart.
 
 
@@ -85,7 +84,8 @@ def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> Lin
         return train(best.cascade, stretches, budget, _FINAL, damping=NEAR) if is_rival else best
 
     attempts = by_order = _climb(stretches, sizes, most, taps, budget)
-    if sum(map(len, stretches)) < _FEW_SAMPLES and delay >= 0 and budget.left:
+    # On a long record, the correlation has shown when the response begins.
+    if sum(map(len, stretches)) < SHORT and delay >= 0 and budget.left:
         late = _dead_time(by_order[0], length // _LATEST, budget)
         if late.score < by_order[0].score - _BEHIND:
             sizes = {"delay": (first := filter_of(late).delay), "num_taps": 1}

@@ -48,7 +48,7 @@ class Log:
             linear = first_linear(records, budget)
         if any(np.isnan(each).any() for each in x):
             memory = _memory(filter_of(linear.best), records.memory)
-            records = Records(x, y, records.shifts, records.is_causal, memory)
+            records = Records(x, y, records.shifts, control == "closed", memory)
             linear = first_linear(records, budget)
         return cls(signals, flags, scalings, records, linear, control)
 
@@ -61,7 +61,7 @@ class Log:
             list(map(scaling.apply, side))
             for scaling, side in zip(self.scalings, sides, strict=True)
         )
-        records = Records(x, y, self.records.shifts, self.records.is_causal, self.records.memory)
+        records = Records(x, y, self.records.shifts, self.control == "closed", self.records.memory)
         return dataclasses.replace(self, flags=(self.flags[0], flags), records=records)
 
     def bad_outputs(self, cascade: Cascade) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Stretch
+from harmonium_jax.discovery.data.records import SHORT, Stretch
 from harmonium_jax.discovery.estimation.attempt import Attempt
 from harmonium_jax.discovery.links.base import Key, Link, Places, Rows, Vector
 from harmonium_jax.discovery.links.cascade import Cascade
@@ -22,7 +22,7 @@ from harmonium_jax.features.spline import Spline
 
 # Of the prior against bending. On few samples a piece bends about as a saturation's does. Many can
 # show a steep corner, and their misfit would make that prior count for too much.
-_FIRM, _LOOSE, _FEW_SAMPLES = 4.0, 0.05, 10_000
+_FIRM, _LOOSE = 4.0, 0.05
 _MOST_KNOTS = 60
 _SOFTENING = 0.1  # Of the mean squared slope. It keeps a flat part from asking for any change.
 _NARROWEST = 1e-3  # The range that a constant signal's knots get.
@@ -50,7 +50,7 @@ class CurveLink(Link):
         quantiles = np.quantile(x, levels, axis=1).T
         span = np.maximum(quantiles[:, -1:] - quantiles[:, :1], _NARROWEST)
         knots = (quantiles + quantiles[:, :1] + span * levels) / 2
-        stiffness = _FIRM if x.shape[1] < _FEW_SAMPLES else _LOOSE
+        stiffness = _FIRM if x.shape[1] < SHORT else _LOOSE
         return cls.at(knots, shape).replace(stiffness=stiffness)
 
     @classmethod
