@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from harmonium_jax.discovery.results.discovery import Discovery
     from harmonium_jax.discovery.results.response import frequency_response
     from harmonium_jax.echo import EchoCanceller, EchoResult, EchoStream, cancel_echo
+    from harmonium_jax.explanation.driver import explain
     from harmonium_jax.export.driver import export_c
     from harmonium_jax.files.saved.archive import load, save
     from harmonium_jax.filterbank import Filterbank
     from harmonium_jax.fitting.driver import fit
+    from harmonium_jax.layer import Layer
     from harmonium_jax.model import Harmonium, Output, Result, State, identify, simulate
     from harmonium_jax.sharding import sharded_vmap
 
@@ -30,6 +32,7 @@ __all__ = [
     "EchoStream",
     "Filterbank",
     "Harmonium",
+    "Layer",
     "Output",
     "Result",
     "State",
@@ -37,6 +40,7 @@ __all__ = [
     "detectors",
     "discover",
     "enable_cache",
+    "explain",
     "export_c",
     "features",
     "filters",
@@ -60,12 +64,14 @@ _HOMES = {
     "EchoStream": "echo",
     "Filterbank": "filterbank",
     "Harmonium": "model",
+    "Layer": "layer",
     "Output": "model",
     "Result": "model",
     "State": "model",
     "cancel_echo": "echo",
     "discover": "discovery.driver",
     "enable_cache": "_internal.cache",
+    "explain": "explanation.driver",
     "export_c": "export.driver",
     "fit": "fitting.driver",
     "frequency_response": "discovery.results.response",

@@ -6,7 +6,7 @@ from typing import Any
 
 from harmonium_jax.files.saved.areas import Parts, discovery, echo, features, filters, model
 
-VERSION = 3
+VERSION = 4
 _AREAS = [each.AREA for each in (model, filters, features, echo, discovery)]
 MODULES = {name: place for area in _AREAS for name, place in area.modules.items()}
 RECORDS = {name: place for area in _AREAS for name, place in area.records.items()}
