@@ -1,6 +1,7 @@
 """From the files that a command is given to a system's inputs and outputs, of equal length."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,12 +15,12 @@ from harmonium_jax.files.audio.sound import Block
 from harmonium_jax.files.tables.channels import Channels
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.delimited import Dialect
-from harmonium_jax.files.tables.names import Role, role_of
+from harmonium_jax.files.tables.names import role_of
 from harmonium_jax.files.tables.reader import read_table
-from harmonium_jax.files.tables.sampling import read_records
+from harmonium_jax.files.tables.sampling import Sampled, sample
 from harmonium_jax.files.tables.timing import is_same_rate
 
-_BREAK = 64  # The missing samples that stand for a hole, where records must make one signal.
+_BREAK = 64  # The missing samples that stand for a hole, where segments must make one signal.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Signal:
     num_samples: int
     blocks: Callable[[], Iterator[Block]]
     column_names: tuple[str, ...] = ()  # Empty unless the file names them all.
+    rows: np.ndarray | None = None  # Of a table: where each row lies in the segments, end to end.
 
     @classmethod
     def of(cls, name: str, channel_names: list[str], rate: float | None, values: Block) -> "Signal":
@@ -51,9 +53,16 @@ class Record(NamedTuple):
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
 
+    @classmethod
+    def of(cls, x: Signal, y: Signal | None) -> "Record":
+        if y is None:
+            return cls(x.name, x.whole(), None, x.sample_rate, x.column_names, ())
+        names = x.column_names, y.column_names
+        return cls(f"{x.name} → {y.name}", x.whole(), y.whole(), x.sample_rate, *names)
+
 
 class Expected(NamedTuple):
-    """What a saved model knows of its data, or what the `first` record is like."""
+    """What a saved model knows of its data, or what the `first` file is like."""
 
     num_inputs: int
     num_outputs: int
@@ -89,12 +98,17 @@ class Reader:
             )
         reader, step, records = self, 2 if paired else 1, []
         for first, second in zip(tables[::step], tables[step - 1 :: step], strict=True):
-            for x, y in reader._read(first, second, *reader._choose(first, second)):
-                name = f"{x.name} → {y.name}" if y else x.name
-                names = x.column_names, y.column_names if y else ()
-                records.append(Record(name, x.whole(), y and y.whole(), x.sample_rate, *names))
+            pairs = reader._read(first, second, *reader._choose(first, second))
+            records += [Record.of(x, y) for x, y in pairs]
             reader = dataclasses.replace(self, model=self.model or Expected.of(records[0]))
         return records
+
+    def whole(self, input: Path, output: Path | None) -> tuple[list[Record], np.ndarray | None]:
+        """All of the input, with NaN where the output was not measured, and its `Signal.rows`."""
+        first = read_table(input, self.dialect)
+        second = read_table(output, self.dialect) if output else first
+        pairs = self._read(first, second, *self._choose(first, second), whole=True)
+        return [Record.of(x, y) for x, y in pairs], pairs[0][0].rows
 
     def stream(self, input: Path, output: Path | None) -> tuple[Signal, Signal]:
         """One run with one output, in single precision. Audio is not held in memory."""
@@ -151,11 +165,11 @@ class Reader:
         """The columns that were asked for, or the model's, or those that the table suggests."""
         model, inputs, outputs = self.model, self.input_columns, self.output_columns
         if model:
-            inputs = inputs or first.find_all(model.input_names, "input")
-            if first is not second:
-                outputs = outputs or second.find_all(model.output_names, "output")
-            elif not outputs and any(map(first.has, model.output_names)):
-                outputs = first.find_all(model.output_names, "output")
+            x, y = model.input_names, model.output_names
+            found = first.match(x + y) if first is second else first.match(x) + second.match(y)
+            inputs = inputs or first.recall(x, found[: len(x)], "input")
+            if first is not second or {*found[len(x) :]} != {None}:
+                outputs = outputs or second.recall(y, found[len(x) :], "output")
         if first is not second:
             return first.choose_one("input", inputs), second.choose_one("output", outputs)
         if not model or model.first or outputs:
@@ -165,11 +179,21 @@ class Reader:
         )
 
     def _read(
-        self, first: Table, second: Table, inputs: list[int], outputs: list[int]
+        self,
+        first: Table,
+        second: Table,
+        inputs: list[int],
+        outputs: list[int],
+        whole: bool = False,
     ) -> list[tuple[Signal, Any]]:
-        """Each record's input, and its output or None."""
-        xs = self._signals(first, inputs, "input")
-        ys = self._signals(second, outputs, "output") if outputs else []
+        """Each segment's input, and its output or None."""
+        sides = [(first, inputs), (second, outputs)][: 1 + bool(outputs)]
+        for role, side in zip(("input", "output"), sides, strict=False):
+            self._check_size(*side, role)
+        tables = [side for side in sides if not isinstance(side[0], Channels)]
+        sampled = sample(tables, self.sample_rate, whole)
+        clocks, rest = [each.clock for each in sampled if each.clock], iter(sampled)
+        xs, ys, *_ = *(_signals(*s, next(rest) if s in tables else None) for s in sides), []
         if ys and len(xs) != len(ys):
             raise ValueError(f"{first.path} and {second.path} have other holes: merge the files.")
         self.report.notice(*dict.fromkeys([*first.notices, *second.notices]))
@@ -177,7 +201,8 @@ class Reader:
             self.report.notice(
                 f"{ys[0].name} is both an input and the output, so the result means little."
             )
-        pairs: list[Any] = list(map(self._match, xs, ys)) or [(x, None) for x in xs]
+        pairs: list[Any] = [self._match(x, y, whole) for x, y in zip(xs, ys, strict=False)]
+        pairs = pairs or [(x, None) for x in xs]
         rate, model = pairs[0][0].sample_rate, self.model
         if rate and model and model.sample_rate and not is_same_rate(rate, model.sample_rate):
             raise ValueError(
@@ -185,36 +210,25 @@ class Reader:
                 f"{model.sample_rate:g} Hz: resample it. If a table's stamps are wrong or uneven, "
                 f"give --sample-rate {model.sample_rate:g}."
             )
+        source = " and ".join(map(repr, dict.fromkeys(clocks))) or "the audio's header"
+        line = f"{rate:g} Hz, from {source}" if rate else "none: --sample-rate gives the rate"
+        said = self.report.lines.setdefault("Clock", line)
+        self.report.lines["Clock"] += f"; in {first.path}, {line}" * (line not in said)
+        if "clock" not in self.report.results:
+            labels = [[table.label(i) for i in indices] for table, indices in sides] + [[]]
+            self.report.results |= {"clock": clocks[-1] if clocks else None}
+            self.report.results |= {"input_columns": labels[0], "output_columns": labels[1]}
         return pairs
 
-    def _signals(self, table: Table, indices: list[int], role: Role) -> list[Signal]:
+    def _check_size(self, table: Table, indices: list[int], role: str) -> None:
         if self.model and len(indices) != (needed := getattr(self.model, f"num_{role}s")):
             raise ValueError(
                 f"{table.path} gives {len(indices)} {role} channel(s), and "
                 f"{self.model.first or 'the model'} has {needed}: choose them with "
                 f"--{role}-column: {table.listing()}"
             )
-        labels = [table.label(index) for index in indices]
-        name = f"{table.path} [{', '.join(labels)}]"
-        if isinstance(table, Channels):
-            audio = table.audio
-            name = str(table.path) if len(indices) == audio.num_channels else name
-            labels = labels if audio.num_channels > 1 else ["input"]
-            return [
-                Signal(
-                    name,
-                    labels,
-                    audio.sample_rate,
-                    audio.num_samples,
-                    lambda: table.blocks(indices),
-                )
-            ]
-        records, rate, _ = read_records(table, indices, self.sample_rate)
-        names = tuple(labels) if all(table.columns[index].name for index in indices) else ()
-        signals = (Signal.of(name, labels, rate, values) for values in records)
-        return [dataclasses.replace(signal, column_names=names) for signal in signals]
 
-    def _match(self, x: Signal, y: Signal) -> tuple[Signal, Signal]:
+    def _match(self, x: Signal, y: Signal, whole: bool) -> tuple[Signal, Signal]:
         """Both at the output's rate, and of one length."""
         rate = y.sample_rate or x.sample_rate
         if rate and x.sample_rate and x.sample_rate != rate:
@@ -234,23 +248,42 @@ class Reader:
                 x,
                 num_samples=round(x.num_samples * rate / old_rate),
                 blocks=lambda: resample(original.blocks(), old_rate, rate),
+                rows=None if x.rows is None else x.rows * rate / old_rate,
             )
-        length = min(x.num_samples, y.num_samples)
+        length = x.num_samples if whole else min(x.num_samples, y.num_samples)
         if x.num_samples != y.num_samples:
             self.report.notice(
                 f"{x.name} has {x.num_samples} samples and {y.name} has {y.num_samples}: "
-                f"both are trimmed to {length}."
+                + ("what they share is scored." if whole else f"both are trimmed to {length}.")
             )
+        if length > y.num_samples:
+            padded = np.full((length, len(y.channel_names)), np.nan)
+            padded[: y.num_samples] = y.whole()
+            y = dataclasses.replace(y, blocks=lambda: iter([padded]))
         x, y = (dataclasses.replace(each, sample_rate=rate, num_samples=length) for each in (x, y))
         return x, y
 
 
-def _join(records: Sequence[Signal]) -> Signal:
-    def blocks() -> Iterator[Block]:
-        for record in records[:-1]:
-            yield record.whole().astype(np.float32)
-            yield np.full((_BREAK, len(record.channel_names)), np.nan, np.float32)
-        yield from (block.astype(np.float32, copy=False) for block in records[-1].blocks())
+def _signals(table: Table, indices: list[int], sampled: Sampled | None) -> list[Signal]:
+    labels = [table.label(index) for index in indices]
+    name = f"{table.path} [{', '.join(labels)}]"
+    if sampled is None:
+        assert isinstance(table, Channels)
+        audio, blocks = table.audio, functools.partial(table.blocks, indices)
+        name = str(table.path) if len(indices) == audio.num_channels else name
+        labels = labels if audio.num_channels > 1 else ["input"]
+        return [Signal(name, labels, audio.sample_rate, audio.num_samples, blocks)]
+    names = tuple(labels) if all(table.columns[index].name for index in indices) else ()
+    signals = (Signal.of(name, labels, sampled.rate, values) for values in sampled.segments)
+    return [dataclasses.replace(each, column_names=names, rows=sampled.places) for each in signals]
 
-    length = sum(record.num_samples + _BREAK for record in records) - _BREAK
-    return dataclasses.replace(records[0], num_samples=length, blocks=blocks)
+
+def _join(segments: Sequence[Signal]) -> Signal:
+    def blocks() -> Iterator[Block]:
+        for segment in segments[:-1]:
+            yield segment.whole().astype(np.float32)
+            yield np.full((_BREAK, len(segment.channel_names)), np.nan, np.float32)
+        yield from (block.astype(np.float32, copy=False) for block in segments[-1].blocks())
+
+    length = sum(segment.num_samples + _BREAK for segment in segments) - _BREAK
+    return dataclasses.replace(segments[0], num_samples=length, blocks=blocks)

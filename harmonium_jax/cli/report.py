@@ -1,10 +1,13 @@
 """What a command tells people and scripts: results on standard output, the rest on the other."""
 
+import contextlib
 import dataclasses
 import json
 import math
 import sys
 import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,8 +17,12 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the results as one J
 
 @dataclasses.dataclass
 class Report:
+    """`results` and `lines` are what shared code adds to the command's own, or overrides."""
+
     as_json: bool
     notices: list[str] = dataclasses.field(default_factory=list)
+    results: dict[str, Any] = dataclasses.field(default_factory=dict)
+    lines: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def shows_progress(self) -> bool:
@@ -27,17 +34,32 @@ class Report:
             self.notices.append(text)
             print(f"warning: {printable(text)}", file=sys.stderr)
 
+    @contextlib.contextmanager
+    def drawing(self, figure: Path) -> Iterator[None]:
+        """Makes a figure that fails a warning, so that the result is still saved and printed."""
+        try:
+            yield
+        except Exception as error:
+            self.notice(f"{figure} could not be drawn ({type(error).__name__}: {error}).")
+            self.results["figure"] = self.lines["Figure"] = None
+
     def finish(self, results: dict[str, Any], lines: dict[str, Any]) -> None:
         """Prints `results` for a script, or the `lines` that have a value for a person."""
         if self.as_json:
-            print(json.dumps(_plain({**results, "warnings": self.notices}), indent=2))
+            everything = {**results, **self.results, "warnings": self.notices}
+            print(json.dumps(_plain(everything), indent=2))
             return
+        lines = {**self.lines, **lines, **self.lines}
         width = max(map(len, lines))
         for name, value in lines.items():
             if value is not None:
-                line = printable(f"{name:<{width}}  {value}")
-                encoding = sys.stdout.encoding or "utf-8"
-                print(line.encode(encoding, "backslashreplace").decode(encoding))
+                show(printable(f"{name:<{width}}  {value}"))
+
+
+def show(text: str) -> None:
+    """Prints lines of text, whatever names are in them and whatever the terminal's encoding."""
+    encoding, text = sys.stdout.encoding or "utf-8", "\n".join(map(printable, text.split("\n")))
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def printable(text: str) -> str:

@@ -49,6 +49,7 @@ def simulate(
     input_column: options.InputColumns = None,
     output_column: options.OutputColumns = None,
     sample_rate: options.SampleRate = None,
+    time_column: options.TimeColumn = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -59,11 +60,11 @@ def simulate(
         raise ValueError("--predict already uses the first outputs: leave out --first-outputs.")
     check_outputs([output], [model, input, measured])
     columns = input_column, output_column
-    reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
+    dialect = encoding, delimiter, decimal
+    reader = options.make_reader(columns, sample_rate, dialect, report, time_column)
     enable_compilation_cache()
     run, expected = _load(model, first_outputs, predict)
-    paths = [input, measured] if measured else [input]
-    records = dataclasses.replace(reader, model=expected).records(paths, paired=bool(measured))
+    records, rows = dataclasses.replace(reader, model=expected).whole(input, measured)
     record, length = records[0], sum(len(each.x) for each in records)
     if record.y is None and (first_outputs or predict or not output):
         option = "--predict" if predict else "--first-outputs"
@@ -73,7 +74,7 @@ def simulate(
         raise ValueError(f"{input} holds no measured output: {remedy}.")
 
     rate = record.sample_rate or expected.sample_rate
-    with _writing(output, rate, (length, expected.num_outputs)) as write:
+    with _writing(output, rate, (length, expected.num_outputs), rows) as write:
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always", UserWarning)
             simulated = [run(each) for each in records]
@@ -142,20 +143,30 @@ def _load(
 
 @contextlib.contextmanager
 def _writing(
-    path: Path | None, rate: float | None, shape: tuple[int, int]
+    path: Path | None, rate: float | None, shape: tuple[int, int], rows: np.ndarray | None
 ) -> Iterator[Callable[..., int | None]]:
     """Yields a function that writes the result, and returns how many samples it had to clip."""
     channels = shape[1]
+
+    def by_row(values: np.ndarray) -> np.ndarray:
+        """A table gets a row for each of the input's, in their order. Audio stays even."""
+        if rows is not None:
+            samples = np.arange(len(values))
+            columns = [np.interp(rows, samples, each) for each in values.T]
+            is_simulated = (rows < len(values))[:, None]
+            values = np.where(is_simulated, np.stack(columns, 1), np.nan).astype(values.dtype)
+        return values[:, 0] if channels == 1 else values
+
     if path is None:
         yield lambda values: None
     elif (suffix := path.suffix.lower()) == ".npy":
         with replacing(path) as file:
-            yield lambda values: np.save(file, values[:, 0] if channels == 1 else values)
+            yield lambda values: np.save(file, by_row(values))
     elif delimiter := _DELIMITERS.get(suffix):
         names = ["output"] if channels == 1 else [f"output{n + 1}" for n in range(channels)]
         style: Any = {"delimiter": delimiter, "header": delimiter.join(names), "comments": ""}
         with replacing(path) as file:
-            yield lambda values: np.savetxt(file, values, "%.9g", **style)
+            yield lambda values: np.savetxt(file, by_row(values), "%.9g", **style)
     elif not rate or rate < 1:
         raise ValueError(
             f"{path} would be audio, which needs a rate: give --sample-rate, or write .csv or .npy."

@@ -7,8 +7,8 @@ import pytest
 from harmonium_jax.files.tables import text as text_files
 from harmonium_jax.files.tables.delimited import Dialect
 from harmonium_jax.files.tables.reader import read_table
-from harmonium_jax.files.tables.sampling import read_records
-from tests.files.clean_table import X, Y, assert_clean, pair, rate_of
+from harmonium_jax.files.tables.sampling import sample
+from tests.files.clean_table import X, Y, assert_clean, pair, rate_of, signal
 
 BODY = "".join(f"{x},{y}\n" for x, y in zip(X, Y, strict=True))
 CLEAN = "u,y\n" + BODY
@@ -89,9 +89,8 @@ def test_a_skipped_row_that_could_be_a_sample_is_announced(read, text, notice):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (CLEAN.replace("0.5,", "oops,", 1), "'oops' on line 2"),
+        (CLEAN.replace("0.5,", "0.5V,", 1), "'0.5V' on line 2"),
         (CLEAN.replace("0.5,1.5", "(0.5),(1.5)"), r"'\(0.5\)' on line 2"),
-        (CLEAN + CLEAN, "'u' on line 8"),
         (CLEAN.replace("4.75", "1e39"), r"1e\+39 at sample 4"),
         (CLEAN.replace(",", " ").replace("-1.25", ""), "line 3 lacks a value"),
         (CLEAN.replace(".", ","), "line 2 has 4 cells"),
@@ -119,6 +118,10 @@ def test_a_doubtful_table_is_refused_with_its_cause(read, text, cause):
         (CLEAN.replace("-1.25", ""), 1, "'u' has a gap on line 3"),
         (CLEAN.replace("0.5,1.5", "NaN,NaN"), 0, "gap (NaN) on line 2"),
         (CLEAN.replace("2.0,", "inf,"), 4, "gap (inf) on line 6"),
+        (CLEAN.replace("0.5,", "I/O Timeout,", 1), 0, "gap (I/O Timeout) on line 2"),
+        (CLEAN.replace("0.5,1.5", "Bad,Bad"), 0, "gap (Bad) on line 2"),
+        (CLEAN.replace("2.0,", "OPEN,"), 4, "gap (OPEN) on line 6"),
+        (CLEAN + CLEAN, 6, "gap (u) on line 8"),
         ("nan,nan\n" + BODY, 0, "gap (nan) on line 1"),
         (CLEAN + "NA,NA\n", 6, "gap (NA) on line 8"),
         ("1.5\n2.5\n\n3.5\n4.5\n", 2, "gap on line 3"),
@@ -126,14 +129,14 @@ def test_a_doubtful_table_is_refused_with_its_cause(read, text, cause):
 )
 def test_a_gap_is_a_missing_sample_and_is_announced(read, text, row, notice):
     table = read(text)
-    assert np.flatnonzero(np.isnan(table.signal([0]))).tolist() == [row]
+    assert np.flatnonzero(np.isnan(signal(table, [0]))).tolist() == [row]
     assert notice in table.notices[0]
 
 
 def test_options_settle_what_is_ambiguous(read):
-    assert read("0,5\n1,25\n", decimal=",").signal([0]).tolist() == [[0.5], [1.25]]
-    assert read("0,5\n1,25\n", delimiter=",").signal([0, 1]).tolist() == [[0, 5], [1, 25]]
-    assert read("u;y\n1.250;5\n9;2\n", decimal=",").signal([0]).tolist() == [[1250], [9]]
+    assert signal(read("0,5\n1,25\n", decimal=","), [0]).tolist() == [[0.5], [1.25]]
+    assert signal(read("0,5\n1,25\n", delimiter=","), [0, 1]).tolist() == [[0, 5], [1, 25]]
+    assert signal(read("u;y\n1.250;5\n9;2\n", decimal=","), [0]).tolist() == [[1250], [9]]
     cyrillic = ("вход,выход\n" + BODY).encode("cp1251")
     with pytest.raises(ValueError, match="--encoding"):
         read(cyrillic).find("вход")
@@ -186,7 +189,7 @@ def long_table(changes=None):
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("1.5,oops", "'y' holds 'oops' on line 30000"),
+        ("1.5,<0.1", "'y' holds '<0.1' on line 30000"),
         ("1.5,1_0", "'1_0' on line 30000"),
         ("1,5,2.5", "line 30000 has 3 cells"),
         ('"1.5,2.5', "quotation mark on line 30000"),
@@ -201,9 +204,9 @@ def test_what_first_appears_deep_in_a_long_table_is_read(read):
     u, y = LONG[29_998]
     content = long_table({30_000: f'# Température\n"{u}", {y} ,', 40_002: "Total,1,2"})
     table = read(content.encode("cp1252"))
-    np.testing.assert_array_equal(table.signal([0, 1]), LONG)
+    np.testing.assert_array_equal(signal(table, [0, 1]), LONG)
     assert "line 40003 on is taken as a footer" in table.notices[0]
-    assert read("u\ty\n" + "1\t2\n" * 100_000 + "0,5\t2\n").signal([0])[-1] == 0.5
+    assert signal(read("u\ty\n" + "1\t2\n" * 100_000 + "0,5\t2\n"), [0])[-1] == 0.5
 
 
 def test_only_the_chosen_columns_of_a_wide_table_are_parsed(read, monkeypatch):
@@ -218,14 +221,14 @@ def test_only_the_chosen_columns_of_a_wide_table_are_parsed(read, monkeypatch):
     monkeypatch.setattr(np, "loadtxt", spy)
     table = read("Gain,20\n" * 30 + "\n".join([",".join(names), *rows]))
     np.testing.assert_array_equal(np.hstack(pair(table)), np.float32(values[:, [-1, -2]]))
-    assert (read_records(table, [999]).rate, parsed) == (50, {0, 999, 1000})
+    assert (sample([(table, [999])])[0].rate, parsed) == (50, {0, 999, 1000})
 
 
-def test_gaps_are_given_as_nan_but_text_is_not(read):
-    table = read("u,y\n1,2\n,3\nNA,oops\n0.1,4\n")
-    np.testing.assert_array_equal(table.signal([0])[:, 0], [1, np.nan, np.nan, 0.1])
-    with pytest.raises(ValueError, match="'oops' on line 4"):
-        table.signal([1])
+def test_gaps_are_given_as_nan_but_a_garbled_number_is_not(read):
+    table = read("u,y\n1,2\n,3\nNA,3..1\n0.1,4\n")
+    np.testing.assert_array_equal(signal(table, [0])[:, 0], [1, np.nan, np.nan, 0.1])
+    with pytest.raises(ValueError, match=r"'3\.\.1' on line 4"):
+        signal(table, [1])
 
 
 @pytest.mark.parametrize("header", ["x1,x2", "y1,y2", "a,out", "in,b"])
@@ -255,5 +258,5 @@ def test_the_public_benchmarks_are_read_as_they_are(data_folder, name, labels, l
     table = read_table(data_folder / "systems" / name)
     (x,), (y,) = table.choose_both([], [])
     assert [table.label(x), table.label(y)] == labels
-    assert table.signal([x, y]).shape == (length, 2)
+    assert signal(table, [x, y]).shape == (length, 2)
     assert rate_of(table) == rate

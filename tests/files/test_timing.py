@@ -6,7 +6,7 @@ import pytest
 
 from harmonium_jax.files.tables.delimited import Dialect
 from harmonium_jax.files.tables.reader import read_table
-from harmonium_jax.files.tables.sampling import read_records
+from harmonium_jax.files.tables.sampling import sample
 from harmonium_jax.files.tables.timing import timing_of
 
 COUNT = np.arange(4000)
@@ -38,7 +38,7 @@ def test_rounded_stamps_give_the_rate_and_no_jump(name, rate):
         range(1500, 1600),
         *(np.random.default_rng(n).choice(4000, n) for n in (12, 40, 200)),
     ],
-    ids=["one", "three", "a stretch", "12", "40", "200"],
+    ids=["one", "three", "a run", "12", "40", "200"],
 )
 def test_lost_rows_are_not_taken_for_rounding(rate, digits, lost):
     found = timing_of(np.delete(COUNT / rate, lost).round(digits), 1.0)
@@ -59,22 +59,22 @@ def test_a_bad_time_stamp_gets_a_word_and_the_rate_stays(tmp_path, row, cell):
     (tmp_path / "log.csv").write_text("time_ms,a,b\n" + "".join(rows))
     table = read_table(tmp_path / "log.csv")
     assert table.choose_both([], []) == ([1], [2])
-    (values,), rate, _ = read_records(table, [2])
+    (((values,), rate, *_),) = sample([(table, [2])])
     assert (values[:, 0].tolist(), rate) == ([index % 7 for index in range(50)], 200)
     assert len(table.notices) == 1
 
 
 @pytest.fixture
 def read(tmp_path):
-    """The row numbers that each record of a log holds, the rate, and the warnings."""
+    """The row numbers that each segment of a log holds, the rate, and the warnings."""
 
     def read(name, stamps, values=None, rate=None):
         rows = zip(stamps, np.arange(len(stamps)) if values is None else values, strict=True)
         text = "".join(f"{stamp};{value}\n" for stamp, value in rows)
         (tmp_path / "log.csv").write_text(f"{name};u\n{text}")
         table = read_table(tmp_path / "log.csv", Dialect(decimal="."))
-        records, rate, _ = read_records(table, table.choose_one("input", []), rate)
-        return [each[:, 0].tolist() for each in records], rate, " ".join(table.notices)
+        ((segments, rate, *_),) = sample([(table, table.choose_one("input", []))], rate)
+        return [each[:, 0].tolist() for each in segments], rate, " ".join(table.notices)
 
     return read
 
@@ -108,23 +108,23 @@ def test_stamps_from_1970_give_the_rate_in_any_unit(read, name, scale):
 
 
 @pytest.mark.parametrize(
-    ("rows", "records", "notice"),
+    ("rows", "segments", "notice"),
     [
         (ROWS[::-1], [ROWS], "runs backwards"),
         (np.random.default_rng(0).permutation(ROWS), [ROWS], "put in order"),
         (ROWS[90:] + ROWS[:90], [ROWS], "put in order"),
-        (ROWS[:50] + ROWS[80:], [ROWS[:50], ROWS[80:]], "after sample 50.*2 records"),
-        (ROWS[:79:-1] + ROWS[49::-1], [ROWS[:50], ROWS[80:]], "backwards.*2 records"),
+        (ROWS[:50] + ROWS[80:], [ROWS[:50], ROWS[80:]], "after sample 50.*2 segments"),
+        (ROWS[:79:-1] + ROWS[49::-1], [ROWS[:50], ROWS[80:]], "backwards.*2 segments"),
         (ROWS + ROWS[:150], [ROWS, ROWS[:150]], "starts again after sample 200"),
         (ROWS[:50] + ROWS[49:], [ROWS], "repeats 1 stamp"),
         (ROWS[:50] + ROWS[52:], [[*ROWS[:50], np.nan, np.nan, *ROWS[52:]]], "skips 2 sample"),
     ],
 )
 @pytest.mark.parametrize("name", ["t", "stamp"])
-def test_rows_are_put_in_order_and_split_with_a_warning(read, name, rows, records, notice):
+def test_rows_are_put_in_order_and_split_with_a_warning(read, name, rows, segments, notice):
     stamps = [row / 2 if name == "t" else MOMENTS[row].isoformat() for row in rows]
     found, rate, notices = read(name, stamps, rows)
-    np.testing.assert_equal((found, rate), (records, 2))
+    np.testing.assert_equal((found, rate), (segments, 2))
     assert re.search(notice, notices)
 
 
@@ -146,10 +146,10 @@ def test_a_log_of_several_rates_asks_for_one(read):
 
 
 def test_stamps_of_no_known_unit_give_no_rate_but_an_order(read):
-    records, rate, notices = read("timestamp", ROWS[::-1], ROWS[::-1])
-    assert (records, rate) == ([ROWS], None) and "gives no rate" in notices
+    segments, rate, notices = read("timestamp", ROWS[::-1], ROWS[::-1])
+    assert (segments, rate) == ([ROWS], None) and "gives no rate" in notices
 
 
 def test_one_wild_stamp_among_few_makes_no_vast_grid(read):
-    records, _, notices = read("time", [0, 1.7e9, 1.7e9 + 1000])
-    assert sum(map(len, records)) <= 3 and notices
+    segments, _, notices = read("time", [0, 1.7e9, 1.7e9 + 1000])
+    assert sum(map(len, segments)) <= 3 and notices

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -10,9 +11,9 @@ from typing import IO
 import numpy as np
 
 from harmonium_jax._internal.paths import PathLike
-from harmonium_jax.files.tables import stamps
+from harmonium_jax.files.tables import names, stamps
 from harmonium_jax.files.tables.columns import Table
-from harmonium_jax.files.tables.contents import Column
+from harmonium_jax.files.tables.contents import Column, Contents, of_cells, of_stamps
 from harmonium_jax.files.tables.matlab import OBJECTS, convert_to_npz
 from harmonium_jax.files.tables.octave import read_octave
 
@@ -101,11 +102,18 @@ def _read_arrow(data: bytes, kind: str) -> dict[str, np.ndarray]:
     buffer = pyarrow.BufferReader(data)
     table = parquet.ParquetFile(buffer).read() if kind == "Parquet" else feather.read_table(buffer)
     variables = {}
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", []):
+        if (
+            isinstance(index, dict) and index["name"]
+        ):  # Of an even index, pandas keeps three numbers.
+            variables[str(index["name"])] = index["start"] + index["step"] * np.arange(len(table))
     for name, column in zip(table.column_names, table.columns, strict=True):
-        is_odd_number = pyarrow.types.is_decimal(column.type) or pyarrow.types.is_boolean(
-            column.type
-        )
-        variables[name] = (column.cast("float64") if is_odd_number else column).to_numpy()
+        if pyarrow.types.is_decimal(column.type) or pyarrow.types.is_boolean(column.type):
+            column = column.cast("float64")
+        elif getattr(column.type, "tz", None):
+            column = column.cast("string")  # With its zone.
+        is_nested = pyarrow.types.is_nested(column.type) or "binary" in str(column.type)
+        variables[name] = np.full(2, "nested") if is_nested else column.to_numpy()
     return variables
 
 
@@ -118,19 +126,28 @@ def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
     array = np.atleast_1d(array.squeeze())
     if (array.dtype.kind not in "biufc" and (array.ndim > 1 or array.size < 2)) or not array.size:
         return
+    since = re.fullmatch(r"(.*) \((\w+) since (.*)\)", name)  # As NetCDF has its times.
     if array.dtype.kind in "mM":
-        yield Column.of(name, stamps.from_numpy(array), is_stamp=True)
+        seconds, calendar = stamps.from_numpy(array)
+        yield Column.of(name, Contents(seconds, calendar=calendar))
     elif array.dtype.kind not in "biufc":
-        if stamps.are_stamps(cells := array.astype(str).tolist()):
-            yield Column.of(name, stamps.parse(cells), is_stamp=True)
-        else:
-            yield Column.of(name, np.full(2, np.nan), "holds text, not a signal")
+        text = np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
+        cells = ["" if cell is None else str(cell).strip() for cell in text]
+        is_time = stamps.are_stamps(cells[:: 1 + len(cells) // 100])
+        yield Column.of(name, of_stamps(cells, name) if is_time else of_cells(cells))
     elif array.dtype.kind == "c":
-        yield Column.of(name, np.zeros(2), "is complex: save its real part")
+        yield Column.of(name, Contents(np.zeros(2), "is complex: save its real part"))
     elif array.ndim > 2 or (array.ndim == 2 and min(array.shape) > _MAX_COLUMNS):
-        yield Column.of(name, np.zeros(2), f"has shape {array.shape}: save (samples, channels)")
+        problem = f"has shape {array.shape}: save (samples, channels)"
+        yield Column.of(name, Contents(np.zeros(2), problem))
+    elif array.ndim == 1 and since and since[2] in names.SECONDS:
+        start, calendar = stamps.parse([since[3]])
+        seconds = np.nan_to_num(start) + names.SECONDS[since[2]] * array.astype(float)
+        yield Column.of(
+            since[1], Contents(seconds, calendar=calendar._replace(zone=calendar.zone or 0.0))
+        )
     elif array.ndim == 1:
-        yield Column.of(name, array.astype(float))
+        yield Column.of(name, Contents(array.astype(float)))
     else:
         if array.shape[0] < array.shape[1]:
             table.notices.append(
@@ -139,4 +156,4 @@ def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
             )
             array = array.T
         for number, values in enumerate(array.T, 1):
-            yield Column.of(f"{name}:{number}" if name else "", values.astype(float))
+            yield Column.of(f"{name}:{number}" if name else "", Contents(values.astype(float)))

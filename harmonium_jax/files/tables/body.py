@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmonium_jax._internal.paths import PathLike
-from harmonium_jax.files.tables import layout, numbers, text
+from harmonium_jax.files.tables import contents, layout, numbers, stamps, text
 from harmonium_jax.files.tables.cells import SEPARATOR, Block, ColumnParser, parse_block
 from harmonium_jax.files.tables.contents import Contents
 
@@ -19,6 +19,7 @@ _SUMMARY = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|mean|average)\b.*")
 class Reading(NamedTuple):
     columns: dict[int, Contents]
     notices: list[str]
+    num_rows: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,40 +33,46 @@ class Body:
     first_line: int
     width: int
     usual_width: int
-    stamped: set[int]  # The columns of dates and times.
+    stamped: dict[int, str]  # The columns of dates and times, and their names.
 
     def read(self, indices: Iterable[int], decimal: str, checked: bool = False) -> Reading:
         """Parses these columns, and checks the shape of every row unless it has been `checked`."""
-        parsers = [
-            ColumnParser(i, decimal, [] if i in self.stamped else None) for i in sorted(indices)
-        ]
+        parsers = [ColumnParser(i, [] if i in self.stamped else None) for i in sorted(indices)]
         notices: list[str] = []
-        count, first_empty, empty_places = 0, 0, []
+        filled_lines, empty_lines = [], []
         for block, ending in self._blocks():
             if ending is not None:
                 block = self._without_footer(block, ending, notices)
             if "" in block.rows:
                 filled = np.fromiter(map(bool, block.rows), bool, len(block.rows))
-                empty = np.flatnonzero(~filled)
-                first_empty = first_empty or int(block.lines[empty[0]])
-                empty_places.append(count + empty - np.arange(len(empty)))
+                empty_lines += block.lines[~filled].tolist()
                 block = block.where(filled)
             if not checked:
                 self._check_widths(block)
             parse_block(block, parsers, decimal)
-            count += len(block.rows)
-        places = np.concatenate([np.zeros(0, int), *empty_places])  # The rows before each.
-        double_spaced = len(places) == count - 1 and np.array_equal(places, np.arange(1, count))
-        if len(places) and not double_spaced:
-            if self.usual_width == 1:  # In one column, that is how a missing value is written.
-                for parser in parsers:
-                    parser.insert_gaps(places, first_empty)
-            else:
+            filled_lines.append(block.lines.astype(np.int32))
+        lines = np.concatenate(filled_lines)
+        gaps = np.searchsorted(lines, empty_lines)
+        is_spacing = len(gaps) == len(lines) - 1 and np.array_equal(gaps, np.arange(1, len(lines)))
+        if is_spacing or self.usual_width > 1:  # In one column, an empty row is a missing value.
+            if empty_lines and not is_spacing:
                 notices.append(
-                    f"{self.path}: skipped {len(places)} empty row(s) inside the data, the first "
-                    f"on line {first_empty}. If samples are missing there, fill them in."
+                    f"{self.path}: skipped {len(gaps)} empty row(s) inside the data, the first "
+                    f"on line {empty_lines[0]}. If samples are missing there, fill them in."
                 )
-        return Reading({parser.index: parser.finish() for parser in parsers}, notices)
+            gaps, empty_lines = gaps[:0], []
+        lines = np.insert(lines, gaps, empty_lines)
+
+        def finish(parser: ColumnParser) -> Contents:
+            if parser.stamps is not None:
+                return contents.of_stamps(parser.stamps, self.stamped[parser.index])
+            values = np.insert(np.concatenate([np.zeros(0), *parser.parts]), gaps, np.nan)
+            rows = np.searchsorted(lines, list(parser.words)).tolist()
+            parser.parts.clear()
+            words = dict(zip(rows, parser.words.values(), strict=True))
+            return contents.interpret(values, words, decimal, lines)
+
+        return Reading({parser.index: finish(parser) for parser in parsers}, notices, len(lines))
 
     def marked_cells(self) -> Iterator[str]:
         """The numbers that have a point or a comma in them."""
@@ -144,7 +151,8 @@ class Body:
 
         while end > 1:
             cells = block.cells(end - 1)
-            is_data = _has_number(cells) or all(map(numbers.is_missing, cells))
+            is_timed = any(stamps.is_stamp(cells[i]) for i in self.stamped if i < len(cells) > 1)
+            is_data = _has_number(cells) or is_timed or all(map(numbers.is_missing, cells))
             # A label such as "Total" marks a footer, unless its column holds text all along.
             labels = (i for i, cell in enumerate(cells) if _SUMMARY.fullmatch(cell))
             if block.rows[end - 1] and is_data and all(map(is_text_column, labels)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from harmonium_jax.files.audio.sound import AudioFile, Block
 from harmonium_jax.files.tables.columns import Table
-from harmonium_jax.files.tables.contents import Column
+from harmonium_jax.files.tables.contents import Column, Contents
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -19,7 +19,7 @@ class Channels(Table):
 
     @classmethod
     def of(cls, audio: AudioFile) -> "Channels":
-        columns = [Column.of("", np.zeros(2)) for _ in range(audio.num_channels)]
+        columns = [Column.of("", Contents(np.zeros(2))) for _ in range(audio.num_channels)]
         return cls(audio.path, columns, audio.notices, audio=audio)
 
     def blocks(self, indices: Sequence[int]) -> Iterator[Block]:

@@ -1,16 +1,17 @@
 """Tables of named columns, and choosing a system's input and output from them."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float
 
 from harmonium_jax._internal.paths import PathLike
-from harmonium_jax.files.tables import names
-from harmonium_jax.files.tables.contents import Column, problem_of
+from harmonium_jax.files.tables import clocks, names
+from harmonium_jax.files.tables.contents import Column, Values, problem_of
 from harmonium_jax.files.tables.names import Role, fold, split_unit
+from harmonium_jax.files.tables.timing import stated_rate
 
 _TIMING = names.AXES | names.RATES | names.PERIODS
 
@@ -20,7 +21,7 @@ class Table:
     """The columns of a file, and what the user should be told about how it was read.
 
     `wanted` are the columns that have been chosen, so that one pass can read them all. `is_ordered`
-    is false where the order of the columns is not the user's.
+    is false where the order of the columns is not the user's. `time_column` is the user's choice.
     """
 
     path: PathLike
@@ -29,6 +30,8 @@ class Table:
     hint: str = ""
     is_ordered: bool = True
     wanted: set[int] = dataclasses.field(default_factory=set)
+    time_column: str | None = None
+    num_rows: int = 0
     noun = "column"
 
     def find(self, choice: str) -> int:
@@ -53,16 +56,24 @@ class Table:
             return int(choice) - 1
         raise ValueError(f"{self.path} has no {self.noun} {choice!r}: {self.listing()}")
 
-    def has(self, name: str) -> bool:
-        """Whether a column has this name, but for its spelling and its unit."""
-        wanted = split_unit(name)[0]
-        return not name.isdecimal() and any(
-            wanted in (split_unit(c.name)[0], c.quantity[0]) for c in self.columns
-        )
+    def match(self, wanted: Sequence[str]) -> list[int | None]:
+        """A column of its own for each name of earlier data, if in another spelling or unit."""
+        found: list[int | None] = [None] * len(wanted)
+        labels = list(map(self.label, range(len(self.columns))))
+        spellings = [(names.escaped, labels), (fold, labels)]
+        for each in [c.name for c in self.columns], [c.path[-1] for c in self.columns]:
+            spellings.append((lambda name: split_unit(name)[0], each))
+        for spelling, spelt in spellings:
+            for at, name in enumerate(wanted):
+                same = (i for i, each in enumerate(spelt) if spelling(each) == spelling(name) != "")
+                free = [index for index in same if index not in found]
+                if found[at] is None and free:
+                    found[at] = min(free, key=lambda i: not names.is_same_unit(name, labels[i]))
+        return found
 
-    def find_all(self, wanted: Sequence[str], role: Role) -> Sequence[str]:
-        """The names of earlier data, if they are here. If none is, the order will have to do."""
-        missing = [name for name in wanted if not self.has(name)]
+    def recall(self, wanted: Sequence[str], found: Sequence[int | None], role: Role) -> list[str]:
+        """The choices for what `match` found. If it found none, the order will have to do."""
+        missing = [name for name, index in zip(wanted, found, strict=True) if index is None]
         if 0 < len(missing) < len(wanted):
             raise ValueError(
                 f"{self.path} lacks the {role} {missing[0]!r}: choose with "
@@ -73,52 +84,91 @@ class Table:
                 f"{self.path} has no column {' or '.join(map(repr, missing))}, as the earlier data "
                 f"had, so others are taken in their order: --{role}-column chooses."
             )
-        for name in () if missing else wanted:
-            column, unit = self.columns[self.find(name)], split_unit(name)[1]
-            if unit and column.quantity[1] not in ("", unit):
+        for name, index in zip(wanted, found, strict=True):
+            if index is not None and not names.is_same_unit(name, self.columns[index].name):
                 raise ValueError(
-                    f"{self.path} has {column.name!r}, and the earlier data had {name!r}: "
+                    f"{self.path} has {self.label(index)!r}, and the earlier data had {name!r}: "
                     f"convert the unit, or choose the column with --{role}-column."
                 )
-        return () if missing else wanted
+        return [str(index + 1) for index in found if index is not None]
 
     def label(self, index: int) -> str:
-        return self.columns[index].name or f"{self.noun} {index + 1}"
+        """Its name, made safe to print, and numbered if others have it too."""
+        name = self.columns[index].name
+        same = [i for i, column in enumerate(self.columns) if column.name == name]
+        number = f" #{same.index(index) + 1}" * (len(same) > 1)
+        return names.escaped(name) + number if name else f"{self.noun} {index + 1}"
 
-    def signal(self, indices: Sequence[int]) -> Float[np.ndarray, "samples channels"]:
-        """The given columns side by side, as they are in the file. A gap is NaN, with a notice."""
-        self._want(indices)
-        columns = [self.columns[index].read() for index in indices]
-        for index, (values, problem, gap) in zip(indices, columns, strict=True):
-            problem = problem or problem_of(values, gaps=True)
-            if self.columns[index].is_stamp:
-                problem = "holds dates or times, not a signal"
-            if not problem and len(values) != len(columns[0].values):
-                problem = f"is not as long as {self.label(indices[0])!r}: choose equal columns"
-            if problem:
-                name = self.columns[index].name
-                raise ValueError(
-                    f"{self.path}: {f'column {name!r}' if name else self.label(index)} {problem}."
-                )
-            if count := np.count_nonzero(np.isnan(values)):
-                first = (gap or problem_of(values) or "").rpartition(":")[0]
-                self.notices.append(
-                    f"{self.path}: {self.label(index)!r} {first}. In all, {count} of its "
-                    f"{len(values)} samples are taken as missing."
-                )
-        return np.stack([column.values for column in columns], axis=1)
+    def signal(self, index: int) -> Values:
+        """A column as it is in the file. A gap is NaN, with a notice."""
+        column = self.columns[index]
+        values, problem, gap, _, calendar = column.read()
+        problem = "holds dates or times, not a signal" if calendar else problem
+        if problem := problem or problem_of(values):
+            label = f"column {column.name!r}" if column.name else self.label(index)
+            raise ValueError(f"{self.path}: {label} {problem}.")
+        if (is_gap := np.isnan(values)).any():
+            first = gap or f"has a gap at sample {is_gap.argmax() + 1}"
+            self.notices.append(
+                f"{self.path}: {self.label(index)!r} {first}. In all, {is_gap.sum()} of its "
+                f"{len(values)} samples are taken as missing."
+            )
+        return values
+
+    @functools.cached_property
+    def axes(self) -> list[Column]:
+        """The columns that are times or row counts."""
+        self.want([])
+        named = self.time_column not in (None, "none")
+        chosen = [self.columns[self.find(self.time_column or "")]] if named else []
+        return chosen + [axis for axis in clocks.find_axes(self.columns) if axis not in chosen]
+
+    def timing(self, index: int) -> tuple[clocks.Clock | None, tuple[str, float] | None]:
+        """A signal's clock, and the name and the rate of a setting such as `fs` that it has."""
+        signal, axes = self.columns[index], self.axes
+        if self.time_column:
+            axes = axes[: self.time_column != "none"]
+        length, settings = len(signal.values), [c for c in self.columns if c.is_setting]
+        near = clocks.nearest([*axes, *settings], signal)
+        axes = [axis for axis in axes if length < 2 * len(axis.values) < 4 * length]
+        axes, settings = clocks.nearest(axes, signal), clocks.nearest(settings, signal)
+        rates = {setting.name: stated_rate(setting) for setting in settings}
+        for name in (name for name, rate in rates.items() if not rate):
+            self.notices.append(f"{self.path}: {name!r} gives no sample rate.")
+        stated = next(((name, rate) for name, rate in rates.items() if rate), None)
+        if len({*rates.values()} - {None}) > 1 and stated:
+            self.notices.append(f"{self.path}: of several rates, that of {stated[0]!r} is taken.")
+        if not (own := clocks.own_axes(axes, self.columns, signal)):
+            return None, stated
+        clock = self._clocks[tuple(own)] = self._clocks.get(tuple(own)) or clocks.best_clock(own)
+        if not clock.name.strip(" +"):
+            clock = clock._replace(name=self.label(self.columns.index(own[-1])))
+        if not (self.time_column or clocks.is_ordered(clock)):
+            self.notices.append(
+                f"{self.path}: {clock.name!r} neither rises nor falls, so the rows stay in their "
+                "order: --time-column sorts by it."
+            )
+            return None, stated
+        if stated and clock.unit and {*own} & {*near} and not {*settings} & {*near}:
+            return clock, None
+        return None if stated and not {*own} & {*near} and own[0].path[1:] else clock, stated
+
+    @functools.cached_property
+    def _clocks(self) -> dict[tuple[Column, ...], clocks.Clock]:
+        return {}
 
     def choose_one(self, role: Role, choices: Sequence[str]) -> list[int]:
         """The columns for `role`, in a file that holds that side of the system alone."""
         if choices:
-            return self._want(map(self.find, choices))
+            return self.want(map(self.find, choices))
         candidates = self.distinct()
         if candidates and not any(column.name for column in self.columns):
-            return self._want(candidates)
+            return self.want(candidates)
         named = self._named(role, candidates)
-        for indices in (candidates, list(named)):
+        values = [i for i in candidates if self.columns[i].quantity[0] in names.VALUES]
+        for indices in (candidates, list(named), values):
             if len(indices) == 1 or (indices and len(named) == len(candidates)):
-                return self._want(indices)
+                return self.want(indices)
         raise ValueError(f"{self.path}: choose the {role} with --{role}-column: {self.listing()}")
 
     def choose_both(
@@ -128,9 +178,14 @@ class Table:
         x = [self.find(choice) for choice in inputs]
         y = [self.find(choice) for choice in outputs]
         if x and y:
-            self._want(x + y)
+            self.want(x + y)
             return x, y
         free = [index for index in self.signals() if index not in x + y]
+        if len({*free, *x, *y}) < 2:  # Then what was only taken for a time by its unit is none.
+            self.axes = [
+                a for a in self.axes if clocks.is_certain(a) or a.quantity[0] in names.AXES
+            ]
+            free = [index for index in self.signals() if index not in x + y]
         named_x, named_y = self._named("input", x or free), self._named("output", y or free)
         pairs = [(i, j) for i in named_x for j in named_y if named_x[i] == named_y[j]]
         all_named = set(free) <= {*named_x, *named_y} and (x or named_x) and (y or named_y)
@@ -157,7 +212,7 @@ class Table:
                 f"{self.path} holds more signals than {self.label(chosen[0][0])!r} and "
                 f"{self.label(chosen[1][0])!r}: --input-column and --output-column choose others."
             )
-        self._want(chosen[0] + chosen[1])
+        self.want(chosen[0] + chosen[1])
         return chosen
 
     def choose_for(
@@ -165,7 +220,7 @@ class Table:
     ) -> tuple[list[int], list[int]]:
         """The columns for a model of this size. The output may be absent, and time is no input."""
         signals = self.signals() if len(self.columns) == num_inputs else self.distinct()
-        if not inputs and self.columns[0].is_signal and self.columns[0].is_ramp:
+        if not inputs and self._is_signal(self.columns[0]) and self.columns[0].is_ramp:
             use = "an input" if 0 in signals else "the time"
             self.notices.append(
                 f"{self.path}: {self.label(0)} rises evenly, and is taken as {use}: "
@@ -178,31 +233,35 @@ class Table:
             fits = len(named_y) == num_outputs or (
                 len(free) == num_outputs and not named_x and not outputs_are_named
             )
-            return self._want(x), self._want(named_y or free) if fits else []
+            return self.want(x), self.want(named_y or free) if fits else []
         if not named_y and (len(signals) <= num_inputs or named_x == signals):
-            return self._want(signals), []
+            return self.want(signals), []
         if not named_y and len(signals) == num_inputs + num_outputs > 2:
-            return self._want(signals[:num_inputs]), self._want(signals[num_inputs:])
+            return self.want(signals[:num_inputs]), self.want(signals[num_inputs:])
         return self.choose_both([], [])
 
     def distinct(self) -> list[int]:
         """The signals that are taken where a file is one side of a system."""
         return self.signals()
 
-    def _want(self, indices: Iterable[int]) -> list[int]:
+    def want(self, indices: Iterable[int]) -> list[int]:
+        """Notes that these will be read, so that one pass can take them all."""
         chosen = list(indices)
         timed = (
-            index for index, c in enumerate(self.columns) if c.is_stamp or c.quantity[0] in _TIMING
+            i for i, c in enumerate(self.columns) if c.kind == "stamps" or c.quantity[0] in _TIMING
         )
         self.wanted.update(chosen, timed)
         return chosen
 
     def signals(self) -> list[int]:
         """The columns that are neither settings, labels, nor a time or row-number axis."""
-        self._want(index for index, column in enumerate(self.columns) if len(column.preview) < 2)
-        signals = [index for index, column in enumerate(self.columns) if column.is_signal]
+        self.want(i for i, c in enumerate(self.columns) if len(c.preview) < 2 or c.kind == "states")
+        signals = [index for index, column in enumerate(self.columns) if self._is_signal(column)]
         counts_rows = len(self.columns) > 2 and signals[:1] == [0] and self.columns[0].is_ramp
         return signals[1:] if counts_rows else signals
+
+    def _is_signal(self, column: Column) -> bool:
+        return column.has_samples and column not in self.axes
 
     def _named(self, role: Role, indices: Sequence[int]) -> dict[int, str]:
         """The columns whose names announce `role`, each with the rest of its name."""
@@ -216,10 +275,13 @@ class Table:
         lead = (first in inputs) - (first in outputs) - (second in inputs) + (second in outputs)
         labels = self.label(first), self.label(second)
         numbered = len({re.sub(r"\d+", "", label) for label in labels}) == 1
-        if not (lead or numbered or self.is_ordered):
+        letters = [label for label in labels if re.match(r"(?i)[uxy](?![a-z])", label)]
+        is_open = lead == -1 and len(letters) == 1  # One letter alone speaks against the order.
+        lead = 0 if is_open and names.is_symbol(labels[1], labels[0]) else lead
+        if is_open or not (lead or numbered or self.is_ordered):
             self.notices.append(
-                f"{self.path}: the names do not say which is the input, so it is taken to be "
-                f"{labels[0]!r}: --input-column chooses the other."
+                f"{self.path}: the names leave open which is the input, so it is taken to be "
+                f"{labels[lead < 0]!r}: --input-column chooses the other."
             )
         return ([second], [first]) if lead < 0 else ([first], [second])
 

@@ -1,26 +1,31 @@
-"""One column of a table: its values, and what kind of thing they are."""
+"""One column of a table: its values, and what is made of the cells that are not numbers."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from harmonium_jax.files.tables import names
+from harmonium_jax.files.tables import names, numbers, stamps
 
 Values = Float[np.ndarray, " samples"]
-_EPOCH = 8e8, 3e9  # The years 1995 and 2065, in seconds from 1970.
-_SERIAL = 25_000, 60_000  # The years 1968 and 2064, in a spreadsheet's days.
+Kind = Literal["numbers", "stamps", "states", "text"]
 
 
 class Contents(NamedTuple):
-    """A column less its trailing empty cells. A `problem` or `gap` matters only if it is chosen."""
+    """A column less its trailing empty cells. A `problem` or `gap` matters only if it is chosen.
+
+    `words` are the cells that are not numbers, by row. Dates and times have a `calendar`.
+    """
 
     values: Values
     problem: str | None = None
     gap: str | None = None
+    words: Mapping[int, str] = {}
+    calendar: stamps.Calendar | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,115 +37,116 @@ class Column:
         path: The names of the structures that hold it, then its own.
         preview: Its first values.
         read: Gives all of it.
-        is_stamp: Whether it holds dates or times of day, whose values are seconds.
+        kind: Stamps are read as seconds, and states such as on and off as 1 and 0.
     """
 
     name: str
     path: list[str]
     preview: Values
     read: Callable[[], Contents]
-    is_stamp: bool = False
+    kind: Kind = "numbers"
 
     @classmethod
-    def of(
-        cls, name: str, values: Values, problem: str | None = None, is_stamp: bool = False
-    ) -> "Column":
-        return cls(name, name.split("."), values, lambda: Contents(values, problem), is_stamp)
+    def of(cls, name: str, contents: Contents, path: list[str] | None = None) -> "Column":
+        path = path or name.split(".")
+        return cls(name, path, contents.values, lambda: contents, kind_of(contents))
 
     @property
     def values(self) -> Values:
         return self.read().values
 
-    @property
-    def problem(self) -> str | None:
-        return self.read().problem or self.read().gap
-
     @functools.cached_property
     def quantity(self) -> tuple[str, str]:
-        """Its own name, folded, and its unit."""
-        return names.split_unit(self.path[-1])
+        """Its own name, folded, and its unit. The ".1" that pandas adds to a repeat is no part."""
+        return names.split_unit(re.sub(r"(?<=\D)\.\d+$", "", self.path[-1]))
 
     @property
     def is_setting(self) -> bool:
         """Whether it is named as a rate or a period, and never changes."""
         named = self.quantity[0] in names.RATES | names.PERIODS
-        return named and not (_steps(self.preview).any() or _steps(self.values).any())
-
-    @property
-    def is_axis(self) -> bool:
-        """Whether it is a time or a count. A name that may mean something else must also rise."""
-        name, unit = self.quantity
-        if self.is_stamp or (name in names.TIMES | names.DATES and name != "t"):
-            return True
-        if name in names.AXES:  # One letter may be a speed or a temperature.
-            rises = _rises(self.preview) and (len(name) > 1 or _rises(self.values))
-            if rises or _is_even_set(self.values):
-                return True
-        steps = _steps(self.preview)
-        steady = len(steps) > 2 and bool((steps > 0).all() or (steps < 0).all())
-        return steady and bool(
-            self.path[-1] == "t" or unit in names.SECONDS or _epoch_unit(self.preview)
-        )
-
-    @property
-    def seconds(self) -> float | None:
-        """An axis's unit in seconds, if that is known."""
-        name, unit = self.quantity
-        if self.is_stamp or unit in names.SECONDS:
-            return 1.0 if self.is_stamp else names.SECONDS[unit]
-        if name in ("date", "datetime") and _SERIAL[0] < self.preview[0] < _SERIAL[1]:
-            return names.SECONDS["day"]
-        return _epoch_unit(self.preview) or (1.0 if name in names.TIMES and not unit else None)
+        return named and not (steps_of(self.preview).any() or steps_of(self.values).any())
 
     @property
     def is_ramp(self) -> bool:
         return _is_ramp(self.preview) and _is_ramp(self.values)
 
     @property
-    def is_signal(self) -> bool:
-        if self.is_stamp:
-            return False
+    def has_samples(self) -> bool:
+        """Whether it may be a signal. A state that never changes is only a label."""
+        if self.kind != "numbers":
+            return self.kind == "states" and bool(steps_of(self.values).any())
         values = self.preview if len(self.preview) > 1 else self.values
-        has_numbers = len(values) > 1 and bool(np.isfinite(values).any())
-        return has_numbers and not (self.is_setting or self.is_axis)
+        return len(values) > 1 and bool(np.isfinite(values).any()) and not self.is_setting
 
 
-def problem_of(values: Values, gaps: bool = False) -> str | None:
+def kind_of(contents: Contents) -> Kind:
+    if contents.calendar:
+        return "stamps"
+    is_known = np.isfinite(contents.values)
+    if contents.problem and not np.delete(is_known, list(contents.words)).any():
+        return "text"
+    return "states" if is_known[list(contents.words)].any() else "numbers"
+
+
+def of_cells(cells: Sequence[str], decimal: str = ".") -> Contents:
+    values = np.array([numbers.parse(cell, decimal) for cell in cells], float)
+    words = {row: cells[row] for row in np.flatnonzero(np.isnan(values)).tolist() if cells[row]}
+    return interpret(values, words, decimal)
+
+
+def of_stamps(cells: Sequence[str], name: str) -> Contents:
+    seconds, calendar = stamps.parse(cells[: len(np.trim_zeros(np.array(cells) != "", "b"))], name)
+    return Contents(seconds, calendar=calendar)
+
+
+def interpret(
+    values: Values, words: Mapping[int, str], decimal: str = ".", lines: np.ndarray | None = None
+) -> Contents:
+    """Words are a switch's states, or else a logger's reasons for a missing sample.
+
+    What looks like a number in another spelling is a problem, and so are more words than numbers.
+    """
+
+    def place(row: int) -> str:
+        return f"at sample {row + 1}" if lines is None else f"on line {lines[row]}"
+
+    states = {row: numbers.STATES[w.lower()] for row, w in words.items() if numbers.is_state(w)}
+    if states and np.isin(values[np.isfinite(values)], (0, 1)).all():
+        values[list(states)] = list(states.values())
+    filled = len(np.trim_zeros(np.isfinite(values), "b"))
+    values = values[: max(filled, max(words, default=-1) + 1)]
+    is_gap = np.isnan(values)
+    unread = [row for row, word in words.items() if is_gap[row] and not numbers.is_missing(word)]
+    is_text = len(unread) > np.count_nonzero(~is_gap)
+    problem = gap = None
+    if (row := next((r for r in unread if is_text or numbers.is_garbled(words[r])), -1)) >= 0:
+        why = "not a number: correct it"
+        if numbers.parse(words[row], decimal) is not None:
+            why = "which is too large: correct it"
+        elif numbers.is_number(words[row]):
+            why = f"where the decimal mark is {decimal!r}: correct it, or give --decimal"
+        problem = f"holds {words[row][:40]!r} {place(row)}, {why}"
+    if is_gap.any():
+        row = int(is_gap.argmax())
+        gap = f"has a gap{f' ({words[row][:40]})' if row in words else ''} {place(row)}"
+    return Contents(values, problem, gap, words)
+
+
+def problem_of(values: Values) -> str | None:
     if len(values) < 2:
         return f"holds {'one value' if len(values) else 'no values'}, not a signal"
-    unusable = np.abs(values) > np.finfo(np.float32).max
-    if not gaps or np.isnan(values).all():
-        unusable |= np.isnan(values)
+    unusable = (np.abs(values) > np.finfo(np.float32).max) | np.isnan(values).all()
     if unusable.any():
         first = unusable.argmax()
         return f"holds {values[first]} at sample {first + 1}: repair it or cut that part out"
     return None
 
 
-def _epoch_unit(values: Values) -> float | None:
-    """In seconds, if these count seconds, or thousandths of them and so on, from 1970."""
-    known = values[np.isfinite(values)]
-    middle = np.median(known) if len(known) else 0
-    return next((u for u in (1.0, 1e-3, 1e-6, 1e-9) if _EPOCH[0] < middle * u < _EPOCH[1]), None)
-
-
-def _steps(values: Values) -> Values:
+def steps_of(values: Values) -> Values:
+    """Between the usable values. Beyond 1e30, a cell is an error code."""
     return np.diff(values[np.abs(values) < 1e30])
 
 
-def _rises(values: Values) -> bool:
-    steps = _steps(values)
-    falls, rises = np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)
-    return len(steps) > 0 and bool(falls <= min(rises / 3, 2 + rises / 100))
-
-
-def _is_even_set(values: Values) -> bool:
-    """Whether they would nearly all be one step apart, if they were in order."""
-    steps = _steps(np.sort(values))
-    usual = np.median(steps) if len(steps) > 2 else 0
-    return bool(usual and np.mean(np.abs(steps - usual) < 0.1 * usual) > 0.9)
-
-
 def _is_ramp(values: Values) -> bool:
-    steps = _steps(values)
+    steps = steps_of(values)
     return len(steps) > 0 and steps.min() > 0.9 * steps.max() > 0

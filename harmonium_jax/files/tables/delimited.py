@@ -9,26 +9,25 @@ import itertools
 import re
 from collections.abc import Iterator
 
-import numpy as np
-
 from harmonium_jax._internal.paths import PathLike
 from harmonium_jax.files.tables import layout, numbers, stamps, text
 from harmonium_jax.files.tables.body import Body
 from harmonium_jax.files.tables.columns import Table
-from harmonium_jax.files.tables.contents import Column, Contents
+from harmonium_jax.files.tables.contents import Column, Contents, kind_of, of_cells
 
 _FEW_COLUMNS = 8  # So many are parsed at once, which is quicker than going through the file again.
-_PROBED_ROWS = 5  # These tell whether a column holds dates or times.
+_PROBED_ROWS = 9  # These tell whether a column holds dates or times.
 _MARKED_CELLS = 20_000  # If so many numbers leave the decimal mark open, the rest will too.
 
 
 @dataclasses.dataclass(frozen=True)
 class Dialect:
-    """What the user has said about a text file. The rest is found from its contents."""
+    """What the user has said about a file. The rest is found from its contents."""
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    time_column: str | None = None
 
 
 def read_delimited(path: PathLike, source: text.Source, dialect: Dialect) -> Table:
@@ -71,22 +70,21 @@ def _read(path: PathLike, source: text.Source, encoding: str, dialect: Dialect) 
         raise ValueError("it has a header but no data.")
     usual = collections.Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     width = len(names) or max(usual, len(rows[0].cells))
-    stamped = {
-        i for i in range(width) if stamps.are_stamps([r.cell(i) for r in rows[:_PROBED_ROWS]])
-    }
+    names = names or [""] * width
+    probes = rows[:: 1 + len(rows) // _PROBED_ROWS]
+    stamped = {i: n for i, n in enumerate(names) if stamps.are_stamps([r.cell(i) for r in probes])}
     body = Body(path, source, encoding, delimiter, rows[0].line, width, usual, stamped)
-    if delimiter == "," and not (names or dialect.delimiter or dialect.decimal):
+    if delimiter == "," and not (any(names) or dialect.delimiter or dialect.decimal):
         _check_commas(body)
     marked = itertools.islice(body.marked_cells(), _MARKED_CELLS)
     decimal = dialect.decimal or numbers.decimal_mark(marked, delimiter)
 
-    previews = [_preview(rows, index, decimal) for index in range(width)]
-    numeric = [
-        index
-        for index, preview in enumerate(previews)
-        if np.isfinite(preview).any() or index in stamped
-    ]
-    parsed, notices = body.read(numeric if len(numeric) <= _FEW_COLUMNS else [], decimal)
+    cells = ([row.cell(index) for row in rows] for index in range(width))
+    previews = [of_cells([c for c in each if not numbers.is_missing(c)], decimal) for each in cells]
+    kinds = ["stamps" if i in stamped else kind_of(each) for i, each in enumerate(previews)]
+    numeric = [i for i, each in enumerate(previews) if kinds[i] != "text" and len(each.values)]
+    chosen = numeric if len(numeric) <= _FEW_COLUMNS else []
+    parsed, notices, table.num_rows = body.read(chosen, decimal)
     table.notices += notices
 
     def contents(index: int) -> Contents:
@@ -97,10 +95,9 @@ def _read(path: PathLike, source: text.Source, encoding: str, dialect: Dialect) 
                 )
         return parsed[index]
 
-    for index, preview in enumerate(previews):
-        name = names[index] if names else ""
+    for index, name in enumerate(names):
         read = functools.partial(contents, index)
-        table.columns.append(Column(name, [name], preview, read, index in stamped))
+        table.columns.append(Column(name, [name], previews[index].values, read, kinds[index]))
     return table
 
 
@@ -116,9 +113,3 @@ def _check_commas(body: Body) -> None:
         raise ValueError(
             f"{split}, may be one number or two: say which with --decimal , or --delimiter ,"
         )
-
-
-def _preview(rows: list[layout.Row], index: int, decimal: str) -> np.ndarray:
-    """The first cells of a column that have something in them. Text is NaN."""
-    cells = (row.cell(index) for row in rows)
-    return np.array([numbers.parse(c, decimal) for c in cells if not numbers.is_missing(c)], float)

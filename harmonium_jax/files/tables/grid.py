@@ -1,5 +1,6 @@
-"""Puts the rows of a log on an even grid of times, in as many records as its stamps call for."""
+"""Puts the rows of a log on an even grid of times, in as many segments as its stamps call for."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from harmonium_jax.files.tables.timing import (
 
 Rows = Float[np.ndarray, "samples channels"]
 
-_HOLE = 10  # In usual steps. A longer step ends a record, and a shorter one has missing samples.
+_HOLE = 10  # In usual steps. A longer step ends a segment, and a shorter one has missing samples.
 _STRAY = 0.45  # In steps. Stamps within a band this wide around a line are even, with jitter.
 _MOST_JUMPS = 1 / 3  # Of the steps. With more, it is not an even log that lost rows.
 _RUN = 5  # So many odd steps in a row are another rate, and not holes or chance.
@@ -25,26 +26,59 @@ _MOST_GROWTH = 100  # A given rate that is further from the stamps' says that th
 
 
 class Grid(NamedTuple):
-    """`notices` are said of the stamps."""
+    """`notices` are said of the stamps, and `starts` and `period` are in seconds.
 
-    records: list[Rows]
+    `places` say where each row of the log lies in the segments, laid end to end, if any has moved.
+    """
+
+    segments: list[Rows]
     rate: float | None
     notices: list[str]
+    starts: Sequence[float] = (0.0,)
+    period: float = 0.0
+    places: Stamps | None = None
+    is_even: bool = True
+
+    def times(self) -> Stamps:
+        pairs = zip(self.starts, self.segments, strict=True)
+        return np.concatenate([start + self.period * np.arange(len(s)) for start, s in pairs])
 
 
 def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:
     """`unit` is in seconds. Uneven rows are interpolated at `rate`, or else at their own."""
+    is_copy = np.append(False, np.diff(stamps) == 0)
+    if is_copy.any():  # Rounded stamps repeat too, but then the values change within a stamp.
+        changes = (np.abs(np.diff(rows, axis=0)) > 0).sum(axis=1) > 0
+        is_sparse = np.isnan(rows).any(axis=1).mean() > 0.9  # A row for each tag.
+        within, across = changes[is_copy[1:]].sum(), changes[~is_copy[1:]].sum()
+        is_copy &= within < 0.05 * across or (is_sparse and not within)
+    is_kept = ~is_copy & ~(np.isnan(stamps) & np.isnan(rows).all(axis=1))
+    if is_kept.all() or is_kept.sum() < 2:
+        return _even_out(stamps, unit, rows, rate)
+    source, merged = (np.cumsum(is_kept) - 1).clip(0), rows[is_kept]
+    for column, target in zip(rows.T, merged.T, strict=True):
+        target[source[np.isfinite(column)]] = column[np.isfinite(column)]
+    grid = _even_out(stamps[is_kept], unit, merged, rate)
+    places = source if grid.places is None else grid.places[source]
+    notices = [
+        f"repeats {is_copy.sum()} stamp(s), of which the last row is kept"
+    ] * is_copy.any().item()
+    return grid._replace(notices=notices + grid.notices, places=places)
+
+
+def _even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:
     timing = timing_of(stamps, unit)
     is_sound = (np.diff(stamps) >= 0).all() and (np.abs(stamps) < LARGEST_STAMP).all()
     if is_sound and timing.rate and timing.jump is None and _is_even(timing):
-        return Grid([rows], timing.rate, [])
+        start = stamps.mean() - timing.period * (len(stamps) - 1) / 2
+        return Grid([rows], timing.rate, [], [unit * start], unit * timing.period)
     (stamps, notices), runs = _mend(stamps), [np.arange(len(stamps))]
     if (np.diff(stamps) < 0).any():
         runs, notice = _order(stamps)
         notices.append(notice)
     timing = timing_of(stamps[np.concatenate(runs)], unit)
     if timing.rate is None:
-        return Grid([rows], None, ["does not advance, so it gives no rate"])
+        return Grid([rows], None, ["hardly advances, so it gives no rate: see --sample-rate"])
 
     steps = np.concatenate([np.diff(stamps[run]) for run in runs])
     usual = max(float(np.median(steps)), timing.resolution, timing.period)
@@ -66,24 +100,25 @@ def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Gri
         row = next(run[ends[0] - 1] for run, ends in zip(runs, holes, strict=True) if len(ends))
         notices.append(
             f"has {len(pieces) - len(runs)} hole(s), the first after sample {row + 1}, so the rows "
-            f"are taken as {len(pieces)} records"
+            f"are taken as {len(pieces)} segments"
         )
     slots = [_slots(stamps[piece], timing, is_coarse) for piece in pieces]
     if not _is_even(timing) or any(each is None for each in slots):
         return _interpolate(stamps, unit, rows, pieces, rate, notices)
 
-    records, lost, repeated = [], 0, 0
-    for piece, places in zip(pieces, slots, strict=True):
-        assert places is not None
-        records.append(np.full((places[-1] + 1, rows.shape[1]), np.nan))
-        records[-1][places] = rows[piece]
-        repeats = int(np.sum(np.diff(places) == 0))
-        lost, repeated = lost + len(records[-1]) - len(piece) + repeats, repeated + repeats
-    if lost:
+    segments, starts, places, done, repeated = [], [], np.zeros(len(rows)), 0, 0
+    for piece, own in zip(pieces, slots, strict=True):
+        assert own is not None
+        places[piece], done = done + own, done + own[-1] + 1
+        segments.append(np.full((own[-1] + 1, rows.shape[1]), np.nan))
+        segments[-1][own] = rows[piece]
+        starts.append(unit * np.mean(stamps[piece] - own * timing.period))
+        repeated += int(np.sum(np.diff(own) == 0))
+    if lost := done - len(rows) + repeated:
         notices.append(f"skips {lost} sample(s), which are taken as missing")
     if repeated:
         notices.append(f"repeats {repeated} stamp(s), of which the last row is kept")
-    return Grid(records, timing.rate, notices)
+    return Grid(segments, timing.rate, notices, starts, unit * timing.period, places)
 
 
 def _mend(stamps: Stamps) -> tuple[Stamps, list[str]]:
@@ -123,13 +158,13 @@ def _order(stamps: Stamps) -> tuple[list[Int[np.ndarray, " rows"]], str]:
     if 0 < _HOLE * len(falls) < len(rows) and crowded > _RUN * len(falls):
         return np.split(rows, falls + 1), (
             f"starts again after sample {rows[falls[0]] + 1}, so the rows are taken as "
-            f"{len(falls) + 1} records"
+            f"{len(falls) + 1} segments"
         )
-    return [ordered], notice
+    return [ordered], f"{notice} (--time-column none keeps them as they are)"
 
 
 def _is_even(timing: Timing) -> bool:
-    """Whether the stretches between jumps are, but for rounding and jitter."""
+    """Whether the segments between jumps are, but for rounding and jitter."""
     rounding = 1.2 * timing.resolution
     return timing.scatter <= max(_STRAY * timing.period, rounding)
 
@@ -161,26 +196,37 @@ def _interpolate(
     rate: float | None,
     notices: list[str],
 ) -> Grid:
-    from scipy.interpolate import Akima1DInterpolator
-
     seconds = unit * sum(np.ptp(stamps[piece]) for piece in pieces)
     mean = (len(stamps) - len(pieces)) / seconds
     if rate is None or not 1 / _MOST_GROWTH < rate / mean < _MOST_GROWTH:
         rate = roundest(mean, _MEAN_TOLERANCE)
-    records = []
+    segments, places, done = [], np.zeros(len(rows)), 0
     for piece in pieces:
         times = (stamps[piece] - stamps[piece[0]]) * unit * rate
-        last = np.append(np.diff(times) > 0, True)  # Of the rows that share a stamp.
-        times, values = times[last], rows[piece[last]]
-        grid = np.arange(int(times[-1] + 1e-6) + 1.0)
-        before = np.searchsorted(times, grid + 1e-6) - 1
-        records.append(values[before])
-        for column, result in zip(values.T, records[-1].T, strict=True):
-            known = np.isfinite(column)
-            # A signal that mostly stands still is a setting, which holds until it is changed.
-            if known.sum() > 2 and np.mean(np.diff(column[known]) == 0) < 0.5:
-                curve = Akima1DInterpolator(times[known], column[known], method="makima")
-                result[:] = np.where(known[before], curve(np.minimum(grid, times[-1])), np.nan)
-    return Grid(
-        records, rate, [*notices, f"is uneven, so the rows are interpolated at {rate:g} Hz"]
-    )
+        segments.append(interpolate(times, rows[piece], np.arange(int(times[-1] + 1e-6) + 1.0)))
+        places[piece] = done + times.clip(max=len(segments[-1]) - 1)
+        done += len(segments[-1])
+    notices = [*notices, f"is uneven, so the rows are interpolated at {rate:g} Hz"]
+    starts = [unit * stamps[piece[0]] for piece in pieces]
+    return Grid(segments, rate, notices, starts, 1 / rate, places, is_even=False)
+
+
+def interpolate(times: Stamps, rows: Rows, grid: Stamps) -> Rows:
+    """By Akima's cubics, which do not overshoot. A gap stays a gap."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    last = np.append(np.diff(times) > 0, True)  # Of the rows that share a stamp.
+    times, rows = times[last], rows[last]
+    slack = 1e-6 * np.ptp(grid) / max(len(grid) - 1, 1)
+    before = (np.searchsorted(times, grid + slack, "right") - 1).clip(0)
+    result = rows[before]
+    for column, target in zip(rows.T, result.T, strict=True):
+        if (known := np.isfinite(column)).sum() > 2 and not is_still(column[known]):
+            curve = Akima1DInterpolator(times[known], column[known], method="makima")
+            target[:] = np.where(known[before], curve(grid.clip(times[0], times[-1])), np.nan)
+    return result
+
+
+def is_still(values: Stamps) -> bool:
+    """A signal that mostly stands still is a setting, which holds until it is changed."""
+    return bool(np.mean(np.diff(values) == 0) >= 0.5)

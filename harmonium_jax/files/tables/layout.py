@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from harmonium_jax.files.tables import names, numbers
+from harmonium_jax.files.tables import names, numbers, stamps
 from harmonium_jax.files.tables.columns import Table
 
 COMMENT = re.compile(r"\s*(?:%|//|#(?![A-Z/0]+[!?]|N/A))")  # Not a spreadsheet's #DIV/0!.
@@ -30,7 +30,11 @@ class Row(NamedTuple):
         return self.cells[index] if index < len(self.cells) else ""
 
     def has_number(self) -> bool:
-        return not self.comment and any(map(numbers.is_number, self.cells))
+        """Or the state of a switch at some time."""
+        return not self.comment and (
+            any(map(numbers.is_number, self.cells))
+            or (any(map(numbers.is_state, self.cells)) and any(map(stamps.is_stamp, self.cells)))
+        )
 
 
 def sample_of(blocks: Iterator[str]) -> str:
@@ -119,7 +123,8 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
     later = sample[len(sample) // 2 :]
     counts = collections.Counter(
         index for row in later for index, cell in enumerate(row.cells) if numbers.is_number(cell)
-    )
+    ) or collections.Counter([len(later[0].cells) - 1])
+    stamped = [index for index, cell in enumerate(later[0].cells) if stamps.is_stamp(cell)]
     numeric = [index for index, count in counts.items() if 2 * count >= max(counts.values())]
 
     def is_text(cell: str) -> bool:
@@ -132,6 +137,7 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
         prose = row.comment and len(row.cells) > widest
         words = [cell for cell in row.cells if is_text(cell)]
         named = words and not any(_is_figure(row.cell(index)) for index in numeric)
+        named = named and not any(stamps.is_stamp(row.cell(index)) for index in stamped)
         return bool(wide and named and not prose and not row.cells[0].lower().startswith("sep="))
 
     first = next((r for r in sample if not any(is_text(r.cell(i)) for i in numeric)), sample[0])
@@ -153,7 +159,10 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
             table.notices.append(f"{table.path}: line {rows[start - 1].line} is taken as a title.")
         return [], rows[start:]
     at = headers[-1]
-    while at - 1 in headers and _holds_units(rows[at], rows[at - 1], numeric):
+    while at and _holds_units(rows[at], rows[at - 1], numeric):
+        numbered = rows[at - 1].cells[1:] == [str(n) for n in range(1, len(rows[at].cells))]
+        if not (at - 1 in headers or numbered):  # An oscilloscope's channels have only numbers.
+            break
         at -= 1
     labels, body = [" ".join(name.split()) for name in rows[at].cells], rows[at + 1 :]
     if _holds_units(body[0], rows[at], numeric):
@@ -167,7 +176,9 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
 def _holds_units(row: Row, above: Row, numeric: list[int]) -> bool:
     """Whether a row of words gives the units of the one above, which is then no title."""
     words = [cell for cell in row.cells if cell not in ("", "1")]
-    if len(words) <= row.cells.count("1") or any(map(_is_figure, words)):
+    if len(words) <= row.cells.count("1") or any(
+        _is_figure(w) or stamps.is_stamp(w) for w in words
+    ):
         return False
     if all(numbers.is_missing(word) and word != "-" for word in words) or names.are_names(words):
         return False

@@ -11,18 +11,19 @@ import subprocess
 import sys
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 OBJECTS = "(objects)"  # The name of an array that says that objects were left out.
 _MAX_BYTES = 2**32
 _OBJECT = object()
+_REFUSED = 65  # The status with which the script says why, where other failures mean damage.
 
 
 def convert_to_npz(data: bytes) -> bytes:
     """The numeric variables of a .mat file, with a structure's fields named `structure.field`."""
-    if _is_hdf5(data) and importlib.util.find_spec("h5py") is None:
+    if is_hdf5(io.BytesIO(data)) and importlib.util.find_spec("h5py") is None:
         raise ValueError(
             "it is HDF5, so run pip install h5py, or in MATLAB save it with save(..., '-v7')"
         )
@@ -31,14 +32,21 @@ def convert_to_npz(data: bytes) -> bytes:
         child = subprocess.run(
             command, input=data, capture_output=True, timeout=30 + len(data) / 1e6, check=True
         )
-    except subprocess.SubprocessError:
+    except subprocess.SubprocessError as error:
+        if isinstance(error, subprocess.CalledProcessError) and error.returncode == _REFUSED:
+            raise ValueError(error.stderr.decode(errors="replace").splitlines()[-1]) from None
         raise ValueError("it is truncated or damaged") from None
     return child.stdout
 
 
-def _is_hdf5(data: bytes) -> bool:
-    """MATLAB puts 512 bytes of its own before the signature."""
-    return b"\x89HDF" in (data[:4], data[512:516])
+def is_hdf5(file: BinaryIO) -> bool:
+    """The signature may follow a block of the user's, of 512 bytes or a larger power of two."""
+    size, marks = file.seek(0, io.SEEK_END), []
+    for offset in 0, *(2**n for n in range(9, size.bit_length())):
+        file.seek(offset)
+        marks.append(file.read(8))
+    file.seek(0)
+    return b"\x89HDF\r\n\x1a\n" in marks
 
 
 def _from_scipy(value: Any) -> Any:
@@ -67,13 +75,9 @@ def _from_hdf5(node: Any) -> Any:
     if isinstance(node, h5py.Group):
         order = [name.tobytes().decode() for name in node.attrs.get("MATLAB_fields", [])]
         own = [n for n in order or node if isinstance(node.get(n, getlink=True), h5py.HardLink)]
-        fields = {name: _from_hdf5(node[name]) for name in own if not name.startswith("#")}
+        fields = {n + _unit(node[n]): _from_hdf5(node[n]) for n in own if not n.startswith("#")}
         # A structure array keeps a list for each field, with no class of its own.
-        if (
-            kind == b"struct"
-            and fields
-            and not any("MATLAB_class" in node[n].attrs for n in fields)
-        ):
+        if kind == b"struct" and fields and not any("MATLAB_class" in node[n].attrs for n in own):
             items = zip(*fields.values(), strict=True)
             return [dict(zip(fields, item, strict=True)) for item in items]
         return (
@@ -83,7 +87,15 @@ def _from_hdf5(node: Any) -> Any:
         return None
     if node.nbytes > _MAX_BYTES:
         raise ValueError("an array is too large")
-    array = np.asarray(node[()])
+    if _text(node, "NAME").startswith("This is a netCDF dimension but not"):
+        return None
+    properties = node.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            what = name.decode(errors="replace").partition(";")[0][:40] or f"filter {code}"
+            print(f"h5py lacks its compression, {what}, so save it with zlib", file=sys.stderr)
+            sys.exit(_REFUSED)
+    array = _unpacked(np.asarray(node[()]), node.attrs)
     if h5py.check_ref_dtype(node.dtype):
         return [_from_hdf5(node.file[reference]) for reference in array.ravel()]
     if kind == b"char":
@@ -95,6 +107,27 @@ def _from_hdf5(node: Any) -> Any:
     if settings := _settings(node):
         return {"": array} | settings
     return array.T if kind else array  # MATLAB stores its axes in reverse.
+
+
+def _text(node: Any, name: str) -> str:
+    value = node.attrs.get(name, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _unit(node: Any) -> str:
+    """The suffix for the name of a time whose unit is an attribute."""
+    unit = _text(node, "units") or _text(node, "unit")
+    is_time = " since " in unit or re.search(r"(?i)time|/t$", node.name)
+    return f" ({unit})" if unit and is_time else ""
+
+
+def _unpacked(array: np.ndarray, attributes: Any) -> np.ndarray:
+    """By the Climate and Forecast conventions, which NetCDF follows."""
+    gaps = [np.ravel(attributes[n]) for n in ("_FillValue", "missing_value") if n in attributes]
+    scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+    if array.dtype.kind not in "iuf" or not (gaps or scale != 1 or offset):
+        return array
+    return np.where(np.isin(array, np.concatenate([[], *gaps])), np.nan, array) * scale + offset
 
 
 def _settings(node: Any) -> dict[str, np.ndarray]:
@@ -109,28 +142,34 @@ def _from_pandas(group: Any, fields: dict[str, Any]) -> dict[str, Any]:
     def pickled(value: Any) -> list[str]:
         return [text for _, text, _ in pickletools.genops(bytes(value)) if isinstance(text, str)]
 
+    def decoded(names: np.ndarray) -> list[str]:
+        return [n.decode(errors="replace") if isinstance(n, bytes) else str(n) for n in names]
+
     def typed(values: np.ndarray, kind: Any) -> np.ndarray:
         time = re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", np.bytes_(kind).decode())
         return values.astype(f"{time[1]}[{time[2] or 'ns'}]") if time else values
 
     if "table" in fields:
         rows, notes = fields["table"], group["table"].attrs
-        columns = {"index": typed(rows["index"], notes["index_kind"])}
+        info = pickled(group.attrs.get("info", b"N."))
+        index = info[info.index("index_name") + 1] if "index_name" in info[:-1] else "index"
+        columns = {index: typed(rows["index"], notes["index_kind"])}
         for block in rows.dtype.names[1:]:
             values = typed(rows[block].reshape(len(rows), -1).T, notes[f"{block}_dtype"])
             columns |= dict(zip(pickled(notes[f"{block}_kind"]), values, strict=False))
         order = pickled(group.attrs["non_index_axes"])
     elif "axis0" in fields:
-        columns = {"index": typed(fields["axis1"], group["axis1"].attrs["kind"])}
-        order = fields["axis0"].astype(str).tolist()
+        index = _text(group["axis1"], "name").removesuffix("N.") or "index"  # A pickled None.
+        columns = {index: typed(fields["axis1"], group["axis1"].attrs["kind"])}
+        order = decoded(fields["axis0"])
         for block in (name for name in fields if re.fullmatch(r"block\d+_values", name)):
             if fields[block] is not None:
                 values = typed(fields[block].T, group[block].attrs.get("value_type", b""))
-                names = fields[block.replace("values", "items")].astype(str).tolist()
+                names = decoded(fields[block.replace("values", "items")])
                 columns |= dict(zip(names, values, strict=True))
     else:
         return fields
-    return {name: columns[name] for name in ("index", *order) if name in columns}
+    return {name: columns[name] for name in (index, *order) if name in columns}
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -160,7 +199,7 @@ def _is_one_sample(item: dict[str, np.ndarray], first: dict[str, np.ndarray]) ->
 
 
 def _variables(data: bytes) -> dict[str, Any]:
-    if _is_hdf5(data):
+    if is_hdf5(io.BytesIO(data)):
         import h5py
 
         with h5py.File(io.BytesIO(data)) as file:

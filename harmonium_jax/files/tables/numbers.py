@@ -4,7 +4,13 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-_MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf"}
+_MISSING = re.compile(
+    r"(?i)|-+|\?+|#?n/?a|[+-]?(nan|inf)|null|none|#[A-Z/0]+[!?]"
+    r"|bad(\W?(input|data|quality))?|no data"
+)
+_SWITCHES = "false/true off/on no/yes closed/open stop/start stopped/running inactive/active"
+_SWITCHES += " disabled/enabled low/high close/opened falsch/wahr aus/ein faux/vrai"
+STATES = {word: n for pair in _SWITCHES.split() for n, word in enumerate(pair.split("/"))}
 _PLAIN = {"²": "^2", "³": "^3", "−": "-", "–": "-", "’": "'", "\u200b": "", "\ufeff": ""}
 
 
@@ -49,7 +55,16 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or one of the usual stand-ins for a value."""
-    return cell.lower() in _MISSING
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_state(cell: str) -> bool:
+    return cell.lower() in STATES
+
+
+def is_garbled(cell: str) -> bool:
+    """Whether text that is no number has digits, and no word that would make it a message."""
+    return bool(re.search(r"\d", cell)) and not re.search(r"[^\W\d_]{3}", cell)
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str:

@@ -5,15 +5,17 @@ from pathlib import Path
 
 from harmonium_jax._internal.paths import PathLike, open_input
 from harmonium_jax.files.audio.sound import NotAudioError, open_audio
-from harmonium_jax.files.tables import octave
+from harmonium_jax.files.tables import labview, octave
 from harmonium_jax.files.tables.arrays import read_arrays
 from harmonium_jax.files.tables.channels import Channels
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.delimited import Dialect, read_delimited
+from harmonium_jax.files.tables.matlab import is_hdf5
 from harmonium_jax.files.tables.sheets import read_sheet
+from harmonium_jax.files.tables.tags import pivot
 from harmonium_jax.files.tables.text import BYTE_ORDER_MARKS
 
-_SIGNATURES = {b"\x93NUMPY": ".npy", b"PK": ".npz", b"MATLAB ": ".mat", b"\x89HDF": "HDF5"}
+_SIGNATURES = {b"\x93NUMPY": ".npy", b"PK": ".npz", b"MATLAB ": ".mat"}
 _SIGNATURES |= {b"PAR1": "Parquet", b"ARROW1": "Feather", b"\xd0\xcf\x11\xe0": "sheet"}
 _SHEET_MEMBERS = b"xl/workbook.", b"opendocument.spreadsheet"
 _EXPORT, _UNPACK = "export it as CSV", "unpack it first"
@@ -41,10 +43,20 @@ _UNREAD = {
 
 def read_table(path: PathLike, dialect: Dialect | None = None) -> Table:
     """Opens a table, or an audio file as its `Channels`."""
-    dialect = dialect or Dialect()
+    table = _read(path, dialect := dialect or Dialect())
+    if isinstance(table, Channels):
+        return table
+    table.time_column = dialect.time_column
+    return pivot(table)
+
+
+def _read(path: PathLike, dialect: Dialect) -> Table:
     with open_input(path) as file:
+        has_hdf5 = is_hdf5(file)
         start = file.read(4096)
-        if kind := _array_kind(start, path):
+        if start.startswith(labview.SIGNATURE):
+            return read_delimited(path, labview.as_table(start + file.read()), dialect)
+        if kind := _array_kind(start, path) or ("HDF5" if has_hdf5 else None):
             data = start + file.read()
             if kind == "sheet" or (kind == ".npz" and any(m in data for m in _SHEET_MEMBERS)):
                 return read_sheet(data, path, dialect)

@@ -1,66 +1,185 @@
-"""A table's signals as evenly sampled records, by whichever column tells the time."""
+"""The chosen columns of one or two tables, evenly sampled and joined by time."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from harmonium_jax.files.tables import grid, names, timing
+from harmonium_jax.files.tables import grid, join, stamps, timing
+from harmonium_jax.files.tables.clocks import Clock
 from harmonium_jax.files.tables.columns import Table
-from harmonium_jax.files.tables.contents import Column, Values
-from harmonium_jax.files.tables.stamps import DAY
+from harmonium_jax.files.tables.grid import Grid, Rows
+
+Side = tuple[Table, Sequence[int]]  # The inputs, or the outputs.
 
 
-def read_records(table: Table, indices: Sequence[int], rate: float | None = None) -> grid.Grid:
-    """The given columns, evenly sampled, in as many records as the time stamps call for.
+class Sampled(NamedTuple):
+    """`clock` names what gave the rate. `places` are as in `Grid`."""
 
-    The rate is the one given, or that of a setting such as `fs`, or that of the stamps.
+    segments: list[Rows]
+    rate: float | None
+    clock: str | None
+    places: np.ndarray | None
+
+
+@dataclasses.dataclass
+class _Group:
+    """Columns that share a clock, by their side and their index."""
+
+    table: Table
+    clock: Clock | None
+    stated: tuple[str, float] | None
+    members: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    grid: Grid = dataclasses.field(init=False)
+    refusal: str | None = None
+
+    def rows(self) -> Rows:
+        length = max(map(len, [*self.members.values(), self.clock.values if self.clock else ()]))
+        return np.stack([_lengthen(values, length) for values in self.members.values()], axis=1)
+
+    def say(self, *notices: str) -> None:
+        assert self.clock
+        self.table.notices += [f"{self.table.path}: {self.clock.name!r} {n}." for n in notices]
+
+
+def sample(sides: Sequence[Side], rate: float | None = None, whole: bool = False) -> list[Sampled]:
+    """Each side's columns, in as many segments as the stamps call for.
+
+    The rate is the one given, or that of a setting such as `fs`, or that of the stamps. Where the
+    clocks differ, only their common times are kept, unless the first side must stay `whole`.
     """
-    rows = table.signal(indices)
-    for column in table.columns:
-        if column.is_setting and not (rate := rate or timing.stated_rate(column)):
-            table.notices.append(f"{table.path}: {column.name!r} gives no sample rate.")
-    if (clock := _clock(table, table.columns[indices[0]])) is None:
-        return grid.Grid([rows], rate, [])
-    name, stamps, unit = clock
-    length = max(len(stamps), len(rows))  # Empty cells at a column's end were cut off.
-    stamps, padded = (_lengthen(each, length) for each in (stamps, rows))
+    groups: list[_Group] = []
+    for side, (table, indices) in enumerate(sides):
+        table.want(indices)
+        for index in indices:
+            clock, stated = table.timing(index)
+            new = _Group(table, clock, ("--sample-rate", rate) if rate else stated)
+            group = next((each for each in groups if _is_alike(each, new, side)), new)
+            groups += [new] * (group is new)
+            group.members[side, index] = table.signal(index)
+    for group in groups:
+        _even_out(group, rate)
+    if len(groups) > 1 and all(group.clock for group in groups):
+        groups = _joined(groups, bool(rate), whole)
+    if refusal := next((group.refusal for group in groups if group.refusal), None):
+        raise ValueError(refusal)
+    return [_side(groups, side, *each, whole) for side, each in enumerate(sides)]
+
+
+def _is_alike(group: _Group, new: _Group, side: int) -> bool:
+    ours, theirs = group.clock, new.clock
+    if group.stated != new.stated or not (ours and theirs):
+        return group.stated == new.stated and ours is theirs and (side, 0) <= max(group.members)
+    is_equal = ours.unit == theirs.unit and np.array_equal(ours.values, theirs.values, True)
+    return ours is theirs or (is_equal and not join.offset(ours, theirs))
+
+
+def _even_out(group: _Group, rate: float | None) -> None:
+    clock, rows = group.clock, group.rows()
+    group.grid = Grid([rows], None, [])
+    if not clock:
+        return
+    values, rate = _lengthen(clock.values, len(rows)), group.stated and group.stated[1]
+    if clock.calendar and clock.unit:
+        seconds, changes = stamps.continuous(values * clock.unit, clock.calendar)
+        values = seconds if clock.unit == 1 or changes else values
+        clock = clock._replace(unit=1.0) if changes else clock
+        group.say(*changes)
+    group.clock = clock._replace(values=values)
+    if not (rate or clock.is_count) and (clock.doubt or not clock.unit):
+        group.say(f"{clock.doubt or 'has no known unit, so it gives no rate'}: see --sample-rate")
     try:
-        found = grid.even_out(stamps, unit or 1.0, padded, rate if unit else None)
+        group.grid = grid.even_out(values, clock.unit or 1.0, rows, rate if clock.unit else None)
     except ValueError as error:
-        if unit or not rate:
-            raise ValueError(f"{table.path}: {name} {error}.") from None
-        found = grid.Grid([rows], None, ["is far from even, and is ignored"])
-    measured, records = found.rate if unit else None, found.records if found.notices else [rows]
-    if rate and measured and not timing.is_same_rate(rate, measured):
-        found.notices.append(f"gives {measured:g} Hz, and the rate is taken to be {rate:g} Hz")
-    table.notices += [f"{table.path}: {name} {notice}." for notice in found.notices]
-    return grid.Grid(records, rate or measured, found.notices)
+        group.grid = Grid([rows], None, ["is far from even, and is ignored"], is_even=False)
+        if clock.unit or not rate:
+            group.refusal = f"{group.table.path}: {clock.name!r} {error}."
+
+
+def _joined(groups: list[_Group], is_rate_given: bool, whole: bool) -> list[_Group]:
+    """One group on the output's grid, or the same groups if their clocks cannot be compared."""
+    reference = max(groups, key=lambda g: (max(g.members)[0], not g.refusal, len(g.rows())))
+    rates = [group.grid.rate or 0.0 for group in groups]
+    is_one_rate = all(rates) and timing.is_same_rate(min(rates), max(rates))
+    reference = groups[0] if whole and is_one_rate else reference
+    assert reference.clock
+    found, period = reference.grid, reference.grid.period
+    shifts = [join.offset(group.clock, reference.clock) for group in groups if group.clock]
+    is_overruled = is_rate_given and not is_one_rate and len({len(g.rows()) for g in groups}) == 1
+    if reference.refusal or not period or is_overruled:
+        return groups
+    times, parts = found.times(), []
+    covered = np.ones(len(times), bool)
+    for group, shift in zip(groups, shifts, strict=True):
+        assert group.clock
+        if shift is None or (np.diff(group.grid.times()) < 0).any():
+            covered[:] = False
+        elif group is reference:
+            parts.append(np.concatenate(found.segments))
+        else:
+            if group.grid.is_even and group.grid.period:
+                rows, inside = join.from_even(group.grid, times - shift, period)
+            else:
+                own = group.clock.values * (group.clock.unit or 1.0)
+                rows, inside = join.from_uneven(own, group.rows(), times - shift, period)
+            parts.append(np.where(inside[:, None], rows, np.nan))
+            covered &= inside
+    other = next(group for group in groups if group is not reference)
+    partner = f"{reference.clock.name!r} of {reference.table.path}"
+    if covered.sum() < 2:
+        if not all(group.clock and group.clock.is_count for group in groups):
+            other.say(f"cannot be matched to {partner}, so the rows are paired in their order")
+        return groups
+    if not covered.all() or any(len(group.rows()) != len(times) for group in groups):
+        other.say(
+            f"differs from {partner}, so the rows are joined by time, at that one's step: "
+            f"{covered.sum()} samples are in common. To pair them in order, give --time-column none"
+        )
+    kept = np.flatnonzero(covered | whole)
+    ends = np.isin(kept[1:], np.cumsum(list(map(len, found.segments)))) | (np.diff(kept) > 1)
+    places = found.places
+    if groups[0] is not reference and groups[0].clock:
+        own = groups[0].clock.values * (groups[0].clock.unit or 1.0) + (shifts[0] or 0)
+        places = np.interp(own, times, np.arange(len(times)))
+        places[~((own > times[0] - period) & (own < times[-1] + period))] = np.nan
+    for group in groups:
+        group.say(*group.grid.notices * (group is not reference and group.grid.is_even))
+    segments = np.split(np.hstack(parts)[kept], np.flatnonzero(ends) + 1)
+    reference.grid = found._replace(segments=segments, places=places)
+    reference.members = {key: times for group in groups for key in group.members}
+    return [reference]
+
+
+def _side(
+    groups: list[_Group], side: int, table: Table, indices: Sequence[int], whole: bool
+) -> Sampled:
+    columns = []
+    for index in indices:
+        group = next(each for each in groups if (side, index) in each.members)
+        found, clock, at = group.grid, group.clock, list(group.members).index((side, index))
+        length = None if found.notices else len(group.members[side, index])
+        name, rate = (clock.name, found.rate) if clock and clock.unit else (None, None)
+        if clock:
+            group.say(*found.notices)
+        if group.stated and rate and not timing.is_same_rate(rate, group.stated[1]):
+            group.say(f"gives {rate:g} Hz, and the rate is taken to be {group.stated[1]:g} Hz")
+        name, rate = group.stated or (name if rate else None, rate)
+        columns.append(Sampled([s[:length, at] for s in found.segments], rate, name, found.places))
+    for index, column in zip(indices, columns, strict=True):
+        shapes = [(list(map(len, each.segments)), each.rate) for each in (column, columns[0])]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"{table.path}: {table.label(index)!r} is not as long as "
+                f"{table.label(indices[0])!r}, or not at its rate: choose equal columns."
+            )
+    segments = zip(*(column.segments for column in columns), strict=True)
+    first = columns[0]._replace(segments=[np.stack(each, axis=1) for each in segments])
+    if whole and first.places is None:
+        return first._replace(places=np.arange(max(table.num_rows, len(first.segments[0]))))
+    return first
 
 
 def _lengthen(values: np.ndarray, length: int) -> np.ndarray:
-    missing = np.full((length - len(values), *values.shape[1:]), np.nan)
-    return np.concatenate([values, missing]) if len(missing) else values
-
-
-def _clock(table: Table, signal: Column) -> tuple[str, Values, float | None] | None:
-    """The name, the values and the unit in seconds of the axis that times a signal."""
-
-    def doubt(column: Column) -> tuple[bool, ...]:
-        named = column.is_stamp or column.quantity[0] in names.AXES
-        return column.path[:-1] != signal.path[:-1], column.seconds is None, not named
-
-    axes = [c for c in table.columns if c.is_axis and 2 * len(c.values) > len(signal.values)]
-    axes = sorted((c for c in axes if len(c.values) < 2 * len(signal.values)), key=doubt)
-    if not axes:
-        return None
-    clock, values = axes[0], axes[0].values
-    if len(pair := [column for column in axes if column.is_stamp][:2]) == 2 and clock in pair:
-        for date, time in pair, pair[::-1]:  # A date may have a column of its own.
-            if not np.nansum(date.values % DAY):
-                clock, values = time, time.values
-                if np.nanmax(np.abs(date.values)) and np.nansum(values % DAY):
-                    values = date.values + values % DAY
-    name = repr(clock.name) if clock.name else table.label(table.columns.index(clock))
-    if clock.seconds is None and clock.quantity[0] not in names.COUNTS:
-        table.notices.append(f"{table.path}: {name} has no known unit, so it gives no rate.")
-    return name, values, clock.seconds
+    """Empty cells at a column's end were cut off."""
+    return np.r_[values, np.full(length - len(values), np.nan)] if length > len(values) else values

@@ -45,7 +45,7 @@ def is_same_rate(first: float, second: float) -> bool:
 
 
 def timing_of(stamps: Stamps, unit: float) -> Timing:
-    """Fits one slope to all the unbroken stretches. `unit` is in seconds, and NaN is skipped."""
+    """Fits one slope to all the unbroken segments. `unit` is in seconds, and NaN is skipped."""
     samples = np.flatnonzero(np.abs(stamps) < LARGEST_STAMP)
     if len(samples) < 2:
         return Timing(None, None)
@@ -62,7 +62,12 @@ def timing_of(stamps: Stamps, unit: float) -> Timing:
     jump = int(jumps.argmax()) if jumps.any() else None
     if jump is None and rounded and scatter > 1.2 * resolution:
         jump = worst
-    rate = roundest(1 / (period * unit), scatter / (span * period)) if period > 1e-30 else None
+    tolerance = scatter / (span * period) if period > 1e-30 else 0
+    if usual == 0 and jump is None and len(ticks := np.flatnonzero(steps) + 1) < _FEWEST_PROBES:
+        # A line through a few stairs is biased, but the rows between their edges can be counted.
+        count = np.ptp(samples[ticks]) if len(ticks) else 0
+        period, tolerance = (np.ptp(times[ticks]) / count, 1 / count) if count else (0, 0)
+    rate = roundest(1 / (period * unit), tolerance) if period > 1e-30 else None
     last = None if jump is None else int(samples[jump]) + 1
     return Timing(rate, last, period, scatter, resolution)
 
