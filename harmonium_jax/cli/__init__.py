@@ -1,53 +1,78 @@
 """The `harmonium` command.
 
-Its modules import JAX inside functions, after the files are checked, so that help and errors about
-files come at once.
+Its modules are imported once Ctrl-C is handled. They import JAX inside functions, after the files
+are checked, so that help and errors about files come at once.
 """
 
 import gc
+import importlib
+import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
-
-import typer
-
-from harmonium_jax.cli import cancel, demo, discover, export, identify, simulate, train
-from harmonium_jax.cli.report import printable
+from types import FrameType
+from typing import Any
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
-
-_app = typer.Typer(
-    help="Identify nonlinear dynamic systems, and cancel echo.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-_app.command()(demo.demo)
-_app.command()(identify.identify)
-_app.command()(discover.discover)
-_app.command()(simulate.simulate)
-_app.command()(cancel.cancel)
-_app.command()(export.export)
-_app.add_typer(train.app, name="train")
+_SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Runs the command and exits: with 1 for bad input, 2 for bad usage and 130 after Ctrl-C."""
-    # Unwinding, where the default is to die on the spot, removes half-written files.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    heeded = (number for number in _SIGNALS if signal.getsignal(number) != signal.SIG_IGN)
+    previous = {number: signal.signal(number, _stop) for number in heeded}
     if arguments is None:  # The process is ours. Looking for cycles as JAX loads wastes a tenth.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        sys.unraisablehook = _stop_later
     try:
-        _app(arguments, prog_name="harmonium")
+        __getattr__("_app")(arguments, prog_name="harmonium")
+    except _Stopped as stopped:
+        if arguments is None:  # XLA's threads may be at work, and would crash a tidy shutdown.
+            os._exit(128 + stopped.args[0])
+        sys.exit(128 + stopped.args[0])
     except (ValueError, OSError, MemoryError) as error:
+        from harmonium_jax.cli.report import printable
+
         print(f"error: {printable(_describe(error))}", file=sys.stderr)
         sys.exit(1)
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if arguments is None else handler)
         if arguments is None:  # The process ends, and need not look for cycles among JAX's objects.
             gc.freeze()
+
+
+def __getattr__(name: str) -> Any:
+    if name != "_app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("harmonium_jax.cli.app").app
+
+
+class _Stopped(SystemExit):
+    """Unwinds the command after a signal, which removes half-written files."""
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    while frame and frame.f_code is not main.__code__:
+        if "importlib._bootstrap" in frame.f_code.co_filename:
+            return _resend(number)  # A compiled module that is stopped as it loads may crash.
+        frame = frame.f_back
+    raise _Stopped(number)
+
+
+def _stop_later(unraisable: Any) -> None:
+    """Python drops an exception inside a finalizer, or a callback of the garbage collector."""
+    if isinstance(unraisable.exc_value, _Stopped):
+        _resend(unraisable.exc_value.args[0])
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+def _resend(number: int) -> None:
+    timer = threading.Timer(0.01, signal.raise_signal, [number])
+    timer.daemon = True
+    timer.start()
 
 
 def _describe(error: Exception) -> str:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 import pytest
 
 from harmonium_jax import cli
+from harmonium_jax.cli.app import cancel, demo, discover, identify, simulate, train
 
 # Scripts read these, so no command may lose one.
 IDENTIFIED = "input output num_samples sample_rate model error_db whole_error_db figure"
@@ -34,7 +35,7 @@ class Outcome(NamedTuple):
 def run(tmp_path, monkeypatch, capfd):
     """Runs the command in this process, in an empty folder, and leaves JAX's settings alone."""
     monkeypatch.chdir(tmp_path)
-    for module in (cli.cancel, cli.demo, cli.discover, cli.identify, cli.simulate, cli.train):
+    for module in (cancel, demo, discover, identify, simulate, train):
         monkeypatch.setattr(module, "enable_compilation_cache", lambda: None)
 
     def run(*arguments):
