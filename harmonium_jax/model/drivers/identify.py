@@ -1,6 +1,5 @@
 """`identify`: learning a system online, from whole signals."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal import checks
-from harmonium_jax._internal.derivative import call_differentiated, is_only_differentiated
 from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.model import pipeline, states
@@ -67,10 +65,7 @@ def identify(model: Harmonium, x: ArrayLike, y: ArrayLike, state: State | None =
     if is_traced(model, state, inputs, target):
         states.check_state(model, state)
         maps.check_size(model, state)
-        call: Any = _identify
-        if is_only_differentiated(model, state, inputs, target):
-            call = functools.partial(call_differentiated, call, states.efforts(model, state)[0])
-        estimate, error, state, invalid = call(model, state, inputs, target, fresh)
+        estimate, error, state, invalid = _identify(model, state, inputs, target, fresh)
         return Result(estimate, error, model.dependency_map(state), state, invalid)
 
     run, signals = runs.Run(model, state), (np.asarray(inputs), np.asarray(target))
