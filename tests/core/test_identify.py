@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 import harmonium_jax as hj
 
@@ -95,6 +96,23 @@ def test_each_input_channel_has_its_own_sources():
     assert second_half(y, result) <= -60
     expected = np.concatenate([BANDS[:, None], 32 + shifted(8)], axis=1)
     np.testing.assert_array_equal(strongest(result.dependency_map.mean(0), 3), expected)
+
+
+STEPS = np.repeat(X_NEW[:75], 80)
+RELATED = {
+    "nearly equal steps": (STEPS, STEPS + 1e-5 * X[:6000]),
+    "one a hop later": (X[16:6016], X[:6000] + 1e-5 * X_NEW[:6000]),
+    "one filtered": (X[:6000], lfilter([0.3], [1, -0.7], X[:6000])),
+}
+
+
+@pytest.mark.parametrize("name", RELATED)
+def test_related_channels_do_not_spoil_the_last_samples(name):
+    x = np.stack(RELATED[name], axis=1)
+    y = lfilter([0, 0, 0.3, -0.1], [1, -1.2, 0.72], x[:, 0])
+    for end in (6000, 5945):
+        estimate = hj.identify(MODEL, x[:end], (y + 0.005 * y.std() * NOISE[:6000])[:end]).estimate
+        assert np.abs(y[:end] - estimate)[-32:].max() < 0.1 * y.std()
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)

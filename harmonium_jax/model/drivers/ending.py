@@ -3,6 +3,10 @@
 They hold a cut-off target, so nothing is learned from them. The band filters predict them with
 their present taps. Those are only right for input like the last, so the input goes on by linear
 prediction, which keeps its spectrum.
+
+It does not keep what held between channels: that one was nearly a copy, a sum or a function of
+others. The taps may be huge in such unexcited directions. So several channels go through the frozen
+model, which is regularised, and causal where the system is time-invariant. It compiles for longer.
 """
 
 import functools
@@ -10,12 +14,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from harmonium_jax._internal.numerics import SILENCE
 from harmonium_jax.features import running
 from harmonium_jax.model import states
 from harmonium_jax.model.bands import filtering
+from harmonium_jax.model.frozen import freezing
 from harmonium_jax.model.memory import learning, monitoring, recording
 from harmonium_jax.model.settings import Settings
 
@@ -29,22 +34,31 @@ def last_samples(
     """The estimate that is still inside the filterbank, and where the target is missing there."""
     bank, front_end = model.filterbank, learning.running_model(model, state.learner).features
     pending = monitoring.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
-    past = recording.latest(state.record.current)[bank.latency :, : pending.shape[1]]
-    known = jnp.concatenate([past, state.analysis[:, : pending.shape[1]], pending])
-    latest = jax.lax.dynamic_slice_in_dim(known, state.num_pending, len(known) - len(pending))
-    latest = latest[-_MOST_SAMPLES:]
+    past = jnp.concatenate([recording.latest(state.record.current)[bank.latency :], state.analysis])
+    known = jnp.concatenate([past[:, : pending.shape[1]], pending])
+    latest = jax.lax.dynamic_slice_in_dim(known, state.num_pending, len(past))[-_MOST_SAMPLES:]
     future = jax.vmap(functools.partial(_continued, length=bank.window_size), 1, 1)(latest)
     x = jnp.pad(pending, [(0, bank.window_size), (0, 0)])
     x = jax.lax.dynamic_update_slice_in_dim(x, future, state.num_pending, 0)[: bank.window_size]
     _, channels, _ = running.extend(front_end, state.features, x)
-    _, spectra = bank.analyze_step(state.analysis[:, :-1], channels)
 
+    if channels.shape[1] == 1:
+        estimate = _by_present_taps(model, state, channels)
+    else:
+        frozen = freezing.freeze(model, state, hasty=True)
+        estimate = freezing.predict(model, frozen, jnp.concatenate([past[:, :-1], channels]))
+    missing = jnp.concatenate([state.missing, state.pending_invalid.any(axis=1)])
+    return bank.synthesize_step(state.synthesis, estimate)[1], missing
+
+
+def _by_present_taps(
+    model: Settings, state: states.State, x: Float[Array, "window 1"]
+) -> Complex[Array, "frames bands"]:
+    _, spectra = model.filterbank.analyze_step(state.analysis[:, :-1], x)
     offsets = jnp.where(state.monitor.has_offset, state.centre, 0)
     history = state.history.in_order()[len(state.history.frames) - model.num_stages + 1 :]
     sources = jnp.concatenate([history, spectra - offsets[None, :-1]])
-    estimate = filtering.coast(model.filter, states.primary(state), sources) + offsets[None, -1]
-    missing = jnp.concatenate([state.missing, state.pending_invalid.any(axis=1)])
-    return bank.synthesize_step(state.synthesis, estimate)[1], missing
+    return filtering.coast(model.filter, states.primary(state), sources) + offsets[None, -1]
 
 
 def _continued(signal: Float[Array, " samples"], length: int) -> Float[Array, " length"]:
