@@ -1,7 +1,9 @@
 """Argument checks and the limits. Every message names the argument and the remedy."""
 
+import contextlib
 import math
 import operator
+import warnings
 from typing import Any
 
 import jax
@@ -76,7 +78,7 @@ def as_signal(value: Any, name: str, *, channels: bool = True) -> Float[Any, "sa
 
     Arrays of 8, 16 or 32-bit integers are PCM, and are scaled to [-1, 1). Lists and 64-bit
     integers are plain numbers. JAX arrays stay JAX arrays, and the rest become NumPy arrays.
-    Masked samples become NaN. Without `channels`, a single column is accepted too.
+    Masked samples, None and pandas' NA become NaN. Without `channels`, one column is accepted too.
     """
     if np.ma.is_masked(value):
         plain = as_signal(value.data, name, channels=channels)
@@ -90,6 +92,7 @@ def as_signal(value: Any, name: str, *, channels: bool = True) -> Float[Any, "sa
     _check_signal_shape(signal.shape, name, channels)
     signal = signal.astype(jnp.result_type(float), copy=False)
     if dtype.kind in "iu" and dtype.itemsize <= 4 and not isinstance(value, list | tuple):
+        _warn_if_narrowed(value, name)
         full_scale = 2.0 ** (8 * dtype.itemsize - 1)
         signal = signal / full_scale - float(dtype.kind == "u")
     return signal
@@ -118,9 +121,27 @@ def check_same_length(first: Any, second: Any, first_name: str, second_name: str
 
 def _as_numpy(value: Any, name: str) -> Any:
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length: pass a regular array.") from None
+    if array.dtype == object and array.ndim:  # Numbers among None, or among pandas' NA.
+        with contextlib.suppress(TypeError, ValueError):
+            plain = value.to_numpy(na_value=np.nan) if hasattr(value, "to_numpy") else array
+            return plain.astype(float)
+    return array
+
+
+def _warn_if_narrowed(pcm: Any, name: str) -> None:
+    """JAX makes 32-bit integers of Python's, which then look like PCM that is all but silent."""
+    if not isinstance(pcm, jax.Array) or pcm.dtype.itemsize < 4:
+        return
+    if isinstance(pcm, jax.core.Tracer) or 0 < np.abs(np.asarray(pcm, float)).max() < 2**16:
+        warnings.warn(
+            f"{name} is a JAX array of {pcm.dtype}, so it is scaled as PCM, by 2**-31. JAX also "
+            f"makes such arrays of plain integers, as under jit: pass floats, {name}.astype(float) "
+            "for plain numbers, or scaled to [-1, 1) for PCM.",
+            stacklevel=4,
+        )
 
 
 def _check_signal_shape(shape: tuple[int, ...], name: str, channels: bool) -> None:

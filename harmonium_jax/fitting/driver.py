@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from harmonium_jax._internal.checks import (
     MAX_WINDOW_SIZE,
@@ -23,7 +23,7 @@ from harmonium_jax.features import BoucWen
 from harmonium_jax.features.adapting import measure_scale
 from harmonium_jax.fitting import losses, marquardt, parameters
 from harmonium_jax.fitting.loop import DEFAULT_OPTIMIZER, minimize, optax_iterates
-from harmonium_jax.model import Harmonium
+from harmonium_jax.model import Harmonium, identify
 
 _MARQUARDT = "levenberg_marquardt"
 
@@ -53,9 +53,10 @@ def fit(
         model: Where training starts. It is not changed.
         x: The input, (samples,) or (samples, channels), after a batch axis if `y` has one.
         y: The target, (samples,) or (batch, samples). Each element of a batch has its own band
-            filters, and the loss is the mean of their decibels.
+            filters, and the loss is the mean of their decibels. NaN or a mask marks a missing
+            sample, here or in `x`.
         train: Any of "features", "filter" and "detector", or names inside them, such as
-            "filter.forgetting".
+            "filter.forgetting". A Python float is trained only if it is named.
         optimizer: Any Optax optimiser. The default is L-BFGS with a line search.
             "levenberg_marquardt" needs far fewer steps, each of which costs about one pass for
             each parameter. It trains only the front end, with the "least_squares" method.
@@ -66,7 +67,7 @@ def fit(
             "least_squares": the same bands, but with the best fixed filter. It is several times
             cheaper, suits a system that does not change, and trains only the front end.
             "identify": the error of `identify` itself over the second half. It costs the most,
-            and is the default if the detector is trained.
+            and is the default if the detector is trained, or if samples are missing.
         max_bands: The size of the sample of bands. Loud bands are picked first.
         devices: Divides a batch among these devices, as `sharded_vmap` does.
         progress: Shows a bar on standard error.
@@ -105,13 +106,17 @@ def fit(
             "leave method and devices out."
         )
     method = "least_squares" if optimizer is None else method
-    chosen, names = _choose_method(method, (train,) if isinstance(train, str) else tuple(train))
     inputs, targets = _as_batch(x, y)
+    known = np.isfinite(inputs).all(axis=2) & np.isfinite(targets)
+    names = (train,) if isinstance(train, str) else tuple(train)
+    chosen, names = _choose_method(method, names, has_gaps=not known.all())
     held = _first_held(model, inputs.shape[1], validation)
     _check_length(model, inputs[:, :held], chosen)
+    _check_known(known, held)
 
+    model, filled = parameters.with_named_floats(model, names), _fill(inputs)
     if model.features is not None and any(name.startswith("features") for name in names):
-        model = eqx.tree_at(lambda m: m.features, model, measure_scale(model.features, inputs))
+        model = eqx.tree_at(lambda m: m.features, model, measure_scale(model.features, filled))
     start = parameters.select(model, names)
     data: Any = targets
     if chosen != "identify":
@@ -130,7 +135,12 @@ def fit(
     best, curve, scores = minimize(iterates, steps, progress, validate, patience)
     model = parameters.apply(best, model)
     if isinstance(model.features, BoucWen) and {"features", "features.alpha"} & set(names):
-        model = _match_alpha(model, model.features, inputs[:, :held], targets[:, :held])
+        if not known.all():
+            guesses = [
+                identify(model, *pair).estimate for pair in zip(inputs, targets, strict=True)
+            ]
+            targets = jnp.where(known, targets, jnp.stack(guesses))
+        model = _match_alpha(model, model.features, filled[:, :held], targets[:, :held])
     if held is None:
         return model, jnp.array(curve)
     return model, {"training": jnp.array(curve), "validation": jnp.array(scores)}
@@ -165,14 +175,21 @@ def _first_held(model: Harmonium, length: int, validation: float) -> int | None:
     return int(length * (1 - validation)) // model.hop_size * model.hop_size
 
 
-def _choose_method(method: str | None, names: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+def _choose_method(
+    method: str | None, names: tuple[str, ...], has_gaps: bool
+) -> tuple[str, tuple[str, ...]]:
     """Also returns those of the names that the method can train."""
     detector = any(str(name).startswith("detector") for name in names)
-    method = method or ("identify" if detector else "adaptive")
+    method = method or ("identify" if detector or has_gaps else "adaptive")
     if method not in losses.METHODS:
         raise ValueError(f"method={method!r} is unknown: choose from {', '.join(losses.METHODS)}.")
     if detector and method != "identify":
         raise ValueError(f"method={method!r} holds the map, so cannot train the detector: omit it.")
+    if has_gaps and method != "identify":
+        raise ValueError(
+            f"x or y holds NaN or infinity, which method={method!r} cannot skip: cut those "
+            "samples out, fill them, or use method='identify' with an Optax optimiser."
+        )
     if method == "least_squares":
         names = tuple(name for name in names if name != "filter")
         if not names or any(str(name).startswith("filter.") for name in names):
@@ -195,11 +212,21 @@ def _as_batch(
         raise ValueError("x holds signals of unequal shapes: cut them to a common length.")
     for signal, target in zip(inputs, targets, strict=True):
         check_same_length(signal, target, "x", "y")
-    for name, signals in (("x", inputs), ("y", targets)):
-        if not all(np.isfinite(signal).all() for signal in signals):
-            raise ValueError(f"{name} holds NaN or infinity: cut those samples out, or fill them.")
     stacked = np.stack(inputs)
     return jnp.asarray(stacked.reshape(*stacked.shape[:2], -1)), jnp.asarray(np.stack(targets))
+
+
+def _check_known(known: Bool[np.ndarray, "batch samples"], held: int | None) -> None:
+    scored = [known[:, (held or known.shape[1]) // 2 : held], known[:, held:]]
+    if not all(part.any(axis=1).all() for part in scored):
+        raise ValueError(
+            "x holds NaN, or y does, all through a part that is scored (the second half, or the "
+            "validation): cut that part off."
+        )
+
+
+def _fill(x: Float[Array, "batch samples channels"]) -> Float[Array, "batch samples channels"]:
+    return jnp.asarray(np.where(np.isfinite(x), x, np.ma.masked_invalid(x).mean(1, keepdims=True)))
 
 
 def _check_length(model: Harmonium, x: Float[Array, "batch samples channels"], method: str) -> None:

@@ -75,15 +75,16 @@ def sample_bands(
     energy = np.asarray(power(target).sum(axis=0), np.float64)
     bands, weights = _systematic_sample(np.sqrt(energy), count)
     fixed = isinstance(model.detector, Fixed)
-    lanes = (model.init(x.shape[1]) if fixed else identify(model, x[:held], y[:held]).state).lanes
+    state = model.init(x.shape[1]) if fixed else identify(model, x[:held], y[:held]).state
     sources, gates, live = (
-        np.array(leaf)[..., bands] for leaf in (lanes.sources, lanes.gates, lanes.live)
+        np.array(leaf)[..., bands]
+        for leaf in (state.lanes.sources, state.lanes.gates, state.lanes.live)
     )
     if not fixed and model.features is not None:
         num_channels = running.count_channels(model.features, x.shape[1])
-        for lane, band in enumerate(bands):
+        for index, band in enumerate(bands):
             extra = range(x.shape[1], num_channels)
-            _admit(sources[:, lane], gates[..., lane], band, extra, 2 * len(energy))
+            _admit(sources[:, index], gates[..., index], band, extra, 2 * len(energy))
     return Bands(target[:, bands], *map(jnp.asarray, (weights, sources, gates, live)))
 
 
@@ -138,7 +139,8 @@ def _identify(model: Harmonium, x: Array, y: Array, held: int | None) -> Float[A
     end = len(y) - model.latency - len(y) % model.filterbank.hop_size
     counted = slice(held or end // 2, end)
     error = identify(model, x, y).error
-    return _decibels(jnp.sum(error[counted] ** 2), jnp.sum(y[counted] ** 2))
+    known = jnp.where(jnp.isfinite(y) & jnp.isfinite(x).all(axis=1), y, 0)
+    return _decibels(jnp.sum(error[counted] ** 2), jnp.sum(known[counted] ** 2))
 
 
 METHODS: dict[str, Callable[..., Array]] = {

@@ -1,5 +1,6 @@
 """Which arrays of a model are trained, and in what coordinates, so that they stay valid."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,26 @@ _CEILINGS = {
     "detector.map": 1.0,
 }
 _MAX_LOG_CHANGE = 15.0
+
+
+def with_named_floats(model: Any, train: Sequence[str]) -> Any:
+    """Makes arrays of the Python floats that `train` names. The others stay constants."""
+    model = jax.tree.map_with_path(
+        lambda path, leaf: jnp.asarray(leaf) if _is_named(path, leaf, train) else leaf, model
+    )
+    leaves = [
+        (_name(path), leaf)
+        for path, leaf in jax.tree.leaves_with_path(model)
+        if path[0].name == "features" and marking(model, path) != "held"
+    ]
+    floats = tuple(name for name, leaf in leaves if isinstance(leaf, float))
+    if floats and "features" in train and not any(eqx.is_inexact_array(x) for _, x in leaves):
+        warnings.warn(
+            "The front end has Python floats and no float arrays, so it is not trained: make them "
+            f"arrays, or pass train={floats!r}.",
+            stacklevel=3,
+        )
+    return model
 
 
 def select(model: Any, train: Sequence[str]) -> PyTree:
@@ -86,6 +107,10 @@ def _statistics(model: Any) -> list[str]:
 
     leaves = jax.tree.leaves_with_path(model, is_leaf=is_statistic)
     return [f"{_name(path)}." for path, leaf in leaves if is_statistic(leaf)]
+
+
+def _is_named(path: tuple, leaf: Any, train: Sequence[str]) -> bool:
+    return isinstance(leaf, float) and _name(path) in train
 
 
 def _name(path: tuple) -> str:
