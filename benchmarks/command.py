@@ -20,7 +20,7 @@ IDENTIFY = "identify far.wav mic.wav"
 SMALL_IDENTIFY = f"{IDENTIFY} --window-size 256 --num-stages 8 --max-sources 1"
 
 
-def record(folder, seconds):
+def write_audio(folder, seconds):
     random = np.random.default_rng(0)
     with (
         soundfile.SoundFile(folder / "far.wav", "w", RATE, 1) as far,
@@ -49,7 +49,7 @@ def measure(folder, line, status=0):
 
 
 def start_up(folder):
-    record(folder, 10)
+    write_audio(folder, 10)
     print("| Command | First run (CPU s) | Second run (CPU s) |\n|---|---|---|")
     for line, status in [
         ("--help", 0),
@@ -65,10 +65,10 @@ def start_up(folder):
 def memory(folder):
     print("| Command | Four minutes (MB) | One hour (MB) |\n|---|---|---|")
     for line in (CANCEL, SMALL_IDENTIFY):
-        record(folder, 240)  # Long enough for `cancel` to use the same program as for an hour.
+        write_audio(folder, 240)  # Long enough for `cancel` to use the same program as for an hour.
         measure(folder, line)  # Compiling takes memory of its own.
         short = measure(folder, line)[1]
-        record(folder, 3600)
+        write_audio(folder, 3600)
         print(f"| `{line}` | {short:.0f} | {measure(folder, line)[1]:.0f} |", flush=True)
 
 

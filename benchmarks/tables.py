@@ -21,9 +21,9 @@ print(time.process_time() - start, int(peak) / 1024)
 """
 OURS = MEASURE.format(
     "from harmonium_jax.files.tables.reader import read_table\n"
-    "from harmonium_jax.files.tables.sampling import read_records",
+    "from harmonium_jax.files.tables.sampling import sample",
     "table = read_table(sys.argv[1]); x, y = table.choose_both([], [])\n"
-    "read_records(table, x), read_records(table, y)",
+    "sample([(table, x), (table, y)])",
 )
 LOADTXT = MEASURE.format("", "np.loadtxt(sys.argv[1], delimiter=',', skiprows=1)")
 TWO_COLUMNS = LOADTXT.replace("skiprows=1", "skiprows=1, usecols=(1, 2)")

@@ -35,7 +35,7 @@ def write(columns, path="log.csv"):
 
 def read(*paths, inputs=(), outputs=(), model=None, **dialect):
     reader = Reader(inputs, outputs, Dialect(**dialect), None, Report(False), model)
-    (record,) = reader.records(paths, len(paths) == 2)
+    (record,) = reader.records(paths, None)
     return record, " ".join(reader.report.notices)
 
 
@@ -72,6 +72,9 @@ CLOCKS = {
         0.5,
         "",
     ),
+    "a simulation's time": ({"time": K / 10, "Saved": times("3ms")}, 0.1, ""),
+    "a mode among others": ({"time": K, "Mode": np.array(["OFF", "ON", "AUTO"])[K % 3]}, 1, ""),
+    "a count of tens": ({"time": K, "k": 10 * K}, 1, ""),
     "a date alone": ({"Date": MIDNIGHT.strftime("%F")}, None, "hardly advances"),
     "a few minutes": ({"At": times("1s", "2025-01-01 10:00:50", "%F %R")}, 1, ""),
     "durations": ({"elapsed": 3 + U.round(1) ** 2}, None, "stay in their order"),
@@ -174,16 +177,25 @@ def test_a_slower_input_is_resampled_and_one_logged_on_change_is_held():
 
 
 @pytest.mark.parametrize("order", [np.arange(600), np.arange(600).reshape(2, -1).T.ravel()])
-def test_a_long_table_gives_a_column_for_each_tag(order):
+@pytest.mark.parametrize("name", ["TagName", "Item"])
+def test_a_long_table_gives_a_column_for_each_tag(order, name):
     columns = {
         "Timestamp": np.tile(SECONDS, 2),
-        "TagName": np.repeat(["FV.OP", "LT.PV"], len(K)),
+        name: np.repeat(["FV.OP", "LT.PV"], len(K)),
         "Value": np.r_[np.where(U > 0, "Open", "Closed"), Y],
         "Quality": np.where(np.arange(600) == 305, 0, 192),
     }
     path = write({name: values[order] for name, values in columns.items()})
     found = read(path, inputs=["FV.OP"])
-    check(found, 1, "a column for each 'TagName'", U > 0, np.where(K == 5, np.nan, Y))
+    check(found, 1, f"a column for each {name!r}", U > 0, np.where(K == 5, np.nan, Y))
+
+
+@pytest.mark.parametrize("codes", [(192, 8), ("Good", "Bad_CommunicationError")])
+def test_a_file_for_each_tag_has_one_signal_and_its_quality(codes):
+    quality = np.where(K == 5, codes[1], codes[0])
+    x = write({"At": SECONDS, "Tag": ["FV"] * len(K), "Value": U, "Quality": quality}, "x.csv")
+    y = write({"At": SECONDS, "Value": Y, "Quality": [codes[0]] * len(K)}, "y.csv")
+    check(read(x, y), 1, "Bad quality", np.where(K == 5, np.nan, U))
 
 
 def test_rows_that_each_hold_one_tag_are_merged():

@@ -46,6 +46,7 @@ SPELLINGS = {
     "thousands": EUROPEAN.replace("1234,5", "1.234,5"),
     "declared delimiter": "sep=;\n" + EUROPEAN,
     "typographic minus": CLEAN.replace("-", "−"),
+    "accountants' minus": CLEAN.replace("-1.25", "(1.25)").replace("-3.0", "3.0-"),
     "fortran exponent": CLEAN.replace("0.001", "1.0D-03"),
     "titles": "Bench run, second try\n2024\nGain,20\n\n" + CLEAN + "\n,\n",
     "title that starts like an archive": "PK levels\n" + CLEAN,
@@ -90,7 +91,6 @@ def test_a_skipped_row_that_could_be_a_sample_is_announced(read, text, notice):
     ("text", "cause"),
     [
         (CLEAN.replace("0.5,", "0.5V,", 1), "'0.5V' on line 2"),
-        (CLEAN.replace("0.5,1.5", "(0.5),(1.5)"), r"'\(0.5\)' on line 2"),
         (CLEAN.replace("4.75", "1e39"), r"1e\+39 at sample 4"),
         (CLEAN.replace(",", " ").replace("-1.25", ""), "line 3 lacks a value"),
         (CLEAN.replace(".", ","), "line 2 has 4 cells"),

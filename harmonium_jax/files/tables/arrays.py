@@ -1,5 +1,6 @@
 """NumPy's, MATLAB's, HDF5's and Arrow's files, as tables. Nothing is ever unpickled."""
 
+import dataclasses
 import io
 import math
 import re
@@ -134,7 +135,8 @@ def _columns(name: str, array: np.ndarray, table: Table) -> Iterator[Column]:
         text = np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
         cells = ["" if cell is None else str(cell).strip() for cell in text]
         is_time = stamps.are_stamps(cells[:: 1 + len(cells) // 100])
-        yield Column.of(name, of_stamps(cells, name) if is_time else of_cells(cells))
+        column = Column.of(name, of_stamps(cells, name) if is_time else of_cells(cells))
+        yield dataclasses.replace(column, kind="text") if "".join(cells).isdecimal() else column
     elif array.dtype.kind == "c":
         yield Column.of(name, Contents(np.zeros(2), "is complex: save its real part"))
     elif array.ndim > 2 or (array.ndim == 2 and min(array.shape) > _MAX_COLUMNS):

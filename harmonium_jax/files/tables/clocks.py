@@ -1,7 +1,5 @@
 """Which columns tell the time and in what unit, and which of them times a signal."""
 
-import itertools
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +10,7 @@ from harmonium_jax.files.tables.contents import Column, Values, steps_of
 from harmonium_jax.files.tables.stamps import DAY, HOUR, Calendar
 
 _EPOCH = 8e8, 3e9  # The years 1995 and 2065, in seconds from 1970.
+_RECENT = 1.4e9, 2.1e9  # And 2014 and 2036.
 _SERIAL = 25_000, 60_000  # The years 1968 and 2064, in a spreadsheet's days.
 _SERIAL_ORIGIN = -25_569.0 * DAY
 # The periods that people set: decimal ones, and those that divide a minute, an hour or a day.
@@ -39,7 +38,7 @@ def find_axes(columns: Sequence[Column]) -> list[Column]:
     def keeps_pace(column: Column) -> bool:
         own, name = read_clock(column), column.path[-1]
         if own.is_count:
-            return len(column.quantity[0]) > 1 or round(_step(own.values), 1) == 1
+            return len(column.quantity[0]) > 1 or own.values[0] < 2 or _step(own.values) < 1.5
         if own.unit and name != "t" and names.tag_of(name) is None:
             return any(_agree(own, clock) for clock in clocks)
         return _is_even(own.values) or any(_agree(own, clock) for clock in clocks)
@@ -72,53 +71,22 @@ def _is_likely(column: Column) -> bool:
     return is_named or bool(_epoch_unit(column.preview))
 
 
-def nearest(columns: Sequence[Column], signal: Column) -> list[Column]:
-    """Those of the innermost structure around the signal that has any, or else the closest."""
-
-    def nearness(column: Column) -> tuple[bool, int]:
-        shared = sum(column.path[:n] == signal.path[:n] for n in range(1, len(column.path)))
-        return shared == len(column.path) - 1, shared
-
-    most = max(map(nearness, columns), default=None)
-    return [column for column in columns if nearness(column) == most]
-
-
-def own_axes(axes: Sequence[Column], columns: Sequence[Column], signal: Column) -> list[Column]:
-    """Those that are named after the signal, or the one beside it of several that are alike."""
-    tags = {axis: names.tag_of(axis.path[-1]) or "" for axis in axes}
-    own = [axis for axis in axes if tags[axis].strip("0123456789") and tags[axis] in _bare(signal)]
-    if own and len(set(tags.values())) > 1:
-        longest = max(len(tags[axis]) for axis in own)
-        return [axis for axis in own if len(tags[axis]) == longest]
-    order = list(columns)[:: 1 if columns[0] in axes or columns[-1] not in axes else -1]
-    runs: dict[tuple[str, ...], list[Column]] = {}
-    is_past = False
-    for is_axis, group in itertools.groupby(order, lambda column: column in axes):
-        run = list(group)
-        key = tuple(_bare(column).strip("0123456789") for column in run)
-        if is_axis and not (is_past and key in runs):
-            runs[key] = run
-        is_past |= signal in run
-    return [axis for axis in axes if any(axis in run for run in runs.values())]
-
-
-def _bare(column: Column) -> str:
-    return re.sub(r"\W", "", column.quantity[0])
-
-
 def best_clock(axes: Sequence[Column]) -> Clock:
     """The first that tells about as many rows apart as any, with a date added to a time of day."""
     axes = sorted(axes, key=lambda axis: not (is_certain(axis) or axis.quantity[0] in names.AXES))
     clocks = [read_clock(axis) for axis in axes]
     if len(clocks) == 1:
         return clocks[0]
-    dated = [clock for clock in clocks if clock.calendar]
-    clocks = [  # Seconds that are only a convention give way to dates that say otherwise.
-        clock
-        for axis, clock in zip(axes, clocks, strict=True)
-        if clock.unit
-        and (axis.quantity[1] or clock.calendar or not dated or _agree(clock, dated[0]))
-    ] or clocks
+    dated = next((clock for clock in clocks if clock.calendar), None)
+
+    def is_trusted(axis: Column, clock: Clock) -> bool:
+        """Seconds that are only a convention give way to dates that show another unit."""
+        if axis.quantity[1] or clock.calendar or not dated or _agree(clock, dated):
+            return True
+        is_other = any(_agree(clock._replace(unit=u), dated) for u in names.SECONDS.values())
+        return clock is clocks[0] and not is_other
+
+    clocks = [c for a, c in zip(axes, clocks, strict=True) if c.unit and is_trusted(a, c)] or clocks
     for coarse in range(len(clocks)):
         clocks = [_combined(clocks[coarse], fine) for fine in clocks]
     counts = [len(np.unique(clock.values)) * is_ordered(clock) for clock in clocks]
@@ -138,9 +106,9 @@ def read_clock(column: Column) -> Clock:
     known = values[np.isfinite(values)]
     size = np.median(known[:: 1 + len(known) // 1_000]) if len(known) else 0
     if not calendar and name in names.TIMES | names.DATES and names.is_packed_date(size):
-        packed = (f"{value:.0f}".ljust(14, "0") for value in values)
-        cells = [f"{c[:8]} {c[8:10]}:{c[10:12]}:{c[12:]}" for c in packed]
-        values, calendar = stamps.parse(cells)
+        values, calendar = stamps.parse(
+            [f"{c[:8]}T{c[8:]:0<6}" for c in map("{:.0f}".format, values)]
+        )
     if calendar:
         return Clock(column.name, values, 1.0, calendar, calendar.doubt)
     clock, step = Clock(column.name, values, None), _step(values)
@@ -149,13 +117,14 @@ def read_clock(column: Column) -> Clock:
         return clock._replace(unit=seconds, calendar=utc if epoch == seconds else None)
     if name in names.COUNTS:
         return clock._replace(is_count=True)
-    if epoch and step * epoch >= 100 and _is_among(step * epoch, _DECIMAL):
+    if epoch and step * epoch > 300 and _is_among(step * epoch, _DECIMAL):
         return clock  # It counts from a start, in some smaller unit.
     if epoch:
-        is_usual = not 100 < step * epoch < DAY or _is_among(step * epoch, _CIVIL)
+        is_usual = not 90 < step * epoch < DAY or _is_among(step * epoch, _CIVIL)
+        is_usual = is_usual and _RECENT[0] < size * epoch < _RECENT[1]
         doubt = "" if is_usual else f"is taken to count from 1970, in steps of {step * epoch:g} s"
         return clock._replace(unit=epoch, calendar=utc, doubt=doubt)
-    is_serial = _SERIAL[0] < size < _SERIAL[1] and name in names.TIMES | names.DATES
+    is_serial = _SERIAL[0] < size < _SERIAL[1] and not unit
     if is_serial and (name in ("date", "datetime") or _is_among(step * DAY, _CIVIL)):
         doubt = "" if name in ("date", "datetime") else "is taken as a spreadsheet's days"
         return clock._replace(unit=DAY, calendar=Calendar((_SERIAL_ORIGIN,)), doubt=doubt)

@@ -11,7 +11,6 @@ from harmonium_jax._internal.paths import PathLike
 from harmonium_jax.files.tables import clocks, names
 from harmonium_jax.files.tables.contents import Column, Values, problem_of
 from harmonium_jax.files.tables.names import Role, fold, split_unit
-from harmonium_jax.files.tables.timing import stated_rate
 
 _TIMING = names.AXES | names.RATES | names.PERIODS
 
@@ -119,43 +118,9 @@ class Table:
     def axes(self) -> list[Column]:
         """The columns that are times or row counts."""
         self.want([])
-        named = self.time_column not in (None, "none")
-        chosen = [self.columns[self.find(self.time_column or "")]] if named else []
+        choice = self.time_column
+        chosen = [self.columns[self.find(choice)]] if choice and choice != "none" else []
         return chosen + [axis for axis in clocks.find_axes(self.columns) if axis not in chosen]
-
-    def timing(self, index: int) -> tuple[clocks.Clock | None, tuple[str, float] | None]:
-        """A signal's clock, and the name and the rate of a setting such as `fs` that it has."""
-        signal, axes = self.columns[index], self.axes
-        if self.time_column:
-            axes = axes[: self.time_column != "none"]
-        length, settings = len(signal.values), [c for c in self.columns if c.is_setting]
-        near = clocks.nearest([*axes, *settings], signal)
-        axes = [axis for axis in axes if length < 2 * len(axis.values) < 4 * length]
-        axes, settings = clocks.nearest(axes, signal), clocks.nearest(settings, signal)
-        rates = {setting.name: stated_rate(setting) for setting in settings}
-        for name in (name for name, rate in rates.items() if not rate):
-            self.notices.append(f"{self.path}: {name!r} gives no sample rate.")
-        stated = next(((name, rate) for name, rate in rates.items() if rate), None)
-        if len({*rates.values()} - {None}) > 1 and stated:
-            self.notices.append(f"{self.path}: of several rates, that of {stated[0]!r} is taken.")
-        if not (own := clocks.own_axes(axes, self.columns, signal)):
-            return None, stated
-        clock = self._clocks[tuple(own)] = self._clocks.get(tuple(own)) or clocks.best_clock(own)
-        if not clock.name.strip(" +"):
-            clock = clock._replace(name=self.label(self.columns.index(own[-1])))
-        if not (self.time_column or clocks.is_ordered(clock)):
-            self.notices.append(
-                f"{self.path}: {clock.name!r} neither rises nor falls, so the rows stay in their "
-                "order: --time-column sorts by it."
-            )
-            return None, stated
-        if stated and clock.unit and {*own} & {*near} and not {*settings} & {*near}:
-            return clock, None
-        return None if stated and not {*own} & {*near} and own[0].path[1:] else clock, stated
-
-    @functools.cached_property
-    def _clocks(self) -> dict[tuple[Column, ...], clocks.Clock]:
-        return {}
 
     def choose_one(self, role: Role, choices: Sequence[str]) -> list[int]:
         """The columns for `role`, in a file that holds that side of the system alone."""
@@ -165,8 +130,7 @@ class Table:
         if candidates and not any(column.name for column in self.columns):
             return self.want(candidates)
         named = self._named(role, candidates)
-        values = [i for i in candidates if self.columns[i].quantity[0] in names.VALUES]
-        for indices in (candidates, list(named), values):
+        for indices in (candidates, list(named)):
             if len(indices) == 1 or (indices and len(named) == len(candidates)):
                 return self.want(indices)
         raise ValueError(f"{self.path}: choose the {role} with --{role}-column: {self.listing()}")

@@ -72,9 +72,14 @@ class Column:
 
     @property
     def has_samples(self) -> bool:
-        """Whether it may be a signal. A state that never changes is only a label."""
+        """Whether it may be a signal. States that never change, or among others, are labels."""
+        if self.kind == "states":
+            values, _, _, words, _ = self.read()
+            others = sum(not (numbers.is_state(w) or numbers.is_missing(w)) for w in words.values())
+            is_switch = len(values) < 2 * len(words) > 40 * others
+            return is_switch and bool(steps_of(values).any())
         if self.kind != "numbers":
-            return self.kind == "states" and bool(steps_of(self.values).any())
+            return False
         values = self.preview if len(self.preview) > 1 else self.values
         return len(values) > 1 and bool(np.isfinite(values).any()) and not self.is_setting
 

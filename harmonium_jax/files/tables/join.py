@@ -27,6 +27,13 @@ def offset(clock: Clock, reference: Clock) -> float | None:
     return zones + min(shifts, key=lambda shift: abs(start + shift - other))
 
 
+def places(stamps: Stamps, times: Stamps, period: float) -> Stamps:
+    """Where stamps lie among these times, in samples, or NaN if none of them is near."""
+    found = np.interp(stamps, times, np.arange(len(times)))
+    nearest = times[np.nan_to_num(found).round().astype(int)]
+    return np.where(np.abs(stamps - nearest) < period, found, np.nan)
+
+
 def from_even(grid: Grid, times: Stamps, period: float) -> tuple[Rows, np.ndarray]:
     """An even log's rows at these times, and which of the times it covers."""
     result = np.full((len(times), grid.segments[0].shape[1]), np.nan)
@@ -34,21 +41,21 @@ def from_even(grid: Grid, times: Stamps, period: float) -> tuple[Rows, np.ndarra
     for rows, start in zip(grid.segments, grid.starts, strict=True):
         ends = start + grid.period * np.array([-0.5, len(rows) - 0.5])
         inside = slice(*np.searchsorted(times, ends))
-        if not len(places := (times[inside] - start) / grid.period):
+        if not len(at := (times[inside] - start) / grid.period):
             continue
-        covered[inside], lead = True, places - np.arange(len(places))
+        covered[inside], lead = True, at - np.arange(len(at))
         if np.ptp(lead) < 0.5:  # The same rate, so the values stay as they are.
-            nearest = round(lead.mean()) + np.arange(len(places))
+            nearest = round(lead.mean()) + np.arange(len(at))
             result[inside] = rows[nearest.clip(0, len(rows) - 1)]
             continue
-        result[inside] = interpolate(np.arange(len(rows), dtype=float), rows, places)
+        result[inside] = interpolate(np.arange(len(rows), dtype=float), rows, at)
         ratio = grid.period / period
         if 1 / _MOST_GROWTH < ratio < _MOST_GROWTH and not is_same_rate(ratio, 1):
             for column, target in zip(rows.T, result.T, strict=True):
                 if np.isfinite(column).all() and not is_still(column) and len(column) * ratio > 4:
                     centred = (column - column.mean()).astype(np.float32)[:, None]
                     new = np.concatenate(list(resample(iter([centred]), 1.0, ratio)))
-                    new = interpolate(np.arange(len(new), dtype=float), new, places * ratio)
+                    new = interpolate(np.arange(len(new), dtype=float), new, at * ratio)
                     target[inside] = new[:, 0].astype(float) + column.mean()
     return result, covered
 

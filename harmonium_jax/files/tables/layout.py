@@ -136,8 +136,7 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
         wide = wide and filled >= min(2, len(numeric))
         prose = row.comment and len(row.cells) > widest
         words = [cell for cell in row.cells if is_text(cell)]
-        named = words and not any(_is_figure(row.cell(index)) for index in numeric)
-        named = named and not any(stamps.is_stamp(row.cell(index)) for index in stamped)
+        named = words and not any(_is_figure(row.cell(index)) for index in numeric + stamped)
         return bool(wide and named and not prose and not row.cells[0].lower().startswith("sep="))
 
     first = next((r for r in sample if not any(is_text(r.cell(i)) for i in numeric)), sample[0])
@@ -176,9 +175,7 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
 def _holds_units(row: Row, above: Row, numeric: list[int]) -> bool:
     """Whether a row of words gives the units of the one above, which is then no title."""
     words = [cell for cell in row.cells if cell not in ("", "1")]
-    if len(words) <= row.cells.count("1") or any(
-        _is_figure(w) or stamps.is_stamp(w) for w in words
-    ):
+    if len(words) <= row.cells.count("1") or any(map(_is_figure, words)):
         return False
     if all(numbers.is_missing(word) and word != "-" for word in words) or names.are_names(words):
         return False
@@ -190,5 +187,4 @@ def _holds_units(row: Row, above: Row, numeric: list[int]) -> bool:
 
 
 def _is_figure(cell: str) -> bool:
-    """Whether it is a number, if only in an accountant's spelling."""
-    return numbers.is_number(cell.strip("()-"))
+    return numbers.is_number(cell) or stamps.is_stamp(cell)

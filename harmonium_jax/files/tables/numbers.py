@@ -11,6 +11,7 @@ _MISSING = re.compile(
 _SWITCHES = "false/true off/on no/yes closed/open stop/start stopped/running inactive/active"
 _SWITCHES += " disabled/enabled low/high close/opened falsch/wahr aus/ein faux/vrai"
 STATES = {word: n for pair in _SWITCHES.split() for n, word in enumerate(pair.split("/"))}
+_NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")  # As accountants write it.
 _PLAIN = {"²": "^2", "³": "^3", "−": "-", "–": "-", "’": "'", "\u200b": "", "\ufeff": ""}
 
 
@@ -39,6 +40,8 @@ def tidy(cell: str) -> str:
     # Spreadsheets write ="1.5" or '1.5 to keep a cell as typed.
     if cell.startswith(('="', "'")):
         return cell.removeprefix("=").strip("'\"")
+    if cell.endswith((")", "-")) and (negative := _NEGATIVE.fullmatch(cell)):
+        return f"-{negative[1] or negative[2]}"
     return cell
 
 

@@ -10,6 +10,7 @@ from harmonium_jax.files.tables import grid, join, stamps, timing
 from harmonium_jax.files.tables.clocks import Clock
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.grid import Grid, Rows
+from harmonium_jax.files.tables.timebase import Stated, timebase
 
 Side = tuple[Table, Sequence[int]]  # The inputs, or the outputs.
 
@@ -29,7 +30,7 @@ class _Group:
 
     table: Table
     clock: Clock | None
-    stated: tuple[str, float] | None
+    stated: Stated | None
     members: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     grid: Grid = dataclasses.field(init=False)
     refusal: str | None = None
@@ -37,6 +38,16 @@ class _Group:
     def rows(self) -> Rows:
         length = max(map(len, [*self.members.values(), self.clock.values if self.clock else ()]))
         return np.stack([_lengthen(values, length) for values in self.members.values()], axis=1)
+
+    def seconds(self) -> np.ndarray:
+        assert self.clock
+        return self.clock.values * (self.clock.unit or 1.0)
+
+    def at(self, times: np.ndarray, period: float) -> tuple[Rows, np.ndarray]:
+        """Its rows at these times, and which of the times it covers."""
+        if self.grid.is_even and self.grid.period:
+            return join.from_even(self.grid, times, period)
+        return join.from_uneven(self.seconds(), self.rows(), times, period)
 
     def say(self, *notices: str) -> None:
         assert self.clock
@@ -53,7 +64,7 @@ def sample(sides: Sequence[Side], rate: float | None = None, whole: bool = False
     for side, (table, indices) in enumerate(sides):
         table.want(indices)
         for index in indices:
-            clock, stated = table.timing(index)
+            clock, stated = timebase(table, table.columns[index])
             new = _Group(table, clock, ("--sample-rate", rate) if rate else stated)
             group = next((each for each in groups if _is_alike(each, new, side)), new)
             groups += [new] * (group is new)
@@ -70,9 +81,9 @@ def sample(sides: Sequence[Side], rate: float | None = None, whole: bool = False
 def _is_alike(group: _Group, new: _Group, side: int) -> bool:
     ours, theirs = group.clock, new.clock
     if group.stated != new.stated or not (ours and theirs):
-        return group.stated == new.stated and ours is theirs and (side, 0) <= max(group.members)
+        return group.stated == new.stated and ours is theirs and max(group.members)[0] == side
     is_equal = ours.unit == theirs.unit and np.array_equal(ours.values, theirs.values, True)
-    return ours is theirs or (is_equal and not join.offset(ours, theirs))
+    return is_equal and not join.offset(ours, theirs)
 
 
 def _even_out(group: _Group, rate: float | None) -> None:
@@ -83,8 +94,8 @@ def _even_out(group: _Group, rate: float | None) -> None:
     values, rate = _lengthen(clock.values, len(rows)), group.stated and group.stated[1]
     if clock.calendar and clock.unit:
         seconds, changes = stamps.continuous(values * clock.unit, clock.calendar)
-        values = seconds if clock.unit == 1 or changes else values
-        clock = clock._replace(unit=1.0) if changes else clock
+        if changes or clock.unit == 1:  # Otherwise their own unit shows how they were rounded.
+            values, clock = seconds, clock._replace(unit=1.0)
         group.say(*changes)
     group.clock = clock._replace(values=values)
     if not (rate or clock.is_count) and (clock.doubt or not clock.unit):
@@ -99,55 +110,42 @@ def _even_out(group: _Group, rate: float | None) -> None:
 
 def _joined(groups: list[_Group], is_rate_given: bool, whole: bool) -> list[_Group]:
     """One group on the output's grid, or the same groups if their clocks cannot be compared."""
-    reference = max(groups, key=lambda g: (max(g.members)[0], not g.refusal, len(g.rows())))
-    rates = [group.grid.rate or 0.0 for group in groups]
+    rates, sizes = [g.grid.rate or 0.0 for g in groups], {len(g.rows()) for g in groups}
     is_one_rate = all(rates) and timing.is_same_rate(min(rates), max(rates))
+    reference = max(groups, key=lambda g: (max(g.members)[0], not g.refusal, len(g.rows())))
     reference = groups[0] if whole and is_one_rate else reference
-    assert reference.clock
-    found, period = reference.grid, reference.grid.period
-    shifts = [join.offset(group.clock, reference.clock) for group in groups if group.clock]
-    is_overruled = is_rate_given and not is_one_rate and len({len(g.rows()) for g in groups}) == 1
-    if reference.refusal or not period or is_overruled:
+    found, others = reference.grid, [group for group in groups if group is not reference]
+    if not found.period or (is_rate_given and not is_one_rate and len(sizes) == 1):
         return groups
-    times, parts = found.times(), []
-    covered = np.ones(len(times), bool)
-    for group, shift in zip(groups, shifts, strict=True):
-        assert group.clock
-        if shift is None or (np.diff(group.grid.times()) < 0).any():
-            covered[:] = False
-        elif group is reference:
-            parts.append(np.concatenate(found.segments))
-        else:
-            if group.grid.is_even and group.grid.period:
-                rows, inside = join.from_even(group.grid, times - shift, period)
-            else:
-                own = group.clock.values * (group.clock.unit or 1.0)
-                rows, inside = join.from_uneven(own, group.rows(), times - shift, period)
+    assert reference.clock
+    times, partner = found.times(), f"{reference.clock.name!r} of {reference.table.path}"
+    parts, places = [np.concatenate(found.segments)], found.places
+    covered = np.full(len(times), (np.diff(times) > 0).all())
+    for group in others:
+        shift = group.clock and join.offset(group.clock, reference.clock)
+        covered &= shift is not None and (np.diff(group.grid.times()) >= 0).all()
+        if shift is not None and covered.any():
+            rows, inside = group.at(times - shift, found.period)
             parts.append(np.where(inside[:, None], rows, np.nan))
             covered &= inside
-    other = next(group for group in groups if group is not reference)
-    partner = f"{reference.clock.name!r} of {reference.table.path}"
-    if covered.sum() < 2:
-        if not all(group.clock and group.clock.is_count for group in groups):
-            other.say(f"cannot be matched to {partner}, so the rows are paired in their order")
-        return groups
-    if not covered.all() or any(len(group.rows()) != len(times) for group in groups):
-        other.say(
-            f"differs from {partner}, so the rows are joined by time, at that one's step: "
-            f"{covered.sum()} samples are in common. To pair them in order, give --time-column none"
-        )
+            if group is groups[0]:
+                places = join.places(group.seconds() + shift, times, found.period)
+        if covered.sum() < 2:
+            if not reference.clock.is_count:
+                group.say(f"cannot be matched to {partner}, so the rows are paired in their order")
+            return groups
+    for group in others:
+        group.say(*group.grid.notices * group.grid.is_even)
+        if not covered.all() or len(sizes) > 1 or not group.grid.is_even:
+            group.say(
+                f"differs from {partner}, so the rows are joined by time, with {covered.sum()} "
+                "samples in common. To pair them in their order, give --time-column none"
+            )
     kept = np.flatnonzero(covered | whole)
-    ends = np.isin(kept[1:], np.cumsum(list(map(len, found.segments)))) | (np.diff(kept) > 1)
-    places = found.places
-    if groups[0] is not reference and groups[0].clock:
-        own = groups[0].clock.values * (groups[0].clock.unit or 1.0) + (shifts[0] or 0)
-        places = np.interp(own, times, np.arange(len(times)))
-        places[~((own > times[0] - period) & (own < times[-1] + period))] = np.nan
-    for group in groups:
-        group.say(*group.grid.notices * (group is not reference and group.grid.is_even))
-    segments = np.split(np.hstack(parts)[kept], np.flatnonzero(ends) + 1)
+    starts = np.isin(kept[1:], np.cumsum(list(map(len, found.segments)))) | (np.diff(kept) > 1)
+    segments = np.split(np.hstack(parts)[kept], np.flatnonzero(starts) + 1)
     reference.grid = found._replace(segments=segments, places=places)
-    reference.members = {key: times for group in groups for key in group.members}
+    reference.members = {key: times for group in (reference, *others) for key in group.members}
     return [reference]
 
 

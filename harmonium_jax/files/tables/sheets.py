@@ -16,7 +16,6 @@ from harmonium_jax.files.tables.delimited import Dialect, read_delimited
 _CELL = re.compile(rb'(?s)<c r="([A-Z]+)(\d+)"[^>]*(?<!/)>.*?</c>')
 _FAR = 10_000, 500  # So many empty rows, or empty columns, part a table from a stray cell.
 _FEWEST_NUMBERS = 50  # A visible sheet with fewer is a summary, and gives way to a hidden one.
-_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
 def read_sheet(data: bytes, path: PathLike, dialect: Dialect) -> Table:
@@ -44,7 +43,10 @@ def read_sheet(data: bytes, path: PathLike, dialect: Dialect) -> Table:
         n for n in counts if shown[n] == SheetVisibleEnum.Visible and counts[n] >= _FEWEST_NUMBERS
     ]
     name, text = max(visible or counts, key=counts.__getitem__), io.StringIO()
-    rows = ([_text(cell, dialect.decimal or ".") for cell in row] for row in sheets[name])
+    has_times = any(type(cell) is datetime.time for row in sheets[name] for cell in row)
+    rows = (
+        [_text(cell, dialect.decimal or ".", has_times) for cell in row] for row in sheets[name]
+    )
     csv.writer(text, delimiter="\t").writerows(rows)
     table = read_delimited(path, text.getvalue().encode(), Dialect("utf-8", "\t", dialect.decimal))
     if others := [repr(other) for other, count in counts.items() if count and other != name]:
@@ -82,9 +84,10 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("@")) * 26**n for n, letter in enumerate(letters[::-1]))
 
 
-def _text(cell: Any, decimal: str) -> str:
-    if isinstance(cell, datetime.date) and cell.year <= 1900:  # A time of day, past midnight.
-        cell = datetime.datetime.fromisoformat(cell.isoformat()) - _DAY_ZERO
+def _text(cell: Any, decimal: str, has_times: bool) -> str:
+    if has_times and isinstance(cell, datetime.date) and cell.year <= 1904:  # Past midnight.
+        zero = datetime.datetime(*((1904, 1, 1) if cell.year == 1904 else (1899, 12, 31)))
+        cell = datetime.datetime.fromisoformat(cell.isoformat()) - zero
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

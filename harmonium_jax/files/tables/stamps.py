@@ -16,6 +16,7 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 _TIME = re.compile(
     r"(?i)(?<!\d)(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?: ?([ap])\.? ?m\b\.?)?|$"
 )
+_PACKED = re.compile(r"^((?:19|20)\d\d[01]\d[0-3]\d)[T _]([0-2]\d)([0-5]\d)([0-5]\d)")
 _ZONE = re.compile(
     r" ?\(?((?i:z|utc|gmt)|(?!OCT|SAT)[A-Z]{1,4}T\b)?\)? ?(?:([+-])(\d\d?):?(\d\d)?\b)?"
     r"(?: ?[(\[].*[)\]]| [A-Z]{3,5}$| \w+/[A-Z]\w+$)?"
@@ -138,7 +139,7 @@ def _shifts(earlier: float, later: float) -> list[float]:
 
 def _split(cell: str) -> tuple[re.Match[str], str, int, float | None]:
     """The time, the date, a duration's days and the zone. Text gives neither time nor date."""
-    time = _TIME.search(cell)
+    time = _TIME.search(cell := cell if ":" in cell else _PACKED.sub(r"\1 \2:\3:\4", cell))
     assert time  # It matches nothing at the end.
     if around := _around(cell[: time.start()], cell[time.end() :]):
         return time, *around

@@ -6,20 +6,22 @@ from harmonium_jax.files.tables import names
 from harmonium_jax.files.tables.clocks import best_clock
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.contents import Column, Contents, interpret
+from harmonium_jax.files.tables.stamps import irregularity
 
 _MOST_TAGS = 1_024
-_GOOD = 192  # OPC's least code for a good value. Bad ones are below 64.
+_BAD, _GOOD = 64, 192  # OPC's codes of quality are bad below the first, and good from the second.
 
 
 def pivot(table: Table) -> Table:
     """The table itself, unless one column names the tags whose values are in another."""
-    named = [c for c in table.columns if c.quantity[0] in names.TAGS]
+    named = [column for column in table.columns if column.quantity[0] in names.TAGS]
     texts = named + [column for column in table.columns if column.kind == "text"]
-    if not (texts and table.axes):
-        return table
     values = [column for column in table.columns if column.quantity[0] in names.VALUES]
-    values = values or [c for i in table.signals() if (c := table.columns[i]) not in named]
-    if len(values) != 1:
+    if is_named := len(values) == 1:
+        values = [_apply_quality(table, values[0])]
+    elif texts:
+        values = [c for index in table.signals() if (c := table.columns[index]) not in named]
+    if not (len(values) == 1 and texts and table.axes):
         return table
     clock, (numbers, _, _, words, _) = best_clock(table.axes), values[0].read()
     for column in texts:
@@ -29,31 +31,47 @@ def pivot(table: Table) -> Table:
         if not 1 < len(tags) <= min(_MOST_TAGS, len(labels) / 2):
             continue
         rows = [np.flatnonzero(labels == tag) for tag in tags]
-        # Unless its name says so, tags take turns: stamps repeat among them, and not within one.
-        among = np.mean(np.diff(times) == 0)
-        within = np.mean(np.concatenate([np.diff(times[each]) == 0 for each in rows]))
-        if column in named or (among > 0.25 and within < 0.02):
+        # Unless its name says so, a tag shows by stamps that are more even than the whole log's.
+        is_evener = 4 * sum(_odd_steps(times[each]) for each in rows) < _odd_steps(times)
+        takes_turns = np.mean(labels[1:] != labels[:-1]) > 0.25
+        if column in named or (is_evener and (is_named or takes_turns)):
             break
     else:
         return table
-    numbers, columns = numbers.copy(), []
-    for quality in (c for c in table.columns if c.quantity[0] in names.QUALITIES):
-        codes, text = quality.values[: len(numbers)], _labels(quality)[: len(numbers)]
-        is_bad = np.char.startswith(np.char.lower(text), "bad") | (codes < 64) & (_GOOD in codes)
-        numbers[: len(is_bad)][is_bad] = np.nan
-    unit = (
-        f" ({next(w for w, s in names.SECONDS.items() if s == clock.unit)})" if clock.unit else ""
-    )
+    signals, clocks = [], []
+    unit = next((word for word, seconds in names.SECONDS.items() if seconds == clock.unit), "?")
     for tag, own in zip(tags, rows, strict=True):
         stamps = Contents(times[own], calendar=clock.calendar if clock.unit == 1 else None)
+        clocks.append(Column.of(f"{clock.name} of {tag}", stamps, [tag, f"time ({unit})"]))
         cells = {at: words[row] for at, row in enumerate(own.tolist()) if row in words}
-        contents = interpret(numbers[own], cells)
-        columns.append(Column.of(f"{clock.name} of {tag}", stamps, [tag, f"time{unit}"]))
-        columns.append(Column.of(tag, contents, [tag]))
-    table.notices.append(
-        f"{table.path}: {values[0].name!r} is taken as a column for each {column.name!r}."
-    )
-    return Table(table.path, columns[1::2] + columns[::2], table.notices, table.hint, False)
+        signals.append(Column.of(tag, interpret(numbers[own], cells), [tag]))
+    notice = f"{table.path}: {values[0].name!r} is taken as a column for each {column.name!r}."
+    time_column = "none" if table.time_column == "none" else None
+    notices = [*table.notices, notice]
+    return Table(table.path, signals + clocks, notices, table.hint, False, time_column=time_column)
+
+
+def _apply_quality(table: Table, value: Column) -> Column:
+    """Makes bad rows missing samples, and the column of qualities a mere label."""
+    for at, quality in enumerate(table.columns):
+        if quality.quantity[0] in names.QUALITIES:
+            codes, contents = quality.values, value.read()
+            if quality.kind != "text" and _GOOD not in codes and np.ptp(codes):
+                continue  # A signal of that name.
+            is_bad = np.char.startswith(np.char.lower(_labels(quality)), "bad")
+            bad = np.flatnonzero((is_bad | (codes < _BAD) & (_GOOD in codes))[: len(value.values)])
+            contents.values[bad] = np.nan
+            words = {**contents.words, **dict.fromkeys(bad.tolist(), "Bad quality")}
+            masked = interpret(contents.values, words) if len(bad) else contents
+            new = Column.of(value.name, masked, value.path)
+            table.columns[at] = Column(quality.name, quality.path, codes, quality.read, "text")
+            table.columns[table.columns.index(value)] = new
+            value = new
+    return value
+
+
+def _odd_steps(times: np.ndarray) -> int:
+    return irregularity(np.sort(times)) + len(times) - len(np.unique(times))
 
 
 def _labels(column: Column) -> np.ndarray:
