@@ -102,6 +102,14 @@ def test_a_hole_makes_two_records_or_a_break_in_one_stream():
     assert np.isnan(y[25])
 
 
+def test_a_table_is_resampled_to_its_outputs_rate():
+    k = np.arange(400)
+    np.savez("u.npz", u=np.sin(k[::2] / 4), fs=10)
+    np.savez("y.npz", y=np.cos(k), fs=20)
+    (record,) = reader().records(["u.npz", "y.npz"], None)
+    np.testing.assert_allclose(record.x[100:300, 0], np.sin(k[100:300] / 4), atol=1e-3)
+
+
 def test_an_input_with_gaps_is_not_resampled(tmp_path):
     (tmp_path / "u.csv").write_text("u,fs\n1,10\nNaN,10\n3,10\n")
     (tmp_path / "y.csv").write_text("y,fs\n1,20\n2,20\n")

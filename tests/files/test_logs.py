@@ -75,6 +75,7 @@ CLOCKS = {
     "a simulation's time": ({"time": K / 10, "Saved": times("3ms")}, 0.1, ""),
     "a mode among others": ({"time": K, "Mode": np.array(["OFF", "ON", "AUTO"])[K % 3]}, 1, ""),
     "a count of tens": ({"time": K, "k": 10 * K}, 1, ""),
+    "a unit in each cell": ({"Time": [f"{2 * k} ms" for k in K]}, 0.002, ""),
     "a date alone": ({"Date": MIDNIGHT.strftime("%F")}, None, "hardly advances"),
     "a few minutes": ({"At": times("1s", "2025-01-01 10:00:50", "%F %R")}, 1, ""),
     "durations": ({"elapsed": 3 + U.round(1) ** 2}, None, "stay in their order"),

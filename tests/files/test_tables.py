@@ -162,6 +162,7 @@ def test_the_sample_rate_comes_from_a_setting_or_from_the_times(read):
     assert rate_of(read("u,y,Fs (kHz)\n1,2,51.2\n3,1,\n")) == 51_200
     assert rate_of(read("u,y,Ts\n1,2,4\n3,1,\n")) == 0.25
     assert rate_of(read(CLEAN)) is None
+    assert rate_of(read("Time (s),u\ns,V\n0,1\n2,5\n4,3\n")) == 0.5
     rows = [f"{t},{row}\n" for t, row in zip([0, 2, 4, 8, 10, 12], BODY.split(), strict=True)]
     table = read("Time [ms],a,b\n" + "".join(rows))
     assert_clean(table)

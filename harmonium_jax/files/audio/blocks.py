@@ -18,8 +18,8 @@ def resample(blocks: Iterable[Block], rate: float, new_rate: float) -> Iterator[
     first = next(blocks)
     stream = soxr.ResampleStream(rate, new_rate, first.shape[1], dtype="float32")
     for block in itertools.chain([first], blocks):
-        yield stream.resample_chunk(np.ascontiguousarray(block))
-    yield stream.resample_chunk(first[:0], last=True)
+        yield stream.resample_chunk(np.ascontiguousarray(block, np.float32))
+    yield stream.resample_chunk(first[:0].astype(np.float32), last=True)
 
 
 def shift(blocks: Iterable[Block], samples: int) -> Iterator[Block]:

@@ -34,10 +34,14 @@ class Body:
     width: int
     usual_width: int
     stamped: dict[int, str]  # The columns of dates and times, and their names.
+    units: list[str]  # Those that are written in each column's cells.
 
     def read(self, indices: Iterable[int], decimal: str, checked: bool = False) -> Reading:
         """Parses these columns, and checks the shape of every row unless it has been `checked`."""
-        parsers = [ColumnParser(i, [] if i in self.stamped else None) for i in sorted(indices)]
+        parsers = [
+            ColumnParser(i, self.units[i], [] if i in self.stamped else None)
+            for i in sorted(indices)
+        ]
         notices: list[str] = []
         filled_lines, empty_lines = [], []
         for block, ending in self._blocks():

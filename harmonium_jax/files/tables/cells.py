@@ -33,6 +33,7 @@ class ColumnParser:
     """Gathers one column: its numbers, and its other cells by their line."""
 
     index: int
+    unit: str  # It follows each number.
     stamps: list[str] | None = None  # A column of dates and times is kept as text until its end.
     parts: list[np.ndarray] = dataclasses.field(default_factory=list)
     words: dict[int, str] = dataclasses.field(default_factory=dict)
@@ -40,6 +41,7 @@ class ColumnParser:
 
     def add_cells(self, cells: list[str], block: Block) -> None:
         """Takes cells whose decimal mark is a point."""
+        cells = [cell.rstrip().removesuffix(self.unit) for cell in cells] if self.unit else cells
         values = np.array([_number(cell) if cell else math.nan for cell in cells])
         unread = np.flatnonzero(~np.isfinite(values))
         values[unread] = math.nan

@@ -33,7 +33,8 @@ class Clock(NamedTuple):
 def find_axes(columns: Sequence[Column]) -> list[Column]:
     """The times and row counts. A column that only looks like one must keep the clock's pace."""
     certain = [column for column in columns if is_certain(column)]
-    clocks = [clock for clock in map(read_clock, certain) if clock.unit]
+    likely = [column for column in columns if column not in certain and _is_likely(column)]
+    clocks = [clock for clock in map(read_clock, certain if likely else []) if clock.unit]
 
     def keeps_pace(column: Column) -> bool:
         own, name = read_clock(column), column.path[-1]
@@ -43,7 +44,6 @@ def find_axes(columns: Sequence[Column]) -> list[Column]:
             return any(_agree(own, clock) for clock in clocks)
         return _is_even(own.values) or any(_agree(own, clock) for clock in clocks)
 
-    likely = (column for column in columns if column not in certain and _is_likely(column))
     axes = {*certain, *(column for column in likely if not clocks or keeps_pace(column))}
     return [column for column in columns if column in axes]
 

@@ -14,6 +14,7 @@ from harmonium_jax.files.tables import layout, numbers, stamps, text
 from harmonium_jax.files.tables.body import Body
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.contents import Column, Contents, kind_of, of_cells
+from harmonium_jax.files.tables.names import with_unit
 
 _FEW_COLUMNS = 8  # So many are parsed at once, which is quicker than going through the file again.
 _PROBED_ROWS = 9  # These tell whether a column holds dates or times.
@@ -73,14 +74,18 @@ def _read(path: PathLike, source: text.Source, encoding: str, dialect: Dialect) 
     names = names or [""] * width
     probes = rows[:: 1 + len(rows) // _PROBED_ROWS]
     stamped = {i: n for i, n in enumerate(names) if stamps.are_stamps([r.cell(i) for r in probes])}
-    body = Body(path, source, encoding, delimiter, rows[0].line, width, usual, stamped)
+    cells = [[c for r in rows if not numbers.is_missing(c := r.cell(i))] for i in range(width)]
+    units = list(map(numbers.shared_unit, cells))
+    body = Body(path, source, encoding, delimiter, rows[0].line, width, usual, stamped, units)
     if delimiter == "," and not (any(names) or dialect.delimiter or dialect.decimal):
         _check_commas(body)
     marked = itertools.islice(body.marked_cells(), _MARKED_CELLS)
     decimal = dialect.decimal or numbers.decimal_mark(marked, delimiter)
 
-    cells = ([row.cell(index) for row in rows] for index in range(width))
-    previews = [of_cells([c for c in each if not numbers.is_missing(c)], decimal) for each in cells]
+    previews = [
+        of_cells([cell.removesuffix(unit).rstrip() for cell in each], decimal)
+        for each, unit in zip(cells, units, strict=True)
+    ]
     kinds = ["stamps" if i in stamped else kind_of(each) for i, each in enumerate(previews)]
     numeric = [i for i, each in enumerate(previews) if kinds[i] != "text" and len(each.values)]
     chosen = numeric if len(numeric) <= _FEW_COLUMNS else []
@@ -95,7 +100,7 @@ def _read(path: PathLike, source: text.Source, encoding: str, dialect: Dialect) 
                 )
         return parsed[index]
 
-    for index, name in enumerate(names):
+    for index, name in enumerate(map(with_unit, names, units)):
         read = functools.partial(contents, index)
         table.columns.append(Column(name, [name], previews[index].values, read, kinds[index]))
     return table

@@ -53,7 +53,7 @@ def from_even(grid: Grid, times: Stamps, period: float) -> tuple[Rows, np.ndarra
         if 1 / _MOST_GROWTH < ratio < _MOST_GROWTH and not is_same_rate(ratio, 1):
             for column, target in zip(rows.T, result.T, strict=True):
                 if np.isfinite(column).all() and not is_still(column) and len(column) * ratio > 4:
-                    centred = (column - column.mean()).astype(np.float32)[:, None]
+                    centred = (column - column.mean())[:, None]
                     new = np.concatenate(list(resample(iter([centred]), 1.0, ratio)))
                     new = interpolate(np.arange(len(new), dtype=float), new, at * ratio)
                     target[inside] = new[:, 0].astype(float) + column.mean()

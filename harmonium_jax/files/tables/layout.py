@@ -167,7 +167,7 @@ def split_header(rows: list[Row], table: Table) -> tuple[list[str], list[Row]]:
     if _holds_units(body[0], rows[at], numeric):
         units = [unit.strip("()[]-") for unit in body.pop(0).cells]
         pairs = itertools.zip_longest(labels, units, fillvalue="")
-        labels = [f"{name} ({unit})" if unit else name for name, unit in pairs]
+        labels = [names.with_unit(name, unit) for name, unit in pairs]
     body = [row for row in body if row.line > rows[headers[-1]].line]
     return labels, list(itertools.dropwhile(lambda row: not row.cells or row.comment, body))
 

@@ -58,6 +58,10 @@ def split_unit(name: str) -> tuple[str, str]:
     return (match[1], match[2]) if match else (folded, "")
 
 
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit and fold(unit) != split_unit(name)[1] else name
+
+
 def is_same_unit(first: str, second: str) -> bool:
     """Whether two names can have one unit. Case counts only between milli and mega."""
     units = [split_unit(name)[1] for name in (first, second)]

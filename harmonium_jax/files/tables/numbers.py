@@ -56,6 +56,13 @@ def is_number(cell: str) -> bool:
     return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
 
 
+def shared_unit(cells: list[str]) -> str:
+    """The unit that follows the number in each of these cells, if they vary."""
+    unit = re.sub(r".*\d ?", "", cells[0]) if len(set(cells)) > 2 else ""
+    fits = (c.endswith(unit) and is_number(c.removesuffix(unit).rstrip()) for c in cells)
+    return unit if unit.strip(".") and all(fits) else ""
+
+
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or one of the usual stand-ins for a value."""
     return bool(_MISSING.fullmatch(cell))

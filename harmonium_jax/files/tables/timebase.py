@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from harmonium_jax.files.tables import clocks, names
 from harmonium_jax.files.tables.columns import Table
-from harmonium_jax.files.tables.contents import Column
+from harmonium_jax.files.tables.contents import Column, steps_of
 from harmonium_jax.files.tables.timing import stated_rate
 
 Stated = tuple[str, float]  # The name and the rate of a setting such as `fs`.
@@ -58,11 +58,11 @@ def _clock(table: Table, axes: list[Column]) -> clocks.Clock | None:
     clock = clocks.best_clock(axes)
     if not clock.name.strip(" +"):
         clock = clock._replace(name=table.label(table.columns.index(axes[-1])))
-    if table.time_column or clocks.is_ordered(clock):
+    if len(steps_of(clock.values)) and (table.time_column or clocks.is_ordered(clock)):
         return clock
     table.notices.append(
         f"{table.path}: {clock.name!r} neither rises nor falls, so the rows stay in their order: "
-        "--time-column sorts by it."
+        "--time-column chooses the clock."
     )
     return None
 
