@@ -33,6 +33,28 @@ def invert(matrices: Complex[Array, "batch n n"]) -> Complex[Array, "batch n n"]
     return jax.lax.scan(eliminate, matrices, (indices, _LEAST_PIVOT * diagonal[..., None]))[0]
 
 
+def solve_hermitian(
+    matrices: Complex[Array, "batch n n"], vectors: Complex[Array, "batch n"]
+) -> Complex[Array, "batch n"]:
+    """Solves by Cholesky factors. A matrix that rounding has made indefinite gives zeros."""
+    factors = jnp.linalg.cholesky(jax.lax.stop_gradient(matrices))
+    failed = ~jnp.isfinite(factors).all(axis=(1, 2))
+    factors = jnp.where(
+        failed[:, None, None], jnp.eye(vectors.shape[1], dtype=factors.dtype)[None], factors
+    )
+
+    def solve(_: Any, right: Array) -> Array:
+        solution = jax.scipy.linalg.cho_solve((factors, True), right[..., None])[..., 0]
+        return jnp.where(failed[:, None], 0, solution)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: (matrices * x[:, None]).sum(axis=-1),
+        vectors,
+        solve,
+        transpose_solve=lambda _, right: solve(_, right.conj()).conj(),
+    )
+
+
 def conjugate_gradients(
     multiply: _Operator,
     precondition: _Operator,

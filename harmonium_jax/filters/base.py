@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import chex
 import equinox as eqx
+import jax
 from jaxtyping import Array, Complex, Float, Int
 
 from harmonium_jax._internal.numerics import select
@@ -32,6 +33,9 @@ class AbstractFilter(eqx.Module):
 
     Bands are independent, and the band axis is the last of every array in the state, so that
     single bands can be restarted or copied. No filter needs to be told the signals' levels.
+
+    To take weights, give `step` a fourth argument, `weights=None`. It is then (bands,), and 0 or
+    more. Weights of 1 should equal none, and a frame of weight 0 should teach nothing.
     """
 
     @abc.abstractmethod
@@ -75,12 +79,30 @@ class AbstractFilter(eqx.Module):
         """
         return select(shift != 0, self.init(*history.shape), state)
 
+    def _run(
+        self,
+        state: Any,
+        sources: Complex[Array, "frames sources bands"],
+        target: Complex[Array, "frames bands"],
+        weights: Float[Array, "frames bands"] | None,
+    ) -> tuple[Any, FilterOutput]:
+        """`step` for each frame. A filter that can take many frames at once overrides this."""
+        frames = {} if weights is None else {"weights": weights}
 
-def check_frame(shape: tuple[int, ...], sources: Array, target: Array) -> None:
-    """Refuses a frame that does not suit weights of this shape, since it might broadcast."""
+        def step(state: Any, frame: Any) -> tuple[Any, FilterOutput]:
+            return self.step(state, *frame[:2], **frame[2])
+
+        step = jax.checkpoint(step, prevent_cse=False)
+        return jax.lax.scan(step, state, (sources, target, frames))
+
+
+def check_frame(
+    shape: tuple[int, ...], sources: Array, target: Array, weights: Array | None = None
+) -> None:
+    """Refuses a frame that does not suit taps of this shape, since it might broadcast."""
     chex.assert_shape(
-        [sources, target],
-        [shape[1:], shape[2:]],
-        custom_message="Pass sources as (sources, bands) and target as (bands,), as given to init.",
+        [sources, target, target if weights is None else weights],
+        [shape[1:], shape[2:], shape[2:]],
+        custom_message="Pass sources as (sources, bands), and the rest as (bands,), as in init.",
         exception_type=ValueError,
     )

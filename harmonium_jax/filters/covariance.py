@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from harmonium_jax._internal.fusion import materialize, materialize_gradient
 from harmonium_jax._internal.numerics import sum_before, sum_over, sum_through
@@ -32,6 +32,13 @@ class Covariance(NamedTuple):
     def diagonal(cls, variance: float, stages: int, sources: int, bands: int) -> "Covariance":
         upper = Stacked.zeros((stages, sources - 1, sources - 1, bands)) if sources > 1 else None
         return cls(upper, jnp.full((stages, sources, bands), variance, float))
+
+    def root(self) -> Complex[Array, "stages sources sources bands"]:
+        """U √D."""
+        unit = jnp.eye(self.variances.shape[1], dtype=complex)[None, :, :, None]
+        if self.upper is not None:
+            unit += jnp.pad(self.upper.join(), [(0, 0), (0, 1), (1, 0), (0, 0)])
+        return unit * jnp.sqrt(self.variances).astype(complex)[:, None]
 
 
 class Projection(NamedTuple):

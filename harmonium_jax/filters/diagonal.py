@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import (
     Split,
@@ -21,6 +20,7 @@ from harmonium_jax.filters.diagonal_base import (
     sum_stages,
     sum_taps,
 )
+from harmonium_jax.filters.settings import setting, store
 from harmonium_jax.filters.statistics import (
     Statistics,
     Temper,
@@ -28,6 +28,7 @@ from harmonium_jax.filters.statistics import (
     track_coupling,
     track_misfit,
 )
+from harmonium_jax.filters.weighting import Weight
 
 _GENERAL = Temper()
 _NOISE_MEMORY = 0.6  # So short that the first frames of double talk already slow the learning.
@@ -47,7 +48,7 @@ class DiagonalKalmanState(NamedTuple):
 class DiagonalKalman(AbstractDiagonal):
     """The cheapest filter, and the one for noisy targets: it ignores how taps covary.
 
-        η = Σ c P |x|² + r × measured noise,        H ← a s H + r c P x* error / η,
+        η = Σ c P |x|² + r × noise / weight,        H ← a s H + r c P x* error / η,
         P ← P (1 − c P |x|² / η) + v (q + t m) |H|² / c,        P ← min(P + ρ (prior − P), 1).
 
     P is a share of c, the target's power over the source's, and v is the source's activity, from
@@ -75,11 +76,11 @@ class DiagonalKalman(AbstractDiagonal):
         0.5
     """
 
-    transition: Float[Array, ""]
-    process_noise: Float[Array, ""]
-    tracking: Float[Array, ""]
-    decay: Float[Array, ""]
-    relaxation: Float[Array, ""]
+    transition: Float[Array, ""] = setting(1)
+    process_noise: Float[Array, ""] = setting(1, zero=True)
+    tracking: Float[Array, ""] = setting(1, zero=True)
+    decay: Float[Array, ""] = setting(1)
+    relaxation: Float[Array, ""] = setting(2)
 
     def __init__(
         self,
@@ -89,11 +90,8 @@ class DiagonalKalman(AbstractDiagonal):
         decay: ArrayLike = 0.95,
         relaxation: ArrayLike = 1.3,
     ) -> None:
-        self.transition = check_range(transition, "transition", 0, 1, open_below=True)
-        self.process_noise = check_range(process_noise, "process_noise", 0, 1)
-        self.tracking = check_range(tracking, "tracking", 0, 1)
-        self.decay = check_range(decay, "decay", 0, 1, open_below=True)
-        self.relaxation = check_range(relaxation, "relaxation", 0, 2, open_below=True)
+        store(self, transition=transition, process_noise=process_noise, tracking=tracking)
+        store(self, decay=decay, relaxation=relaxation)
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> DiagonalKalmanState:
         shape = num_stages, num_sources, num_bands
@@ -106,9 +104,11 @@ class DiagonalKalman(AbstractDiagonal):
         state: DiagonalKalmanState,
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
+        weights: Float[Array, " bands"] | None = None,
     ) -> tuple[DiagonalKalmanState, FilterOutput]:
-        check_frame(state.weights.shape, sources, target)
-        return update(self, state, predict(state, sources), Split.of(target), _GENERAL)
+        check_frame(state.weights.shape, sources, target, weights)
+        prediction = predict(state, sources)
+        return update(self, state, prediction, Split.of(target), _GENERAL, weights=weights)
 
     def prior(self, shape: tuple[int, ...]) -> Float[Array, "stages 1 1"]:
         return geometric_prior(self.decay, shape)
@@ -121,37 +121,43 @@ def update(
     y: Split,
     temper: Temper,
     live: Array | float = 1.0,
+    weights: Float[Array, " bands"] | None = None,
 ) -> tuple[Any, FilterOutput]:
     """Learns from what `predict` gave. Where `live` is 0 the filter stands still."""
-    (newest, x, estimate), weights, variance = prediction, state.weights, state.variance
+    (newest, x, estimate), taps, variance = prediction, state.weights, state.variance
+    weight = Weight.of(weights)
+    y = weight.target(y, estimate)
     each_stage = functools.partial(for_each_stage, stages=len(variance))
     statistics, activity, coupling = track_coupling(state.statistics, newest, y, live)
-    partial_estimates = sum_stages(weights * x)
+    partial_estimates = sum_stages(taps * x)
     uncertainty = sum_taps(lambda p, x, c: p * x.power() * c, variance, x, each_stage(coupling))
 
     statistics, scale = check_divergence(statistics, estimate * live, y, temper)
+    activity, scale = weight.admit((activity, scale), (0.0, 1.0))
     error = y - estimate * scale
     noise = _NOISE_MEMORY * statistics.noise + (1 - _NOISE_MEMORY) * error.power()
-    precision = safe_divide(live, uncertainty + kalman.relaxation * noise)
+    precision = safe_divide(
+        live * weight.value, weight.value * uncertainty + kalman.relaxation * noise
+    )
     statistics, misfit = track_misfit(statistics, estimate * scale, error, precision, temper)
 
     rate, leak = coupling * precision[None], live * (1 - kalman.transition)
     correction = each_stage(error[None] * (kalman.relaxation * rate))
-    weights = weights * each_stage(jnp.broadcast_to((1 - leak) * scale, rate.shape))
-    weights = materialize(weights + x.conj() * correction * variance)
+    taps = taps * each_stage(jnp.broadcast_to((1 - leak) * scale, rate.shape))
+    taps = materialize(taps + x.conj() * correction * variance)
 
     drift = activity * (kalman.process_noise + kalman.tracking * misfit)[None]
     reopening = leak * (1 + kalman.transition) + _REOPEN_ON_DIVERGENCE * (1 - scale)
     reopening = reopening[None] + _REOPEN_ON_MISFIT * activity * misfit[None] ** 2
     resolved = temper.certainty * variance * x.power() * each_stage(rate)
     variance *= jnp.maximum(1 - resolved, temper.least_kept)
-    variance += each_stage(safe_divide(drift, coupling)) * weights.power()
+    variance += each_stage(safe_divide(drift, coupling)) * taps.power()
     variance += each_stage(jnp.minimum(reopening, 1)) * (kalman.prior(x.shape) - variance)
 
     state = state._replace(
         history=x,
-        weights=weights,
+        weights=taps,
         variance=jnp.minimum(variance, 1),
-        statistics=statistics._replace(noise=noise),
+        statistics=weight.admit(statistics._replace(noise=noise), state.statistics),
     )
     return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)

@@ -1,11 +1,13 @@
 """A filter, or a detector, over whole spectra."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal import checks
@@ -21,10 +23,12 @@ def run(
     target: Complex[ArrayLike, "frames bands"],
     num_stages: int,
     state: Any = None,
+    weights: Float[ArrayLike, "frames bands"] | None = None,
 ) -> tuple[Any, FilterOutput]:
     """Runs a filter over whole spectra, predicting each frame before it learns from it.
 
-    This is one `lax.scan`. A gradient stores the state of each frame, and nothing else.
+    It gives what `filter.step` would, by one `lax.scan`: over the stages for a `ParallelLattice`,
+    over the blocks for `BlockLeastSquares`, and else over the frames.
 
     Args:
         filter: Any of `hj.filters`, or your own.
@@ -33,6 +37,9 @@ def run(
         target: What to predict.
         num_stages: The frames of each source that the filter remembers.
         state: What an earlier call returned, to go on from there.
+        weights: How much each frame counts in each band, 0 or more. A frame of weight 0 is
+            predicted, and teaches nothing. `BlockLeastSquares`, `Kalman`, `DiagonalKalman` and
+            `NeuralKalman` take them.
 
     Returns:
         The last state, and the filter's output with a first axis of frames.
@@ -45,9 +52,36 @@ def run(
         >>> bool(error[2000:3900].std() < 1e-2)
         True
     """
-    if not isinstance(filter, AbstractFilter):
-        raise TypeError(f"filter={filter!r} is no filter: pass an instance from hj.filters.")
-    return _scan(filter, *_check(sources, target, num_stages), state)
+    check_filter(filter)
+    x, y, num_stages = _check(sources, target, num_stages)
+    return _scan(filter, x, y, num_stages, state, check_weights(filter, weights, y.shape))
+
+
+def apply(
+    taps: Complex[ArrayLike, "stages sources bands"],
+    sources: Complex[ArrayLike, "frames sources bands"],
+) -> Complex[Array, "frames bands"]:
+    """Runs fixed taps over whole spectra, from rest.
+
+        estimate[frame, band] = Σ taps[lag, source, band] · sources[frame − lag, source, band]
+
+    Args:
+        taps: As a filter's `taps` or `frozen_taps` gives them.
+        sources: As for `run`.
+
+    Example:
+        >>> taps = jnp.array([0.0, 2.0]).reshape(2, 1, 1)
+        >>> hj.filters.apply(taps, jnp.arange(1.0, 4.0)[:, None]).real.ravel().tolist()
+        [0.0, 2.0, 4.0]
+    """
+    h, given = jnp.asarray(taps, complex), jnp.asarray(sources, complex)
+    x = given[:, None] if given.ndim == 2 else given
+    if h.ndim != 3 or x.shape[1:] != h.shape[1:]:
+        raise ValueError(
+            f"taps has shape {h.shape} and sources {given.shape}: pass (stages, sources, bands) "
+            "and (frames, sources, bands). For a batch, use jax.vmap."
+        )
+    return _convolve(h, x)
 
 
 def detect(
@@ -79,6 +113,32 @@ def detect(
     return detector(x.T, y[num_stages - 1 :].T).T
 
 
+def check_filter(filter: Any) -> None:
+    if not isinstance(filter, AbstractFilter):
+        raise TypeError(f"filter={filter!r} is no filter: pass an instance from hj.filters.")
+
+
+def check_weights(filter: AbstractFilter, weights: Any, shape: tuple[int, ...]) -> Array | None:
+    """Returns them as floats. Under a trace their values are unknown, and a bad one counts as 0."""
+    if weights is None:
+        return None
+    if "weights" not in inspect.signature(type(filter).step).parameters:
+        raise TypeError(
+            f"{type(filter).__name__} takes no weights: use BlockLeastSquares, Kalman, "
+            "DiagonalKalman or NeuralKalman, or give your own filter's step an argument `weights`."
+        )
+    if np.shape(weights) != shape or jnp.iscomplexobj(weights):
+        raise ValueError(
+            f"weights has shape {np.shape(weights)}: pass real numbers of shape {shape}, one for "
+            "each frame and band of the target's spectra."
+        )
+    weights = jnp.asarray(weights, float)
+    usable = (weights >= 0) & (weights < jnp.inf)
+    if not isinstance(usable, jax.core.Tracer) and not usable.all():
+        raise ValueError("weights has a value that is negative or not finite: pass 0 or more.")
+    return jnp.where(usable, weights, 0)
+
+
 def _check(sources: ArrayLike, target: ArrayLike, num_stages: int) -> tuple[Array, Array, int]:
     num_stages = checks.check_integer(num_stages, "num_stages", 1, _MOST_STAGES)
     x, y = jnp.asarray(sources, complex), jnp.asarray(target, complex)
@@ -92,11 +152,23 @@ def _check(sources: ArrayLike, target: ArrayLike, num_stages: int) -> tuple[Arra
 
 @eqx.filter_jit
 @on_any_mesh
-def _scan(filter: AbstractFilter, x: Any, y: Any, num_stages: int, state: Any) -> Any:
+def _scan(filter: AbstractFilter, x: Any, y: Any, num_stages: int, state: Any, weights: Any) -> Any:
     if state is None:
         state = filter.init(num_stages, *x.shape[1:])
     else:
         expected = jax.eval_shape(lambda: filter.init(num_stages, *x.shape[1:]))
         checks.check_state(state, expected, "filter")
-    step = jax.checkpoint(lambda old, frame: filter.step(old, *frame), prevent_cse=False)
-    return jax.lax.scan(step, state, (x, y))
+    return filter._run(state, x, y, weights)
+
+
+@jax.jit
+@on_any_mesh
+def _convolve(taps: Array, x: Array) -> Array:
+    padded = jnp.pad(x, [(len(taps), 0), (0, 0), (0, 0)])
+
+    def add(total: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
+        delayed = jax.lax.dynamic_slice_in_dim(padded, len(taps) - stage[0], len(x))
+        return total + (stage[1][None] * delayed).sum(axis=1), None
+
+    add = jax.checkpoint(add, prevent_cse=False)
+    return jax.lax.scan(add, jnp.zeros_like(x[:, 0]), (jnp.arange(len(taps)), taps))[0]

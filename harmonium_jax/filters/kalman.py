@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import SILENCE, Split, push, sum_through
+from harmonium_jax._internal.numerics import SILENCE, Split, push, safe_sqrt, sum_through
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 from harmonium_jax.filters.levels import KalmanLevels, track
+from harmonium_jax.filters.settings import setting, store
+from harmonium_jax.filters.weighting import Weight
 
 # Two guards keep the covariance definite in float32. No update may shrink a variance by more than
 # the first, and the diagonal grows by the second, which outweighs an update's rounding.
@@ -32,7 +33,7 @@ class KalmanState(NamedTuple):
 class Kalman(AbstractFilter):
     """The multichannel Kalman filter. Its cost grows with the square of stages × sources.
 
-        η = noise + xᴴ P x,        k = a P x / η,
+        η = noise / weight + xᴴ P x,        k = a P x / η,
         h ← a h + k (target − hᴴ x)*,        P ← a² P + Γ − η k kᴴ.
 
     Helwani et al., "Neural Harmonium", Algorithm 1.
@@ -48,10 +49,10 @@ class Kalman(AbstractFilter):
         >>> model = hj.Harmonium(32, 16, 4, filter=hj.filters.Kalman(transition=0.9999))
     """
 
-    transition: Float[Array, ""]
-    process_noise: Float[Array, ""]
-    measurement_noise: Float[Array, ""] | None
-    prior_variance: Float[Array, ""] | None
+    transition: Float[Array, ""] = setting(1)
+    process_noise: Float[Array, ""] = setting(zero=True)
+    measurement_noise: Float[Array, ""] | None = setting()
+    prior_variance: Float[Array, ""] | None = setting()
 
     def __init__(
         self,
@@ -60,13 +61,8 @@ class Kalman(AbstractFilter):
         measurement_noise: ArrayLike | None = None,
         prior_variance: ArrayLike | None = None,
     ) -> None:
-        def optional(value: ArrayLike | None, name: str) -> Float[Array, ""] | None:
-            return None if value is None else check_range(value, name, 0, open_below=True)
-
-        self.transition = check_range(transition, "transition", 0, 1, open_below=True)
-        self.process_noise = check_range(process_noise, "process_noise", 0)
-        self.measurement_noise = optional(measurement_noise, "measurement_noise")
-        self.prior_variance = optional(prior_variance, "prior_variance")
+        store(self, transition=transition, process_noise=process_noise)
+        store(self, measurement_noise=measurement_noise, prior_variance=prior_variance)
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> KalmanState:
         shape, num_taps = (num_stages, num_sources, num_bands), num_stages * num_sources
@@ -81,38 +77,42 @@ class Kalman(AbstractFilter):
         state: KalmanState,
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
+        weights: Float[Array, " bands"] | None = None,
     ) -> tuple[KalmanState, FilterOutput]:
-        check_frame(state.weights.shape, sources, target)
-        newest, y = Split.of(sources), Split.of(target)
+        check_frame(state.weights.shape, sources, target, weights)
+        newest, weight = Split.of(sources), Weight.of(weights)
         memory = jax.tree.map(push, newest, state.memory)
         shape = memory.real.shape
 
         shares = (state.weights.conj() * memory).map(lambda part: part.sum(axis=1))
         estimates = shares.map(sum_through)
         estimate = estimates[-1]
+        y = weight.target(Split.of(target), estimate)
         error = y - estimate
         levels, added = track(
             state.levels, newest.power(), y.power(), error.power(), self.process_noise
         )
+        noise = levels.noise if self.measurement_noise is None else self.measurement_noise
+        levels, added = weight.admit((levels, added), (state.levels, 0.0))
         if self.prior_variance is not None:
             added = self.process_noise * self.prior_variance
-        noise = levels.noise if self.measurement_noise is None else self.measurement_noise
 
         x = memory.map(lambda part: part.reshape(-1, shape[-1]))
         spread = _apply(state.covariance, x)
         uncertainty = jnp.maximum(_sum((x.conj() * spread).real), 0)
         variances = jnp.diagonal(state.covariance.real).T
-        floor = _LARGEST_CONTRACTION * _sum(variances * x.power()) + SILENCE
-        innovation_variance = jnp.maximum(noise, floor) + uncertainty
+        floor = _LARGEST_CONTRACTION * _sum(variances * x.power())
+        weighted = jnp.maximum(noise, weight.value * floor + SILENCE) + weight.value * uncertainty
+        precision = weight.value / weighted
 
-        correction = spread * (error.conj() * (1 / innovation_variance))[None]
-        weights = state.weights + correction.map(lambda part: part.reshape(shape))
-        known = _outer_square(spread * jax.lax.rsqrt(innovation_variance)[None])
+        correction = spread * (error.conj() * precision)[None]
+        taps = state.weights + correction.map(lambda part: part.reshape(shape))
+        known = _outer_square(spread * safe_sqrt(precision)[None])
         growth = jnp.broadcast_to(added, shape).reshape(variances.shape) + _LOADING * variances
         covariance = _add_diagonal((state.covariance - known) * self.transition**2, growth)
 
         output = FilterOutput(estimate.join(), estimates.join(), uncertainty)
-        return KalmanState(weights * self.transition, memory, covariance, levels), output
+        return KalmanState(taps * self.transition, memory, covariance, levels), output
 
     def taps(
         self, state: KalmanState, gates: Float[Array, "stages bands"] | None = None

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import safe_divide, sum_through
 from harmonium_jax._internal.stacked import Stacked, dot
 from harmonium_jax.filters import prediction, transversal
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 from harmonium_jax.filters.levels import LEAST_FREEDOM, Energies
+from harmonium_jax.filters.settings import setting, store
 
 _NOISE_MEMORY = 0.9  # The recent noise is that of about ten frames.
 # A frame counts for less once the recent noise exceeds the usual noise by this factor.
@@ -27,10 +27,14 @@ class _AbstractLattice(AbstractFilter):
         self, state: Any, gates: Float[Array, "stages bands"] | None = None
     ) -> Complex[Array, "stages sources bands"]:
         weights = state.weights if gates is None else state.weights * gates[:, None]
-        return transversal.to_taps(state.predictor, weights)
+        return transversal.to_taps(state.predictor.coefficients, weights)
 
     def frozen_taps(self, state: Any) -> Complex[Array, "stages sources bands"]:
-        return transversal.with_prior(state.predictor, state.energies, self.taps(state))
+        coefficients, roots = (
+            state.predictor.coefficients,
+            state.predictor.backward_covariance.root(),
+        )
+        return transversal.with_prior(coefficients, roots, state.energies, self.taps(state))
 
 
 class LeastSquaresLatticeState(NamedTuple):
@@ -54,8 +58,8 @@ class LeastSquaresLattice(_AbstractLattice):
     Helwani et al., "Neural Harmonium", Algorithm 2, with the least-squares conversion factor.
 
     Args:
-        forgetting: λ. The filter remembers about 1 / (1 − λ) frames, which should be several
-            times its stages × sources.
+        forgetting: λ, or one for each band. The filter remembers about 1 / (1 − λ) frames, which
+            should be several times its stages × sources.
 
     Example:
         >>> filter = hj.filters.LeastSquaresLattice(forgetting=0.995)
@@ -66,10 +70,10 @@ class LeastSquaresLattice(_AbstractLattice):
         2.0
     """
 
-    forgetting: Float[Array, ""]
+    forgetting: Float[Array, "*bands"] = setting(1, by_band=True)
 
     def __init__(self, forgetting: ArrayLike = 0.999) -> None:
-        self.forgetting = check_range(forgetting, "forgetting", 0, 1, open_below=True)
+        store(self, forgetting=forgetting)
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> LeastSquaresLatticeState:
         shape = num_stages, num_sources, num_bands
@@ -128,7 +132,7 @@ class KalmanLattice(_AbstractLattice):
     After Helwani et al., "Neural Harmonium", Algorithm 2.
 
     Args:
-        forgetting: λ.
+        forgetting: λ, or one for each band.
         transition: a, by which the weights shrink each frame.
         process_noise: Γ, the variance that each weight gains each frame, as a share of the
             target's level over the source's.
@@ -137,9 +141,9 @@ class KalmanLattice(_AbstractLattice):
         >>> model = hj.Harmonium(32, 16, 15, filter=hj.filters.KalmanLattice(process_noise=1e-6))
     """
 
-    forgetting: Float[Array, ""]
-    transition: Float[Array, ""]
-    process_noise: Float[Array, ""]
+    forgetting: Float[Array, "*bands"] = setting(1, by_band=True)
+    transition: Float[Array, ""] = setting(1)
+    process_noise: Float[Array, ""] = setting(zero=True)
 
     def __init__(
         self,
@@ -147,9 +151,7 @@ class KalmanLattice(_AbstractLattice):
         transition: ArrayLike = 1.0,
         process_noise: ArrayLike = 1e-6,
     ) -> None:
-        self.forgetting = check_range(forgetting, "forgetting", 0, 1, open_below=True)
-        self.transition = check_range(transition, "transition", 0, 1, open_below=True)
-        self.process_noise = check_range(process_noise, "process_noise", 0)
+        store(self, forgetting=forgetting, transition=transition, process_noise=process_noise)
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> KalmanLatticeState:
         shape = num_stages, num_sources, num_bands

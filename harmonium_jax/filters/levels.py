@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.numerics import SILENCE, safe_divide
+from harmonium_jax.filters.settings import per_band
 
 LEAST_FREEDOM = 1e-12  # Keeps the noise power finite before the first frame.
 _PEAK_DECAY = 0.999  # So slow that a pause in speech does not change the prior.
@@ -64,5 +65,6 @@ class Energies(NamedTuple):
         """The power in a frame that no taps explain."""
         return self.residual / (self.freedom + LEAST_FREEDOM)
 
-    def add(self, frame: "Energies", forgetting: Float[Array, ""]) -> "Energies":
-        return Energies(*(forgetting * old + new for old, new in zip(self, frame, strict=True)))
+    def add(self, frame: "Energies", forgetting: Float[Array, "*bands"]) -> "Energies":
+        pairs = zip(self, frame, strict=True)
+        return Energies(*(per_band(forgetting, old) * old + new for old, new in pairs))

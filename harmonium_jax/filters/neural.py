@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, safe_divide, sum_first
 from harmonium_jax._internal.weights import shipped
@@ -24,12 +23,14 @@ from harmonium_jax.filters.diagonal_base import (
     sum_stages,
     sum_taps,
 )
+from harmonium_jax.filters.settings import setting, store
 from harmonium_jax.filters.statistics import (
     Statistics,
     Temper,
     check_divergence,
     track_coupling,
 )
+from harmonium_jax.filters.weighting import Weight
 
 # The network shrinks wrong taps. This only bounds what it lets through, to 20 dB over the target.
 _GUARD = Temper(diverged=100.0)
@@ -70,7 +71,7 @@ class NeuralKalmanState(NamedTuple):
 class NeuralKalman(AbstractDiagonal):
     """A diagonal Kalman filter that a small network steers. It is the quickest after a change.
 
-        u = Σ c P |x|²,        η = u + n × recent error power,
+        u = Σ c P |x|²,        η = u + n × recent error power / weight,
         H ← (1 − s) H + r c P x* error / η,
         P ← P (1 − k c P |x|² / η) + q |H|² / c,        P ← min(P + ρ (prior − P), 1).
 
@@ -99,8 +100,8 @@ class NeuralKalman(AbstractDiagonal):
     """
 
     controller: Any
-    taper: Float[Array, ""]
-    process_noise: Float[Array, ""]
+    taper: Float[Array, ""] = setting(1)
+    process_noise: Float[Array, ""] = setting(1, zero=True)
 
     def __init__(
         self,
@@ -122,8 +123,7 @@ class NeuralKalman(AbstractDiagonal):
                 "`step` of hj.filters.Controller, or give a file as weights=."
             )
         self.controller = controller
-        self.taper = check_range(taper, "taper", 0, 1, open_below=True)
-        self.process_noise = check_range(process_noise, "process_noise", 0, 1)
+        store(self, taper=taper, process_noise=process_noise)
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> NeuralKalmanState:
         shape = num_stages, num_sources, num_bands
@@ -141,9 +141,10 @@ class NeuralKalman(AbstractDiagonal):
         state: NeuralKalmanState,
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
+        weights: Float[Array, " bands"] | None = None,
     ) -> tuple[NeuralKalmanState, FilterOutput]:
-        check_frame(state.weights.shape, sources, target)
-        return update(self, state, predict(state, sources), Split.of(target))
+        check_frame(state.weights.shape, sources, target, weights)
+        return update(self, state, predict(state, sources), Split.of(target), weights=weights)
 
     def prior(self, shape: tuple[int, ...]) -> Float[Array, "stages 1 1"]:
         return geometric_prior(self.taper ** (1 / max(shape[0] - 1, 1)), shape)
@@ -155,12 +156,15 @@ def update(
     prediction: tuple[Split, Split, Split],
     y: Split,
     live: Array | float = 1.0,
+    weights: Float[Array, " bands"] | None = None,
 ) -> tuple[Any, FilterOutput]:
     """Learns from what `predict` gave. Where `live` is 0 the taps and variances stand still."""
-    (newest, x, estimate), weights, variance = prediction, state.weights, state.variance
+    (newest, x, estimate), taps, variance = prediction, state.weights, state.variance
+    weight, old = Weight.of(weights), state
+    y = weight.target(y, estimate)
     each_stage = functools.partial(for_each_stage, stages=len(variance))
     statistics, activity, coupling = track_coupling(state.statistics, newest, y, live)
-    partial_estimates = sum_stages(weights * x)
+    partial_estimates = sum_stages(taps * x)
     uncertainty = sum_taps(lambda p, x, c: p * x.power() * c, variance, x, each_stage(coupling))
     statistics, scale = check_divergence(statistics, estimate * live, y, _GUARD)
 
@@ -170,22 +174,29 @@ def update(
     memory, outputs = kalman.controller.step(state.memory, cues, loudness)
     control, noise = _controls(outputs, len(scale)), state.statistics.noise
 
+    activity, scale = weight.admit((activity, scale), (0.0, 1.0))
     kept = scale * (1 - control.shrinking * sum_first(activity) / len(activity))
-    trust = 1 - control.caution
+    trust = weight.value * (1 - control.caution)
     precision = safe_divide(live * trust, trust * uncertainty + control.caution * noise)
     rate = coupling * precision[None]
     correction = (y - estimate * kept)[None] * (2 * control.relaxation[None] * rate)
-    weights = weights * each_stage(jnp.broadcast_to(kept, rate.shape))
-    weights = materialize(weights + x.conj() * each_stage(correction) * variance)
+    taps = taps * each_stage(jnp.broadcast_to(kept, rate.shape))
+    taps = materialize(taps + x.conj() * each_stage(correction) * variance)
 
     resolved = variance * x.power() * each_stage(2 * control.certainty[None] * rate)
     drift = safe_divide(activity * (control.process_noise + kalman.process_noise)[None], coupling)
     reopening = jnp.minimum(activity * control.reopening[None] + 1 - scale[None], 1)
     variance *= jnp.maximum(1 - resolved, _LEAST_KEPT)
-    variance += each_stage(drift) * weights.power()
+    variance += each_stage(drift) * taps.power()
     variance += each_stage(reopening) * (kalman.prior(x.shape) - variance)
 
-    state = state._replace(weights=weights, variance=jnp.minimum(variance, 1), memory=memory)
+    state = state._replace(
+        weights=taps,
+        variance=jnp.minimum(variance, 1),
+        statistics=weight.admit(state.statistics, old.statistics),
+        gradient=weight.admit(state.gradient, old.gradient),
+        memory=weight.keep(memory, old.memory),
+    )
     uncertainty += control.misfit * noise
     return state, FilterOutput(estimate.join(), partial_estimates.join(), uncertainty)
 

@@ -12,6 +12,7 @@ Only the prefix sums couple the stages, so all else runs on all of them at once.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,6 +20,8 @@ from harmonium_jax._internal.fusion import materialize, materialize_gradient
 from harmonium_jax._internal.numerics import SILENCE, prepend, sum_before
 from harmonium_jax._internal.stacked import Stacked, dot
 from harmonium_jax.filters.covariance import Covariance, observe, project
+from harmonium_jax.filters.settings import per_band
+from harmonium_jax.filters.transversal import Coefficients
 
 # Three shares of a source's recent peak power bound the energy of a direction. It starts with the
 # first. Forgetting stops at the second, which prevents wind-up under silence, tones and identical
@@ -47,6 +50,10 @@ class Predictor(NamedTuple):
     def backward_error(self) -> Stacked:
         return self.backward_errors[:-1]
 
+    @property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(*self[:2], self.backward_error, self.backward_gain)
+
 
 def init(stages: int, sources: int, bands: int) -> Predictor:
     return Predictor(
@@ -62,21 +69,23 @@ def init(stages: int, sources: int, bands: int) -> Predictor:
 
 
 def step(
-    state: Predictor, sources: Stacked, forgetting: Float[Array, ""]
+    state: Predictor, sources: Stacked, forgetting: Float[Array, "*bands"]
 ) -> tuple[Predictor, Float[Array, " bands"]]:
     """Takes in one frame. Also returns its novelty, xᴴ P x over the whole delay line."""
-    peak = materialize(jnp.maximum(_PEAK_DECAY * state.peak, sources.power()))
+    # To a gradient the floors are constants, or it would grow without bound after a silence.
+    peak = jax.lax.stop_gradient(jnp.maximum(_PEAK_DECAY * state.peak, sources.power()))
+    peak, growth = materialize(peak), 1 / per_band(forgetting, state.backward_error)
 
     predicted = materialize(_reflect(state.forward_reflection, state.backward_error))
     forward = _subtract_running(sources, predicted)
     next_backward = state.backward_error - _reflect(state.backward_reflection, forward)
     errors = _prepend(sources, next_backward)
 
-    forward_covariance = _forget(state.forward_covariance, 1 / forgetting, state.peak, peak)
+    forward_covariance = _forget(state.forward_covariance, growth, state.peak, peak)
     projection = project(forward_covariance, forward)
     forward_covariance, forward_gain = observe(forward_covariance, projection, state.conversion)
 
-    backward_covariance = _forget(state.backward_covariance, 1 / forgetting, state.peak, peak)
+    backward_covariance = _forget(state.backward_covariance, growth, state.peak, peak)
     projection = project(backward_covariance, errors[:-1])
     conversion = sum_before(projection.variance, 1.0)
     backward_covariance, backward_gain = observe(backward_covariance, projection, conversion)
@@ -96,7 +105,7 @@ def step(
 
 def _forget(
     covariance: Covariance,
-    growth: Float[Array, ""],
+    growth: Float[Array, "..."],
     last_peak: Float[Array, "sources bands"],
     peak: Float[Array, "sources bands"],
 ) -> Covariance:

@@ -10,17 +10,16 @@ G undoes the last update, since the lattice delays errors that the older predict
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import HIGHEST, SILENCE, push, safe_divide, safe_sqrt
 from harmonium_jax._internal.stacked import Stacked, dot
 from harmonium_jax.filters.levels import Energies
-from harmonium_jax.filters.prediction import Predictor
 
 # The prior costs the cube of a band's taps. At this many, that is a few milliseconds for each band.
 MOST_TAPS_WITH_PRIOR = 192
@@ -29,7 +28,16 @@ _BANDS_AT_ONCE = 16  # Bounds the memory of their dense matrices.
 _matmul = functools.partial(jnp.matmul, precision=HIGHEST)
 
 
-def to_taps(predictor: Predictor, weights: Stacked) -> Complex[Array, "stages sources bands"]:
+class Coefficients(NamedTuple):
+    """κf, κb, b and g of each stage."""
+
+    forward_reflection: Stacked
+    backward_reflection: Stacked
+    backward_error: Stacked
+    backward_gain: Stacked
+
+
+def to_taps(coefficients: Coefficients, weights: Stacked) -> Complex[Array, "stages sources bands"]:
     """The filter whose output is Σ weights[m]ᴴ b[m] at the next frame.
 
     This is Horner's rule, from the last stage down, on the factors of F, B and G.
@@ -49,29 +57,30 @@ def to_taps(predictor: Predictor, weights: Stacked) -> Complex[Array, "stages so
         ), None
 
     zero = weights.map(jnp.zeros_like)
-    stages = (*_coefficients(predictor), weights)
+    stages = (*coefficients, weights)
     (forward, backward, _), _ = jax.lax.scan(lower, (zero, zero, zero[:, 0]), stages, reverse=True)
     return (forward + backward).conj().join()
 
 
 def with_prior(
-    predictor: Predictor, energies: Energies, taps: Complex[Array, "stages sources bands"]
+    coefficients: Coefficients,
+    roots: Complex[Array, "stages sources sources bands"],
+    energies: Energies,
+    taps: Complex[Array, "stages sources bands"],
 ) -> Complex[Array, "stages sources bands"]:
     """The posterior mean of the least-squares `taps`: (I + noise R⁻¹ / prior)⁻¹ taps.
 
     Under the prior, the taps share the target's energy equally. R is the correlation matrix of
-    the delay line, which the lattice holds in factors: R⁻¹ = Σ B Pb Bᴴ.
+    the delay line, which the lattice holds in factors: R⁻¹ = Σ B W Wᴴ Bᴴ, with W the `roots`.
     """
     stages, sources, bands = taps.shape
     if stages * sources > MOST_TAPS_WITH_PRIOR:
         return taps
     level = jnp.sqrt(energies.source + SILENCE)[None]
     noise_share = safe_divide(stages * sources * energies.noise, energies.target)
-    upper, variances = predictor.backward_covariance
     arrays = (
-        [coefficient.join() for coefficient in _coefficients(predictor)],
-        None if upper is None else upper.join(),
-        jnp.sqrt(variances) * safe_sqrt(noise_share)[None, None],
+        [coefficient.join() for coefficient in coefficients],
+        roots * safe_sqrt(noise_share).astype(roots.dtype)[None, None, None],
         level.astype(taps.dtype),
         taps,
     )
@@ -85,17 +94,14 @@ def with_prior(
 
 def _shrink(
     coefficients: list[Array],
-    upper: Complex[Array, "stages rows rows"] | None,
-    deviations: Float[Array, "stages sources"],
+    roots: Complex[Array, "stages sources sources"],
     level: Complex[Array, "1 sources"],
     taps: Complex[Array, "stages sources"],
 ) -> Complex[Array, "stages sources"]:
     """One band of `with_prior`, in units in which each source has the same energy."""
     stages, sources = taps.shape
-    root = _backward_predictors(*coefficients)
-    if upper is not None:
-        root += _matmul(root, jnp.pad(upper, [(0, 0), (0, 1), (1, 0)]))
-    root *= deviations[:, None].astype(root.dtype) * jnp.tile(level, (1, stages))[..., None]
+    root = _matmul(_backward_predictors(*coefficients), roots)
+    root *= jnp.tile(level, (1, stages))[..., None]
     root = root.swapaxes(1, 2).reshape(taps.size, taps.size)
     return _solve_ridge(root, (taps * level).ravel()).reshape(stages, sources) / level
 
@@ -135,15 +141,6 @@ def _solve_ridge(root: Complex[Array, "n n"], vector: Complex[Array, " n"]) -> A
         vector,
         solve,
         transpose_solve=lambda _, right: solve(_, right.conj()).conj(),
-    )
-
-
-def _coefficients(predictor: Predictor) -> tuple[Stacked, ...]:
-    return (
-        predictor.forward_reflection,
-        predictor.backward_reflection,
-        predictor.backward_error,
-        predictor.backward_gain,
     )
 
 

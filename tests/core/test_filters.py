@@ -11,13 +11,17 @@ STAGES, SOURCES, BANDS, FRAMES = 5, 2, 3, 1500
 FILTERS = {
     "least_squares": hj.filters.LeastSquaresLattice(0.99),
     "kalman_lattice": hj.filters.KalmanLattice(),
+    "parallel": hj.filters.ParallelLattice(0.99),
+    "block": hj.filters.BlockLeastSquares(0.99),
+    "nlms": hj.filters.NLMS(),
     "kalman": hj.filters.Kalman(),
     "diagonal": hj.filters.DiagonalKalman(),
     "neural": hj.filters.NeuralKalman(),
 }
 every_filter = pytest.mark.parametrize("filter", FILTERS.values(), ids=FILTERS)
-every_lattice = pytest.mark.parametrize(
-    "filter", [FILTERS["least_squares"], FILTERS["kalman_lattice"]], ids=list(FILTERS)[:2]
+every_lattice = pytest.mark.parametrize("filter", [*FILTERS.values()][:3], ids=[*FILTERS][:3])
+least_squares = pytest.mark.parametrize(
+    "kind", [hj.filters.LeastSquaresLattice, hj.filters.ParallelLattice]
 )
 frozen_taps = jax.jit(lambda filter, state: filter.frozen_taps(state))
 
@@ -70,10 +74,11 @@ def textbook_kalman(lines, y, transition, process_noise, noise, prior):
     return np.array(estimates), weights.conj()
 
 
+@least_squares
 @pytest.mark.parametrize(("stages", "sources"), [(5, 2), (1, 1), (37, 1), (20, 4), (2, 10)])
-def test_the_lattice_is_recursive_least_squares(stages, sources):
+def test_the_lattice_is_recursive_least_squares(kind, stages, sources):
     x, y, _ = system(0.5, stages=stages, sources=sources)
-    lattice = hj.filters.LeastSquaresLattice(0.99)
+    lattice = kind(0.99)
     state, output = learn(lattice, x, y, stages)
     lines = delay_lines(x, stages)[..., 0].reshape(FRAMES, -1)
     estimates, taps = textbook_kalman(lines, y[:, 0], 0.99**-0.5, 0, 1, 100)
@@ -81,12 +86,13 @@ def test_the_lattice_is_recursive_least_squares(stages, sources):
     np.testing.assert_allclose(lattice.taps(state)[..., 0].ravel(), taps, atol=2e-4)
 
 
-def test_the_lattice_is_least_squares_across_a_loud_onset():
+@least_squares
+def test_the_lattice_is_least_squares_across_a_loud_onset(kind):
     x, _, taps = system(0)
     x[:300] *= 1e-4
     y = np.einsum("lmsb,msb->lb", delay_lines(x), taps)
     y += 0.1 * complex_noise(np.random.default_rng(1), *y.shape)
-    lattice = hj.filters.LeastSquaresLattice(1.0)
+    lattice = kind(1.0)
     expected = np.linalg.lstsq(delay_lines(x)[..., 0].reshape(FRAMES, -1), y[:, 0])[0]
     found = lattice.taps(learn(lattice, x, y)[0])[..., 0].ravel()
     np.testing.assert_allclose(found, expected, atol=2e-3)
@@ -124,13 +130,14 @@ def test_it_recovers_from_a_jump_of_100_or_160_decibels(filter, faint):
     np.testing.assert_allclose(filter.taps(state), taps, atol=0.05 if faint > 1e-7 else 0.5)
 
 
-def test_frozen_taps_are_ridge_regression():
+@least_squares
+def test_frozen_taps_are_ridge_regression(kind):
     x, _, taps = system(0)
     x = scipy.signal.lfilter(*scipy.signal.butter(3, 0.05), x, axis=0) * [[1], [30]]
     lines = delay_lines(x)
     y = np.einsum("lmsb,msb->lb", lines, taps / [[1], [30]])
     y += 0.1 * complex_noise(np.random.default_rng(1), *y.shape)
-    lattice = hj.filters.LeastSquaresLattice(1.0)
+    lattice = kind(1.0)
     state, _ = learn(lattice, x, y)
 
     lines, y = lines[..., 0].reshape(FRAMES, -1), y[:, 0]

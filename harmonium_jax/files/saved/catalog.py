@@ -4,10 +4,10 @@ import importlib
 import inspect
 from typing import Any
 
-from harmonium_jax.files.saved.areas import Parts, discovery, echo, features, filters, model
+from harmonium_jax.files.saved.areas import Parts, discovery, echo, features, filters, layer, model
 
 VERSION = 4
-_AREAS = [each.AREA for each in (model, filters, features, echo, discovery)]
+_AREAS = [each.AREA for each in (model, filters, features, echo, discovery, layer)]
 MODULES = {name: place for area in _AREAS for name, place in area.modules.items()}
 RECORDS = {name: place for area in _AREAS for name, place in area.records.items()}
 

@@ -17,8 +17,12 @@ def outline(name: str, settings: dict[str, Any]) -> Any:
     The constructor checks the sizes and kinds, but allocates nothing. It does not see the values of
     arrays, which training may have taken outside the range that it accepts as a start.
     """
-    module = eqx.filter_eval_shape(lambda given: catalog.construct(name, given), settings)
-    built = catalog.parts_of(module, name)
+
+    def build(given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        module = catalog.construct(name, given)
+        return module, catalog.parts_of(module, name)
+
+    module, built = eqx.filter_eval_shape(build, settings)
     tuned = [part for part in settings if any(map(is_shaped, jax.tree.leaves(built[part])))]
     for part, given in settings.items():
         if part in tuned:
@@ -27,7 +31,7 @@ def outline(name: str, settings: dict[str, Any]) -> Any:
             fits = type(built[part]) is type(given)
         if not fits:
             raise ValueError(f"{part} has the wrong shape or type")
-    if not tuned:
+    if not tuned or isinstance(module, nnx.Module):  # All of a Flax module's arrays are weights.
         return module
     return eqx.tree_at(
         lambda module: [getattr(module, part) for part in tuned],

@@ -45,14 +45,18 @@ def _add_record(fields: Parts) -> Parts:
 
 AREA = Area(
     modules={
+        "filters.BlockLeastSquares": "filters.block.BlockLeastSquares",
         "filters.Controller": "filters.controller.Controller",
         "filters.DiagonalKalman": "filters.diagonal.DiagonalKalman",
         "filters.Kalman": "filters.kalman.Kalman",
         "filters.KalmanLattice": "filters.lattice.KalmanLattice",
         "filters.LeastSquaresLattice": "filters.lattice.LeastSquaresLattice",
+        "filters.NLMS": "filters.nlms.NLMS",
         "filters.NeuralKalman": "filters.neural.NeuralKalman",
+        "filters.ParallelLattice": "filters.parallel.ParallelLattice",
     },
     records={
+        "filters.BlockLeastSquaresState": "filters.block.BlockLeastSquaresState",
         "filters.Covariance": "filters.covariance.Covariance",
         "filters.DiagonalKalmanState": "filters.diagonal.DiagonalKalmanState",
         "filters.Energies": "filters.levels.Energies",
@@ -60,8 +64,12 @@ AREA = Area(
         "filters.KalmanState": "filters.kalman.KalmanState",
         "filters.LeastSquaresLatticeState": "filters.lattice.LeastSquaresLatticeState",
         "filters.Levels": "filters.levels.KalmanLevels",
+        "filters.NLMSState": "filters.nlms.NLMSState",
         "filters.NeuralKalmanState": "filters.neural.NeuralKalmanState",
         "filters.Output": "filters.base.FilterOutput",
+        "filters.ParallelLatticeState": "filters.parallel.ParallelLatticeState",
+        "filters.ParallelLattice.Stage": "filters.parallel.Stage",
+        "filters.ParallelLattice.Sums": "filters.parallel.Sums",
         "filters.Predictor": "filters.prediction.Predictor",
         "filters.Stacked": "_internal.stacked.Stacked",
         "filters.Statistics": "filters.statistics.Statistics",

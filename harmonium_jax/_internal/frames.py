@@ -1,0 +1,133 @@
+"""Recursions over frames, for all frames at once: delays, and sums that decay."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, Shaped
+
+from harmonium_jax._internal.fusion import materialize
+from harmonium_jax._internal.numerics import HIGHEST
+
+CHUNK = 16  # Frames that one triangular product sums. A second product joins the chunks.
+MOST_FRAMES = 256 * CHUNK  # The second product's cost grows with their square.
+LEAST_FORGETTING = 0.1  # Keeps λ^−CHUNK well inside float32.
+
+
+class Frames:
+    """A layout in which no recursion over `count` frames needs a loop.
+
+    Frame `c × CHUNK + k` lies in row k, at columns `c × bands` onwards. So a delay moves whole
+    rows, and the last axis is long however few the bands are. Every method takes pytrees.
+    """
+
+    def __init__(self, count: int, bands: int) -> None:
+        self.count, self.bands, self.rows = count, bands, min(count, CHUNK)
+        self.chunks = -(-count // self.rows)
+
+    def fold(self, tree: PyTree) -> PyTree:
+        """From (frames, ..., bands) to (rows, ..., columns)."""
+
+        def fold(x: Shaped[Array, "frames ... bands"]) -> Array:
+            x = jnp.pad(x, [(0, -self.count % self.rows)] + [(0, 0)] * (x.ndim - 1))
+            return self._join(x.reshape(self.chunks, self.rows, *x.shape[1:]))
+
+        return jax.tree.map(fold, tree)
+
+    def unfold(self, tree: PyTree) -> PyTree:
+        """The inverse of `fold`."""
+        return jax.tree.map(
+            lambda x: self._split(x).reshape(-1, *x.shape[1:-1], self.bands)[: self.count], tree
+        )
+
+    def last(self, tree: PyTree) -> PyTree:
+        """The last frame."""
+        chunk, row = divmod(self.count - 1, self.rows)
+        return jax.tree.map(lambda x: x[row, ..., chunk * self.bands :], tree)
+
+    def delay(self, earlier: PyTree, tree: PyTree) -> PyTree:
+        """Each frame's predecessor. That of the first is `earlier`."""
+
+        def delay(first: Shaped[Array, "... bands"], x: Array) -> Array:
+            row = jnp.concatenate([first, x[-1, ..., : -self.bands]], axis=-1)
+            return jnp.concatenate([row[None], x[:-1]])
+
+        return materialize(jax.tree.map(delay, earlier, tree))
+
+    def spread(self, value: Float[Array, "*bands"]) -> Float[Array, "#rows #columns"]:
+        """A number, or one for each band, for every frame."""
+        return value[None, None] if value.ndim == 0 else jnp.tile(value, self.chunks)[None]
+
+    def summing(self, forgetting: Float[Array, "*bands"]) -> Callable[[PyTree, PyTree], Any]:
+        """The function from S(0) and the terms v, to S at each frame and after the last, where
+
+        S(n + 1) = λ S(n) + v(n).
+        """
+        kind, rates = forgetting.dtype, jnp.atleast_1d(forgetting)
+        powers = self.spread(forgetting) ** np.arange(self.rows + 1, dtype=kind)[:, None]
+        growth, triangle = 1 / powers[1:], np.tri(self.rows, k=-1, dtype=kind)
+        lags = np.subtract.outer(*[np.arange(self.chunks)] * 2)[..., None]
+        carry = (lags >= 0).astype(kind) * rates[None, None] ** (self.rows * abs(lags)).astype(kind)
+
+        def sums(start: Float[Array, "... bands"], terms: Array) -> tuple[Array, Array]:
+            def like(value: Array) -> Array:
+                return jnp.expand_dims(value, range(1, terms.ndim - 1))
+
+            before = start[None]
+            if self.count > 1:
+                # In these units nothing decays within a chunk, so all bands share one triangle.
+                scaled = terms * like(growth)
+                within = jnp.tensordot(triangle, scaled, 1, precision=HIGHEST)
+                totals = self._split((within[-1] + scaled[-1]) * like(powers)[-1])
+                totals = jnp.concatenate([before, totals[:-1]])
+                starts = materialize(self._join(_product(carry, totals)))
+                before = (within + starts[None]) * like(powers[:-1])
+            return before, like(rates[None])[0] * self.last(before) + self.last(terms)
+
+        def all_sums(starts: PyTree, terms: PyTree) -> tuple[PyTree, PyTree]:
+            pairs = jax.tree.map(sums, starts, terms)
+            return jax.tree.transpose(jax.tree.structure(terms), jax.tree.structure((0, 0)), pairs)
+
+        return all_sums
+
+    def _split(self, x: Shaped[Array, "... columns"]) -> Shaped[Array, "chunks ... bands"]:
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], self.chunks, self.bands), -2, 0)
+
+    def _join(self, x: Shaped[Array, "chunks ... bands"]) -> Shaped[Array, "... columns"]:
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+
+def _product(matrix: Float[Array, "n n #bands"], x: Float[Array, "n ... bands"]) -> Array:
+    if matrix.shape[-1] == 1:
+        return jnp.tensordot(matrix[..., 0], x, 1, precision=HIGHEST)
+    return jnp.einsum("ijb,j...b->i...b", matrix, x, precision=HIGHEST)
+
+
+def in_pieces(
+    function: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, frames: PyTree, size: int
+) -> tuple[PyTree, PyTree]:
+    """`function(state, frames)`, on at most `size` frames at a time.
+
+    The pieces are read and written in place, so memory does not grow with the length.
+    """
+    count = len(jax.tree.leaves(frames)[0])
+    if count <= size:
+        return function(state, frames)
+    function = jax.jit(functools.partial(function))  # So that it is traced once for each length.
+
+    def read(start: Any, length: int) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), frames)
+
+    def advance(carry: Any, start: Any, length: int = size) -> tuple[Any, None]:
+        state, piece = function(carry[0], read(start, length))
+        write = jax.lax.dynamic_update_slice_in_dim
+        return (state, jax.tree.map(lambda x, new: write(x, new, start, 0), carry[1], piece)), None
+
+    shapes = jax.eval_shape(lambda: function(state, read(0, size))[1])
+    outputs = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+    whole = count - count % size
+    carry = jax.lax.scan(advance, (state, outputs), jnp.arange(0, whole, size))[0]
+    return carry if whole == count else advance(carry, whole, count - whole)[0]

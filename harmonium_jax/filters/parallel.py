@@ -1,0 +1,207 @@
+"""The least-squares lattice, stage by stage over all frames at once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from harmonium_jax._internal.frames import CHUNK, LEAST_FORGETTING, MOST_FRAMES, Frames, in_pieces
+from harmonium_jax._internal.numerics import HIGHEST, SILENCE, Split
+from harmonium_jax._internal.stacked import Stacked
+from harmonium_jax.filters import transversal
+from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
+from harmonium_jax.filters.hermitian import Floor, Matrix, dot, inverse_root, outer, solve, square
+from harmonium_jax.filters.levels import LEAST_FREEDOM, Energies
+from harmonium_jax.filters.settings import per_band, setting, store
+
+# The floor under each energy, as shares of the source's own sum and of its present frame. The
+# first is float32's precision. The second bounds the gain when a source starts.
+_ROUNDING_FLOOR, _ONSET_FLOOR = 1e-6, 1e-4
+# Frames × bands × sources in a piece. A CPU is fastest within its cache, and an accelerator on few
+# large operations.
+_CPU_PIECE, _ACCELERATOR_PIECE = 2**13, 2**16
+
+
+class Sums(NamedTuple):
+    """A stage's decaying sums: F, B, Δ and ρ."""
+
+    forward: Matrix
+    backward: Matrix
+    cross: Split
+    target: Split
+
+
+class Stage(NamedTuple):
+    """What a stage keeps between frames: its sums, and the last frame's b, γ and B⁻¹ b."""
+
+    sums: Sums
+    backward: Split
+    conversion: Float[Array, "... 1 bands"]
+    gain: Split
+
+
+class ParallelLatticeState(NamedTuple):
+    """Each array of `stages` has a first axis of them."""
+
+    stages: Stage
+    energies: Energies
+
+
+def _stage(
+    frames: Frames,
+    sum_up: Callable[[Sums, Sums], tuple[Sums, Sums]],
+    given: tuple[Split, Floor, Array],
+    signals: tuple[Split, Split, Split, Array],
+    state: Stage,
+) -> tuple[tuple[Split, Split, Split, Array], tuple[Stage, Split]]:
+    """One stage, on all frames: from f, b, the estimate and γ, to those of the next."""
+    (target, floor, forgetting), (forward, backward, estimate, conversion) = given, signals
+    last_backward = frames.delay(state.backward, backward)
+    last_conversion = frames.delay(state.conversion, conversion)
+    terms = Sums(
+        forward=square(forward) * last_conversion[:, None],
+        backward=square(backward) * conversion[:, None],
+        cross=outer(forward, last_backward) * last_conversion[:, None],
+        target=(target - estimate) * backward.conj() * conversion,
+    )
+    sums, final_sums = sum_up(state.sums, terms)
+    forward_gain, gain = solve(sums.forward, floor, forward), solve(sums.backward, floor, backward)
+    state, last_gain = (
+        Stage(final_sums, *frames.last((backward, conversion, gain))),
+        frames.delay(state.gain, gain),
+    )
+    novelty = jnp.abs(dot(backward.conj(), gain).real[:, None])
+    signals = (
+        forward - dot(sums.cross, last_gain[:, None], axis=2),
+        last_backward - dot(sums.cross.conj(), forward_gain[:, :, None]),
+        estimate + dot(sums.target, gain)[:, None],
+        conversion * forgetting / (forgetting + conversion * novelty),
+    )
+    return signals, (state, signals[2][:, 0])
+
+
+class ParallelLattice(AbstractFilter):
+    """Recursive least squares that takes all frames at once: the filter to train through.
+
+    A stage of the a priori lattice needs nothing of its own past but four decaying sums,
+    S[v](n) = Σ_{k<n} λ^(n−1−k) v(k), which are matrix products. So `hj.filters.run` loops over the
+    stages alone. From f = b = source, e = target and γ = 1, and with v₋ for v a frame earlier:
+
+        F = S[γ₋ f fᴴ],        B = S[γ b bᴴ],        Δ = S[γ₋ f b₋ᴴ],        ρ = S[γ e bᴴ],
+        f ← f − Δ (B⁻¹ b)₋,        b ← b₋ − Δᴴ F⁻¹ f,        e ← e − ρ B⁻¹ b,
+        γ ← γ / (1 + γ bᴴ B⁻¹ b / λ).
+
+    `step` is the same filter on one frame, and a state passes between the two. A floor under F and
+    B leaves an error 80 to 100 dB down, where `LeastSquaresLattice` can go lower.
+    Haykin, "Adaptive Filter Theory", on order-recursive adaptive filters.
+
+    Args:
+        forgetting: λ, or one for each band. The filter remembers about 1 / (1 − λ) frames, which
+            should be several times its stages × sources. Less than 0.1 counts as 0.1.
+
+    Example:
+        >>> x = jax.random.normal(jax.random.key(0), (100, 2), complex)
+        >>> lattice = hj.filters.ParallelLattice()
+        >>> state, _ = hj.filters.run(lattice, x, 3 * x, num_stages=2)
+        >>> round(float(lattice.taps(state).real[0, 0, 0]), 2)
+        3.0
+    """
+
+    forgetting: Float[Array, "*bands"] = setting(1, by_band=True)
+
+    def __init__(self, forgetting: ArrayLike = 0.999) -> None:
+        store(self, forgetting=forgetting)
+
+    def init(self, num_stages: int, num_sources: int, num_bands: int) -> ParallelLatticeState:
+        vector = Split.zeros((num_stages, num_sources, num_bands))
+        matrix = Split.zeros((num_stages, num_sources, num_sources, num_bands))
+        sums = Sums(matrix.real, matrix.real, matrix, vector)
+        stages = Stage(sums, vector, jnp.ones((num_stages, 1, num_bands)), vector)
+        return ParallelLatticeState(stages, Energies.zeros(num_sources, num_bands))
+
+    def step(
+        self,
+        state: ParallelLatticeState,
+        sources: Complex[Array, "sources bands"],
+        target: Complex[Array, " bands"],
+    ) -> tuple[ParallelLatticeState, FilterOutput]:
+        check_frame(state.stages.gain.shape, sources, target)
+        state, output = self._piece(state, (sources[None], target[None]))
+        return state, jax.tree.map(lambda each: each[0], output)
+
+    def taps(
+        self, state: ParallelLatticeState, gates: Float[Array, "stages bands"] | None = None
+    ) -> Complex[Array, "stages sources bands"]:
+        coefficients, weights, _ = self._coefficients(state)
+        return transversal.to_taps(
+            coefficients, weights if gates is None else weights * gates[:, None]
+        )
+
+    def frozen_taps(self, state: ParallelLatticeState) -> Complex[Array, "stages sources bands"]:
+        coefficients, weights, root = self._coefficients(state)
+        taps = transversal.to_taps(coefficients, weights)
+        return transversal.with_prior(coefficients, root, state.energies, taps)
+
+    def _run(self, state: Any, sources: Array, target: Array, weights: None) -> Any:
+        def on(elements: int) -> Callable[..., Any]:
+            size = min(max(elements // sources[0].size // CHUNK, 1) * CHUNK, MOST_FRAMES)
+            return lambda filter, *arguments: in_pieces(filter._piece, *arguments, size)
+
+        arguments = self, state, (sources, target)
+        if sources.size <= _CPU_PIECE:
+            return on(_ACCELERATOR_PIECE)(*arguments)
+        return jax.lax.platform_dependent(
+            *arguments, cpu=on(_CPU_PIECE), default=on(_ACCELERATOR_PIECE)
+        )
+
+    def _piece(self, state: ParallelLatticeState, signals: tuple[Array, Array]) -> Any:
+        frames, forgetting = Frames(*signals[1].shape), self._forgetting(signals[1])
+        x, y = frames.fold((Split.of(signals[0]), Split.of(signals[1])))
+        sum_up, old = frames.summing(forgetting), state.energies
+
+        energy, final_energy = sum_up(old.source, x.power())
+        # To a gradient the floor is a constant, or it would grow without bound after a silence.
+        floor = jax.lax.stop_gradient(_ROUNDING_FLOOR * energy + _ONSET_FLOOR * x.power() + SILENCE)
+        given = y[:, None], floor, frames.spread(forgetting)[None]
+        stage = jax.checkpoint(functools.partial(_stage, frames, sum_up, given), prevent_cse=False)
+        first = x, x, y[:, None].map(jnp.zeros_like), jnp.ones_like(y.real[:, None])
+        (*_, estimate, conversion), (stages, partial) = jax.lax.scan(stage, first, state.stages)
+
+        estimate, conversion = estimate[:, 0], conversion[:, 0]
+        terms = y.power(), (y - estimate).power() * conversion, conversion
+        (_, residual, freedom), final = sum_up(old[1:], terms)
+        uncertainty = residual / (freedom + LEAST_FREEDOM) * (1 / (conversion + LEAST_FREEDOM) - 1)
+        partial = partial.map(lambda part: part.swapaxes(0, 1))
+        estimate, partial, uncertainty = frames.unfold((estimate, partial, uncertainty))
+        state = ParallelLatticeState(stages, Energies(final_energy, *final))
+        return state, FilterOutput(estimate.join(), partial.join(), uncertainty)
+
+    def _forgetting(self, like: Any) -> Float[Array, "*bands"]:
+        forgetting = per_band(self.forgetting, like).reshape(jnp.shape(self.forgetting))
+        return jnp.maximum(forgetting, LEAST_FORGETTING)
+
+    def _coefficients(self, state: ParallelLatticeState) -> tuple[Any, Stacked, Array]:
+        """The reflections and weights that the sums stand for, and the root of each B⁻¹."""
+        sums, backward, conversion, gain = state.stages
+        forgetting = per_band(self._forgetting(gain), gain)
+        floor = jax.lax.stop_gradient(_ROUNDING_FLOOR * state.energies.source[None] + SILENCE)
+        forward_root, root = inverse_root(sums.forward, floor), inverse_root(sums.backward, floor)
+        product = functools.partial(jnp.einsum, precision=HIGHEST)
+
+        def divide(root: Array, right: Split) -> Split:
+            whitened = product("mkjb,mklb->mjlb", root.conj(), right.join())
+            return Split.of(product("mijb,mjlb->milb", root, whitened))
+
+        novelty = jnp.abs(dot(backward.conj(), gain).real[:, None])
+        update = gain * (conversion / (forgetting + conversion * novelty))
+        # The forward reflection needs B as it was before the last frame (Sherman and Morrison).
+        forward_reflection = divide(root, sums.cross.conj().map(lambda x: x.swapaxes(1, 2)))
+        forward_reflection *= per_band(self._forgetting(gain), sums.cross)
+        forward_reflection += outer(update, dot(sums.cross, gain[:, None], axis=2))
+        parts = forward_reflection, divide(forward_root, sums.cross), backward, update
+        weights = divide(root, sums.target.conj()[:, :, None])[:, :, 0]
+        *coefficients, weights = (Stacked.of(part.join()) for part in (*parts, weights))
+        return transversal.Coefficients(*coefficients), weights, root
