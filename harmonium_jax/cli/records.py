@@ -17,7 +17,7 @@ from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.delimited import Dialect
 from harmonium_jax.files.tables.names import role_of
 from harmonium_jax.files.tables.reader import read_table
-from harmonium_jax.files.tables.sampling import Sampled, sample
+from harmonium_jax.files.tables.sampling import Sampled, Side, sample
 from harmonium_jax.files.tables.timing import is_same_rate
 
 _BREAK = 64  # The missing samples that stand for a hole, where segments must make one signal.
@@ -192,8 +192,9 @@ class Reader:
             self._check_size(*side, role)
         tables = [side for side in sides if not isinstance(side[0], Channels)]
         sampled = sample(tables, self.sample_rate, whole)
-        clocks, rest = [each.clock for each in sampled if each.clock], iter(sampled)
-        xs, ys, *_ = *(_signals(*s, next(rest) if s in tables else None) for s in sides), []
+        clocks = [each.clock for each in sampled if each.clock]
+        signals = [_signals(*side, sampled.pop(0) if side in tables else None) for side in sides]
+        xs, ys = signals[0], signals[1] if outputs else []
         if ys and len(xs) != len(ys):
             raise ValueError(f"{first.path} and {second.path} have other holes: merge the files.")
         self.report.notice(*dict.fromkeys([*first.notices, *second.notices]))
@@ -210,15 +211,20 @@ class Reader:
                 f"{model.sample_rate:g} Hz: resample it. If a table's stamps are wrong or uneven, "
                 f"give --sample-rate {model.sample_rate:g}."
             )
+        self._describe(sides, rate, clocks)
+        return pairs
+
+    def _describe(self, sides: Sequence[Side], rate: float | None, clocks: list[str]) -> None:
+        """Reports the first file's clock and columns, and any other clock that follows."""
         source = " and ".join(map(repr, dict.fromkeys(clocks))) or "the audio's header"
         line = f"{rate:g} Hz, from {source}" if rate else "none: --sample-rate gives the rate"
         said = self.report.lines.setdefault("Clock", line)
-        self.report.lines["Clock"] += f"; in {first.path}, {line}" * (line not in said)
-        if "clock" not in self.report.results:
-            labels = [[table.label(i) for i in indices] for table, indices in sides] + [[]]
-            self.report.results |= {"clock": clocks[-1] if clocks else None}
-            self.report.results |= {"input_columns": labels[0], "output_columns": labels[1]}
-        return pairs
+        self.report.lines["Clock"] += f"; in {sides[0][0].path}, {line}" * (line not in said)
+        inputs, *outputs = ([table.label(i) for i in indices] for table, indices in sides)
+        found = {"input_columns": inputs, "output_columns": outputs[0] if outputs else []}
+        self.report.results = (
+            {"clock": clocks[-1] if clocks else None} | found | self.report.results
+        )
 
     def _check_size(self, table: Table, indices: list[int], role: str) -> None:
         if self.model and len(indices) != (needed := getattr(self.model, f"num_{role}s")):

@@ -155,7 +155,9 @@ class Body:
 
         while end > 1:
             cells = block.cells(end - 1)
-            is_timed = any(stamps.is_stamp(cells[i]) for i in self.stamped if i < len(cells) > 1)
+            is_timed = cells[1:] and any(
+                stamps.is_stamp(cells[i]) for i in self.stamped if cells[i:]
+            )
             is_data = _has_number(cells) or is_timed or all(map(numbers.is_missing, cells))
             # A label such as "Total" marks a footer, unless its column holds text all along.
             labels = (i for i, cell in enumerate(cells) if _SUMMARY.fullmatch(cell))

@@ -76,7 +76,7 @@ class Column:
         if self.kind == "states":
             values, _, _, words, _ = self.read()
             others = sum(not (numbers.is_state(w) or numbers.is_missing(w)) for w in words.values())
-            is_switch = len(values) < 2 * len(words) > 40 * others
+            is_switch = len(words) > max(len(values) / 2, 20 * others)
             return is_switch and bool(steps_of(values).any())
         if self.kind != "numbers":
             return False

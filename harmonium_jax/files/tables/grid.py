@@ -45,7 +45,10 @@ class Grid(NamedTuple):
 
 
 def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:
-    """`unit` is in seconds. Uneven rows are interpolated at `rate`, or else at their own."""
+    """`unit` is in seconds. Uneven rows are interpolated at `rate`, or else at their own.
+
+    Rows that only copy or complete the one before are merged with it first.
+    """
     is_copy = np.append(False, np.diff(stamps) == 0)
     if is_copy.any():  # Rounded stamps repeat too, but then the values change within a stamp.
         changes = (np.abs(np.diff(rows, axis=0)) > 0).sum(axis=1) > 0

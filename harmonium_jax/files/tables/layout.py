@@ -30,7 +30,7 @@ class Row(NamedTuple):
         return self.cells[index] if index < len(self.cells) else ""
 
     def has_number(self) -> bool:
-        """Or the state of a switch at some time."""
+        """The state of a switch counts as one, if it has a time."""
         return not self.comment and (
             any(map(numbers.is_number, self.cells))
             or (any(map(numbers.is_state, self.cells)) and any(map(stamps.is_stamp, self.cells)))

@@ -52,14 +52,14 @@ def escaped(name: str) -> str:
 
 def split_unit(name: str) -> tuple[str, str]:
     """Parts "Time (ms)" or "time_ms" into "time" and "ms"."""
-    folded = fold(name)
+    folded = re.sub(r"([(\[](.*)[)\]])\(\2\)$", r"\1", fold(name))  # A row of units may repeat it.
     match = re.fullmatch(r"([^(\[]*)[(\[](.*)[)\]]", folded)
     match = match or _TIME_AND_UNIT.fullmatch(folded if len(folded) > 4 else name.lower())
     return (match[1], match[2]) if match else (folded, "")
 
 
 def with_unit(name: str, unit: str) -> str:
-    return f"{name} ({unit})" if unit and fold(unit) != split_unit(name)[1] else name
+    return f"{name} ({unit})" if unit else name
 
 
 def is_same_unit(first: str, second: str) -> bool:
