@@ -46,13 +46,18 @@ static inline float hyperbolic_tangent(float x) {
   return choose(x == x, copysignf(grown / (grown + 2), x), x);
 }
 
-/* x = 2^n m, with m between sqrt(1/2) and sqrt(2), and log(m) = 2 atanh((m - 1) / (m + 1)). */
+/* x = 2^n m, with m between sqrt(1/2) and sqrt(2), and log(m) = 2 atanh((m - 1) / (m + 1)).
+   A subnormal x is scaled up first. It is then zero just where the processor takes it for zero,
+   so that the logarithm is finite wherever x > 0 holds. */
 static inline float logarithm(float x) {
   const uint32_t root_half = 0x3f3504f3, one = 0x3f800000, fraction = 0x007fffff;
+  int32_t tiny = fabsf(x) < FLT_MIN;
+  x *= choose(tiny, 16777216, 1);
   uint32_t bits = bits_of(x) + (one - root_half);
-  float n = (float)((int32_t)(bits >> 23) - 127), m = from_bits((bits & fraction) + root_half);
+  float n = (float)((int32_t)(bits >> 23) - 127 - 24 * tiny);
+  float m = from_bits((bits & fraction) + root_half);
   float s = (m - 1) / (m + 1), q = s * s;
   float series = 2 + q * (2.f / 3 + q * (2.f / 5 + q * (2.f / 7 + q * (2.f / 9))));
   float result = choose(x < INFINITY, n * 0.693147181f + s * series, x);
-  return choose(fabsf(x) < FLT_MIN, -INFINITY, choose(x < 0, NAN, result));
+  return choose(x == 0, -INFINITY, choose(x < 0, NAN, result));
 }

@@ -10,11 +10,11 @@ from jax import Array, lax
 def cholesky(a: Array) -> Array:
     def add_column(k: Array, lower: Array) -> Array:
         column = a[:, k] - lower @ lower[k].conj()
-        return lower.at[:, k].set(
-            jnp.where(np.arange(len(a)) >= k, column, 0) / jnp.sqrt(column[k])
-        )
+        column *= lax.rsqrt(column[k].real).astype(a.dtype)
+        return lower.at[:, k].set(jnp.where(np.arange(len(a)) >= k, column, 0))
 
-    return lax.fori_loop(0, len(a), add_column, jnp.zeros_like(a))
+    lower = lax.fori_loop(0, len(a), add_column, jnp.zeros_like(a))
+    return jnp.where(lower[-1, -1].real > 0, lower, lower * np.nan)  # As JAX marks a failure.
 
 
 def lu(a: Array) -> tuple[Array, Array, Array]:
@@ -22,7 +22,8 @@ def lu(a: Array) -> tuple[Array, Array, Array]:
     rows, columns = (jnp.arange(size, dtype=np.int32) for size in a.shape)
 
     def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[Any, Array]:
-        pivot = jnp.where(rows >= k, abs(carry[0][:, k]), -1).argmax().astype(np.int32)
+        sizes = abs(carry[0][:, k].real) + abs(carry[0][:, k].imag)  # As LAPACK measures them.
+        pivot = jnp.where(rows >= k, sizes, -1).argmax().astype(np.int32)
         a, order = (x.at[k].set(x[pivot]).at[pivot].set(x[k]) for x in carry)
         factors = jnp.where((rows > k) & (a[k, k] != 0), a[:, k] / a[k, k], 0)
         a -= jnp.outer(factors, jnp.where(columns > k, a[k], 0))

@@ -31,6 +31,7 @@ _UNSIGNED = _INTEGER | {
     "rem": "{1} ? {0} % {1} : {0}",
     "sign": "{0} > 0",
 }
+_BOOLEAN = _INTEGER | {"not": "!{0}", "add": "{0} | {1}"}
 _LIBM = "sqrt cbrt sin cos tan asin acos atan sinh cosh asinh acosh atanh exp2 expm1 log1p erf erfc"
 _FLOAT = {name: name + "f({0})" for name in (*_LIBM.split(), "floor", "ceil")} | {
     "add": "{0} + {1}",
@@ -42,6 +43,7 @@ _FLOAT = {name: name + "f({0})" for name in (*_LIBM.split(), "floor", "ceil")} |
     "rem": "fmodf({0}, {1})",
     "pow": "powf({0}, (float){1})",
     "atan2": "atan2f({0}, {1})",
+    "fma": "fmaf({0}, {1}, {2})",
     "nextafter": "nextafterf({0}, {1})",
     "rsqrt": "1 / sqrtf({0})",
     "exp": "exponential({0})",
@@ -79,11 +81,10 @@ def template(name: str, dtype: Any, **params: Any) -> str:
         return "rintf({0})" if params["rounding_method"] else "roundf({0})"
     if name in _COMPARISONS or dtype.kind == "f":
         return (_COMPARISONS | _FLOAT)[name]
-    if dtype.kind == "b" and name == "not":
-        return "!{0}"
     width = 8 * dtype.itemsize
     types = {"T": ctype_of(dtype), "U": f"int{width}_t", "width": width, "bits": max(width, 32)}
-    return (_UNSIGNED if dtype.kind == "u" else _INTEGER)[name].format("{0}", "{1}", "{2}", **types)
+    table = {"b": _BOOLEAN, "i": _INTEGER, "u": _UNSIGNED}[dtype.kind]
+    return table[name].format("{0}", "{1}", "{2}", **types)
 
 
 def literal(value: np.generic) -> str:

@@ -50,8 +50,6 @@ def _fft(x: Array, *, fft_type: Any, fft_lengths: Sequence[int]) -> Array:
 
 
 def _convolve(x: Array, kernel: Array, *, dimension_numbers: Any, **params: Any) -> Array:
-    if params["batch_group_count"] != 1:
-        raise NotImplementedError
     x, kernel = (
         x.transpose(dimension_numbers.lhs_spec),
         kernel.transpose(dimension_numbers.rhs_spec),
@@ -66,8 +64,17 @@ def _convolve(x: Array, kernel: Array, *, dimension_numbers: Any, **params: Any)
     x = x.reshape(len(x), groups, -1, *x.shape[2:])
     kernel = kernel.reshape(groups, -1, *kernel.shape[1:])
     summed = (2, *range(4, x.ndim, 2)), tuple(range(2, kernel.ndim))
-    y = jnp.moveaxis(lax.dot_general(x, kernel, (summed, ((1,), (0,)))), (0, -1), (1, 2))
+    y = lax.dot_general(x, kernel, (summed, ((1,), (0,))), None, params["preferred_element_type"])
+    y = jnp.moveaxis(y, (0, -1), (1, 2))
     return y.reshape(len(y), -1, *y.shape[3:]).transpose(np.argsort(dimension_numbers.out_spec))
+
+
+def _dot(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+    """Gives the factors the type of the result."""
+    dtype = params["preferred_element_type"] or jnp.result_type(a, b)
+    if a.dtype == b.dtype == dtype:
+        raise NotImplementedError
+    return lax.dot_general(a.astype(dtype), b.astype(dtype), dimension_numbers)
 
 
 def _accumulate(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
@@ -158,6 +165,7 @@ def _polar(size: Array, angle: Array) -> Array:
 REWRITES: dict[str, Callable[..., Any]] = {
     "fft": _fft,
     "conv_general_dilated": _convolve,
+    "dot_general": _dot,
     "cumsum": functools.partial(_accumulate, lax.add),
     "cumprod": functools.partial(_accumulate, lax.mul),
     "cummax": functools.partial(_accumulate, lax.max),
@@ -181,10 +189,9 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "unstack": lambda x, axis: [lax.index_in_dim(x, i, axis, False) for i in range(x.shape[axis])],
     "reshape": _reshape,
     "tile": _tile,
-    "polynomial": lambda x, *terms, **_: functools.reduce(
-        lambda y, c: y * x + c, terms[::-1], 0 * x
+    "polynomial": lambda x, *terms, **_: (
+        functools.reduce(lambda y, c: y * x + c, terms[::-1]) + jnp.zeros_like(x)
     ),
-    "fma": lambda a, b, c: a * b + c,
     "fmuladd": lambda a, b, c: a * b + c,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "log2": lambda x, **_: jnp.log(x) / math.log(2),

@@ -1,9 +1,10 @@
 """Traces a jaxpr again, into one that has only what `lowering` knows.
 
 Calls are inlined, scans become while loops, and a complex array becomes two real ones. Whatever
-depends on constants alone is computed now, by JAX, so it may use any operation.
+depends on constants alone is computed now, by JAX, so it may use any operation without effects.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,13 +15,14 @@ import numpy as np
 from jax import lax
 from jax.extend import core, source_info_util
 
-from harmonium_jax.export import lowering, operations
+from harmonium_jax.export import lowering, operations, parameters
 from harmonium_jax.export.rewrites import COMPLEX_REWRITES, REWRITES
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call"}
 _CALLS |= {"custom_jvp_call", "custom_vjp_call", "eval_jaxpr"}
 _HINTS = {"stop_gradient", "optimization_barrier", "materialize", "copy", "copy_p", "name"}
 _HINTS |= {"sharding_constraint", "reshard", "device_put"}
+_MESSAGES = {"debug_print", "debug_callback", "inspect_sharding", "check"}
 _FRAMES = 20  # Enough to reach a module's `step` from inside the libraries that it calls.
 _LINEAR = {"add", "sub", "neg", "select_n", "reduce_sum", "scatter", "scatter-add", *lowering.MOVES}
 
@@ -83,15 +85,22 @@ def split(value: Any) -> Any:
 def _apply(equation: Any, *operands: Any) -> Sequence[Any]:
     name, params = equation.primitive.name, equation.params
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if name in _HINTS or not equation.outvars:  # The latter are prints, and the like.
+    if name in _HINTS or name in _MESSAGES:
         return operands[: len(equation.outvars)]
     if name in _CALLS:
         body = next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
         return simplify(body, *operands)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(operands)):
+    if name == "platform_index":
+        return [np.int32(_for_cpu(params["platforms"])[0])]
+    varies = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(operands))
+    if not (varies or equation.effects):
         with jax.ensure_compile_time_eval():
             joined = (lax.complex(*x) if isinstance(x, Pair) else x for x in operands)
             return _bind(equation.primitive, *joined, **params)
+    if name not in _KNOWN:
+        raise UnwritableError(f"`{name}`")
+    if keys := parameters.unhandled(equation):
+        raise UnwritableError(f"`{name}` with this `{keys[0]}`")
     if name in _CONTROL:
         return _CONTROL[name](equation, *operands)
     if odd := [each.dtype for each in types if not operations.has_ctype(each.dtype)]:
@@ -114,10 +123,8 @@ def _apply(equation: Any, *operands: Any) -> Sequence[Any]:
             )
         except NotImplementedError:
             pass
-    if is_complex and name in (*lowering.PRIMITIVES, "real", "imag", "complex"):
+    if is_complex:
         return [_apply_complex(equation, *operands)]
-    if name not in lowering.PRIMITIVES:
-        raise UnwritableError(f"`{name}`")
     return _bind(equation.primitive, *operands, **params)
 
 
@@ -157,17 +164,28 @@ def _apply_complex(equation: Any, *operands: Any) -> Any:
             times = functools.partial(
                 lax.dot_general, dimension_numbers=params["dimension_numbers"]
             )
-        (a, b), (c, d) = (x if isinstance(x, Pair) else (x, 0 * x) for x in operands)
+        (a, b), (c, d) = operands
         return Pair(times(a, c) - times(b, d), times(a, d) + times(b, c))
     raise UnwritableError(f"`{name}` on complex numbers")
+
+
+def _for_cpu(platforms: Sequence[Any]) -> list[int]:
+    """The branches of a `platform_dependent` that suit a CPU: its own, and then the default."""
+    if found := [index for index, each in enumerate(platforms) if each is None or "cpu" in each]:
+        return found
+    raise UnwritableError("`platform_dependent` without a branch for the CPU")
 
 
 def _cond(equation: Any, index: Any, *operands: Any) -> Sequence[Any]:
     branches = [
         functools.partial(simplify, each, *operands) for each in equation.params["branches"]
     ]
-    if equation.params.get("branches_platforms"):  # The last serves any platform.
-        return branches[-1]()
+    if platforms := equation.params.get("branches_platforms"):
+        *firsts, last = _for_cpu(platforms)
+        for number in firsts:  # The default stands in for a branch that cannot be written.
+            with contextlib.suppress(UnwritableError):
+                return branches[number]()
+        return branches[last]()
     if not isinstance(index, jax.core.Tracer):
         return branches[int(index)]()
     return lax.switch(index, branches)
@@ -237,3 +255,5 @@ _CONTROL: dict[str, Callable[..., Sequence[Any]]] = {
     "scan": _scan,
     "custom_linear_solve": _linear_solve,
 }
+_KNOWN = {*_CONTROL, *REWRITES, *COMPLEX_REWRITES, *lowering.PRIMITIVES}
+_KNOWN |= {"real", "imag", "complex", "call_hi_primitive"}

@@ -122,10 +122,9 @@ class Printer:
                     text = literal(value.buffer.data[0]) if _is_number(value) else entry(value)  # type: ignore[index]
                 else:
                     operands = [evaluate(each) for each in value.operands]
-                    if operands[1:] == operands[:1] and value.operands[0].ctype != "float":
-                        operands[1] = declare(
-                            value.operands[0].ctype, operands[0]
-                        )  # Or `t == t` warns.
+                    for index, each in enumerate(value.operands):  # Or `t == t` warns.
+                        if operands[index] in operands[:index] and each.ctype != "float":
+                            operands[index] = declare(each.ctype, operands[index])
                     text = value.template.format(*operands)
                 names[value] = declare(value.ctype, text)
             return names[value]

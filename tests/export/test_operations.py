@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import io_callback
 
 import harmonium_jax as hj
+from benchmarks.compiled import Compiled
+from harmonium_jax.export import parameters
+from tests.export import programs
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(12, 24)).astype(np.float32)
@@ -124,6 +128,16 @@ ARRAYS = {
         solve(jnp.outer(x[:3], x[:3]) + jnp.diag(1 + x[3:6] ** 2), x[6:9]) for solve in SOLVERS
     ],
     "pivots": lambda x: jnp.linalg.inv(x[:16].reshape(4, 4) + 5 * np.eye(4)[::-1]),
+    "types of products": lambda x: (
+        (x > 0) @ (x > -1),
+        lax.dot(*[(40 * x).astype("int8")] * 2, preferred_element_type="int32"),
+        lax.dot(x.astype("int32"), x),
+    ),
+    "no factor": lambda x: jnp.linalg.cholesky(jnp.diag(x[:2] ** 2 * np.array([1, -1]))),
+    "platforms": lambda x: [
+        lax.platform_dependent(x, tpu=jnp.tan, cpu=cpu, default=jnp.cos)
+        for cpu in (jnp.sin, lambda x: jnp.cos(x) + 0 * lax.lgamma(x * x + 1))
+    ],
     "parameters alone": lambda x: jnp.linalg.eigvalsh(WEIGHTS[:2, :2]) * x[:2],
 }
 UNARY = "exp log tanh logistic sqrt rsqrt sign abs floor ceil round is_finite log1p expm1 erf atan"
@@ -184,3 +198,50 @@ def test_operations_agree_with_jax(exported, build, kind):
         part, found = np.hsplit(found, [wanted.shape[1]])
         np.testing.assert_allclose(part, wanted, rtol=1e-6 + error, atol=error, err_msg=name)
     assert not found.size
+
+
+def test_random_programs_agree_with_jax(tmp_path, need):
+    need("gcc")
+    assert not list(programs.differences(range(6), tmp_path))
+
+
+def add_to_reference(x):
+    total = jax.new_ref(jnp.zeros(3))
+    jax.ref.addupdate(total, ..., x)
+    return total[...]
+
+
+REFUSED = {
+    "`scatter` with this `update_jaxpr`": lambda x: x.at[1].apply(jnp.tanh),
+    "`new_ref`": add_to_reference,
+    "`io_callback`": lambda x: x + io_callback(np.random.rand, jax.ShapeDtypeStruct((), "float32")),
+    "`precision`": lambda x: jnp.dot(x, x, precision="BF16_BF16_F32"),
+    "`preferred_element_type`": lambda x: lax.dot(x + 1j, x + 1j, preferred_element_type="float32"),
+    "`accuracy`": lambda x: lax.exp(x, accuracy=lax.Tolerance(ulps=1)),
+    "`new_dtype`": lambda x: lax.bitcast_convert_type(x, "uint8"),
+    "`batch_group_count`": lambda x: lax.conv_general_dilated(
+        x[:, None, None], x[:, None, None], [1], "VALID", batch_group_count=3
+    ),
+    "without a branch for the CPU": lambda x: lax.platform_dependent(x, tpu=jnp.sin, cuda=jnp.cos),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_c_would_get_wrong_is_refused(message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        hj.export_c(Stateless(lambda x: {"": REFUSED[message](x)}), tmp_path, num_inputs=3)
+
+
+def test_a_parameter_that_the_writer_does_not_know_is_refused(monkeypatch, tmp_path):
+    monkeypatch.setitem(parameters._KEYS, "cumsum", ["axis"])
+    with pytest.raises(ValueError, match="`cumsum` with this `reverse`"):
+        hj.export_c(Stateless(lambda x: {"": x.cumsum()}), tmp_path, num_inputs=3)
+
+
+def test_a_guarded_log_is_finite_where_subnormals_count(tmp_path, need):
+    """Without SSE2, the step leaves the processor's mode alone, as it does off x86."""
+    need("gcc")
+    hj.export_c(Stateless(lambda x: {"": jnp.where(x > 0, jnp.log(x), 0)}), tmp_path)
+    x = np.float32([1e-45, 3e-42, 1e-38, 2e-38])
+    found = Compiled(tmp_path, "gcc", "-U__SSE2__")(x)
+    np.testing.assert_allclose(found[:, 0], np.log(x.astype(float)), rtol=1e-6)
