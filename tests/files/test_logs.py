@@ -84,13 +84,20 @@ CLOCKS = {
     "mm:ss, by its turn": ({"Time": times("2s", form="%M:%S")}, 2, ""),
     "hh:mm": ({"Time": times("1min", form="%H:%M")}, 60, "hours and minutes"),
     "a dial of 12 hours": ({"Time": times("10s", "2025-01-01 12:40", "%I:%M:%S")}, 10, ""),
-    "serial days": ({"Timestamp": (45_000 + K / 96).round(6)}, 900, "spreadsheet's days"),
+    "serial days": ({"Timestamp": (45_000 + K / 96).round(6)}, 900, "serial days"),
+    "MATLAB's days": ({"t": 739_000 + K / 24}, 3_600, "serial days"),
+    "Arduino's": ({"millis": 7 + 50 * K}, 0.05, ""),
     "seconds of the day": ({"Time": 45_000 + K / 100}, 0.01, ""),
     "microseconds since a start": ({"time": 900_000_000 + 2_500 * K}, None, "no known unit"),
     "hours since 1970": ({"time": 1_700_000_000 + 3_600 * K}, 3_600, ""),
     "packed digits": ({"Timestamp": times("20s", form="%Y%m%d%H%M%S")}, 20, ""),
     "hour-ending": (
         {"Day": HOURS.strftime("%d/%m/%Y"), "HE": [f"{hour + 1}:00" for hour in HOURS.hour]},
+        3_600,
+        "",
+    ),
+    "midnight as 00:00 of the day before": (
+        {"Day": HOURS.strftime("%F"), "At": HOURS.shift(1).strftime("%R")},
         3_600,
         "",
     ),
@@ -118,11 +125,19 @@ def test_the_clock_is_found_with_its_unit(name):
 @pytest.mark.parametrize("ramp", [1_000 + 2 * K, 2_000 - K])
 def test_a_ramp_beside_a_clock_is_a_signal(name, ramp):
     check(read(write({"Time (s)": K / 10, name: ramp, "b": Y})), 0.1, x=ramp)
+    if "(" in name:
+        check(read(write({name: ramp, "Time (s)": K / 10, "b": Y})), 0.1, x=ramp)
 
 
 @pytest.mark.parametrize("name", ["pulse (us)", "n", "T"])
 def test_a_falling_ramp_does_not_reverse_the_rows(name):
     check(read(write({name: 2_000 - K, "b": Y})), None, x=2_000 - K)
+
+
+def test_a_whole_year_is_read_in_its_order_though_either_reading_has_the_same_days():
+    days = np.arange(365.0)
+    dates = pd.date_range("2023-01-01", periods=365).strftime("%d.%m.%Y")
+    check(read(write({"Date": dates, "a": days, "b": -days})), 86_400, "", days, -days)
 
 
 def test_the_user_chooses_the_clock():
@@ -131,10 +146,10 @@ def test_the_user_chooses_the_clock():
     check(read(path, inputs=["a"], outputs=["b"], time_column="none"), None)
 
 
-@pytest.mark.parametrize("copies", [2, 1 + K % 3])
-def test_copied_rows_count_once(copies):
-    columns = {name: np.repeat(each, copies) for name, each in ({"At": HOURS} | BOTH).items()}
-    check(read(write(columns)), 3_600, "repeats 300")
+@pytest.mark.parametrize("rows", [K.repeat(2), K.repeat(1 + K % 3), np.r_[K[:200], K[150:]]])
+def test_copied_rows_count_once(rows):
+    columns = {name: each[rows] for name, each in ({"At": HOURS} | BOTH).items()}
+    check(read(write(columns)), 3_600, f"repeats {len(rows) - 300}")
 
 
 SECONDS = times("1s")
@@ -146,7 +161,8 @@ LATE, EARLY = slice(7, None), slice(None, -30)
     [
         (("Time", "Time"), SECONDS),
         (("Time", "Time.1"), K),
-        (("Stamp1", "Stamp2"), SECONDS),
+        (("Time", "Stamp B"), SECONDS),
+        (("t1", "t2"), K),
         (("time_a (s)", "time_b (s)"), K),
         (("a Timestamp", "b Timestamp"), SECONDS),
     ],
@@ -157,6 +173,10 @@ def test_signals_with_clocks_of_their_own_are_joined_by_time(names, clock):
     check(read(write(x + y)), *expected)
     check(read(write(x[::-1] + y[::-1])), *expected)
     check(read(write(x, "x.csv"), write(y, "y.csv")), *expected)
+
+
+def test_a_column_of_other_stamps_times_nothing():
+    check(read(write({"Time": SECONDS, "a": U, "Received": SECONDS[::-1], "b": Y})), 1)
 
 
 def test_clocks_are_compared_across_zones_and_spellings():

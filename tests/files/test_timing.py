@@ -115,14 +115,14 @@ def test_stamps_from_1970_give_the_rate_in_any_unit(read, name, scale):
         (ROWS[90:] + ROWS[:90], [ROWS], "put in order"),
         (ROWS[:50] + ROWS[80:], [ROWS[:50], ROWS[80:]], "after sample 50.*2 segments"),
         (ROWS[:79:-1] + ROWS[49::-1], [ROWS[:50], ROWS[80:]], "backwards.*2 segments"),
-        (ROWS + ROWS[:150], [ROWS, ROWS[:150]], "starts again after sample 200"),
+        ([*ROWS, *range(200, 350)], [ROWS, [*range(200, 350)]], "starts again after sample 200"),
         (ROWS[:50] + ROWS[49:], [ROWS], "repeats 1 stamp"),
         (ROWS[:50] + ROWS[52:], [[*ROWS[:50], np.nan, np.nan, *ROWS[52:]]], "skips 2 sample"),
     ],
 )
 @pytest.mark.parametrize("name", ["t", "stamp"])
 def test_rows_are_put_in_order_and_split_with_a_warning(read, name, rows, segments, notice):
-    stamps = [row / 2 if name == "t" else MOMENTS[row].isoformat() for row in rows]
+    stamps = [row % 200 / 2 if name == "t" else MOMENTS[row % 200].isoformat() for row in rows]
     found, rate, notices = read(name, stamps, rows)
     np.testing.assert_equal((found, rate), (segments, 2))
     assert re.search(notice, notices)

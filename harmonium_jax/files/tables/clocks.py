@@ -11,8 +11,7 @@ from harmonium_jax.files.tables.stamps import DAY, HOUR, Calendar
 
 _EPOCH = 8e8, 3e9  # The years 1995 and 2065, in seconds from 1970.
 _RECENT = 1.4e9, 2.1e9  # And 2014 and 2036.
-_SERIAL = 25_000, 60_000  # The years 1968 and 2064, in a spreadsheet's days.
-_SERIAL_ORIGIN = -25_569.0 * DAY
+_SERIAL_ORIGINS = 25_569, 719_529  # The start of 1970, in a spreadsheet's days and in MATLAB's.
 # The periods that people set: decimal ones, and those that divide a minute, an hour or a day.
 _DECIMAL = np.outer(10.0 ** np.arange(-9, 6), [1, 1.25, 2, 2.5, 4, 5, 8]).ravel()
 _SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
@@ -68,7 +67,8 @@ def _is_likely(column: Column) -> bool:
     if len(steps) < 3 or not ((steps > 0).all() or (steps < 0).all()):
         return False
     is_named = own == "t" or unit in names.SECONDS or names.tag_of(own) is not None
-    return is_named or bool(_epoch_unit(column.preview))
+    is_numbered = name.rstrip("0123456789") == own[:1] == "t" and _is_even(column.preview)
+    return is_named or is_numbered or bool(_epoch_unit(column.preview))
 
 
 def best_clock(axes: Sequence[Column]) -> Clock:
@@ -124,12 +124,12 @@ def read_clock(column: Column) -> Clock:
         is_usual = is_usual and _RECENT[0] < size * epoch < _RECENT[1]
         doubt = "" if is_usual else f"is taken to count from 1970, in steps of {step * epoch:g} s"
         return clock._replace(unit=epoch, calendar=utc, doubt=doubt)
-    is_serial = _SERIAL[0] < size < _SERIAL[1] and not unit
-    if is_serial and (name in ("date", "datetime") or _is_among(step * DAY, _CIVIL)):
-        doubt = "" if name in ("date", "datetime") else "is taken as a spreadsheet's days"
-        return clock._replace(unit=DAY, calendar=Calendar((_SERIAL_ORIGIN,)), doubt=doubt)
+    origin = next((o for o in _SERIAL_ORIGINS if -600 < size - o < 34_000 and not unit), 0)
+    if origin and (name in ("date", "datetime") or _is_among(step * DAY, _CIVIL)):
+        doubt = "" if name in ("date", "datetime") else "is taken as serial days"
+        return clock._replace(unit=DAY, calendar=Calendar((-origin * DAY,)), doubt=doubt)
     if name.rstrip("0123456789") in names.TIMES and not unit:
-        is_open = is_serial and step == 1
+        is_open = origin and step == 1
         return clock._replace(unit=1.0, doubt="is taken as seconds, not days" * bool(is_open))
     return clock
 

@@ -222,7 +222,8 @@ class Table:
         self.want(i for i, c in enumerate(self.columns) if len(c.preview) < 2 or c.kind == "states")
         signals = [index for index, column in enumerate(self.columns) if self._is_signal(column)]
         counts_rows = len(self.columns) > 2 and signals[:1] == [0] and self.columns[0].is_ramp
-        return signals[1:] if counts_rows else signals
+        is_needed = len(signals) == 2 and self.axes and self.columns[0].quantity[1]
+        return signals[1:] if counts_rows and not is_needed else signals
 
     def _is_signal(self, column: Column) -> bool:
         return column.has_samples and column not in self.axes

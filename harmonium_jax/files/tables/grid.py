@@ -47,26 +47,29 @@ class Grid(NamedTuple):
 def even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:
     """`unit` is in seconds. Uneven rows are interpolated at `rate`, or else at their own.
 
-    Rows that only copy or complete the one before are merged with it first.
+    Rows that only copy or complete another, as where two exports overlap, are merged with it.
     """
-    is_copy = np.append(False, np.diff(stamps) == 0)
-    if is_copy.any():  # Rounded stamps repeat too, but then the values change within a stamp.
-        changes = (np.abs(np.diff(rows, axis=0)) > 0).sum(axis=1) > 0
-        is_sparse = np.isnan(rows).any(axis=1).mean() > 0.9  # A row for each tag.
-        within, across = changes[is_copy[1:]].sum(), changes[~is_copy[1:]].sum()
-        is_copy &= within < 0.05 * across or (is_sparse and not within)
-    is_kept = ~is_copy & ~(np.isnan(stamps) & np.isnan(rows).all(axis=1))
+    if (np.diff(stamps) > 0).all():
+        return _even_out(stamps, unit, rows, rate)
+    order = np.argsort(stamps, kind="stable")
+    is_copy = np.append(False, np.diff(stamps[order]) == 0)
+    # Rounded stamps repeat too, as do those of two runs, but then the values differ.
+    changes = (np.abs(np.diff(rows[order], axis=0)) > 0).sum(axis=1) > 0
+    within, across = changes[is_copy[1:]].sum(), changes[~is_copy[1:]].sum()
+    is_sparse = np.isnan(rows).any(axis=1).mean() > 0.9  # A row for each tag.
+    is_copy &= within <= 0.05 * min(across, is_copy.sum()) and (across > 0 or is_sparse)
+    original = np.empty_like(order)
+    original[order] = order[~is_copy][np.cumsum(~is_copy) - 1]
+    is_kept = (original == np.arange(len(rows))) & ~(np.isnan(stamps) & np.isnan(rows).all(axis=1))
     if is_kept.all() or is_kept.sum() < 2:
         return _even_out(stamps, unit, rows, rate)
-    source, merged = (np.cumsum(is_kept) - 1).clip(0), rows[is_kept]
+    source, merged = (np.cumsum(is_kept) - 1).clip(0)[original], rows[is_kept]
     for column, target in zip(rows.T, merged.T, strict=True):
         target[source[np.isfinite(column)]] = column[np.isfinite(column)]
     grid = _even_out(stamps[is_kept], unit, merged, rate)
-    places = source if grid.places is None else grid.places[source]
-    notices = [
-        f"repeats {is_copy.sum()} stamp(s), of which the last row is kept"
-    ] * is_copy.any().item()
-    return grid._replace(notices=notices + grid.notices, places=places)
+    if is_copy.any():
+        grid.notices.insert(0, f"repeats {is_copy.sum()} stamp(s), of which the last row is kept")
+    return grid._replace(places=source if grid.places is None else grid.places[source])
 
 
 def _even_out(stamps: Stamps, unit: float, rows: Rows, rate: float | None) -> Grid:

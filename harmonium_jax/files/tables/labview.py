@@ -8,7 +8,7 @@ _HEADER = re.compile(rb"(?ms)^(?:LabVIEW Measurement|Channels\b).*?^X_Value[^\n]
 
 def as_table(data: bytes) -> bytes:
     """With the headers as comments, and `Delta_X` as a column where there is none for the time."""
-    data, mark = data.replace(b"\r\n", b"\n"), data[len(SIGNATURE) :][:1]
+    data, mark = re.sub(rb"\r\n?", b"\n", data), data[len(SIGNATURE) :][:1]
     if not (first := _HEADER.match(data)):
         return data
     *above, names = first[0].splitlines()

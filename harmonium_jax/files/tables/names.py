@@ -53,6 +53,7 @@ def escaped(name: str) -> str:
 def split_unit(name: str) -> tuple[str, str]:
     """Parts "Time (ms)" or "time_ms" into "time" and "ms"."""
     folded = re.sub(r"([(\[](.*)[)\]])\(\2\)$", r"\1", fold(name))  # A row of units may repeat it.
+    folded = f"time({folded})" if folded in ("millis", "micros") else folded
     match = re.fullmatch(r"([^(\[]*)[(\[](.*)[)\]]", folded)
     match = match or _TIME_AND_UNIT.fullmatch(folded if len(folded) > 4 else name.lower())
     return (match[1], match[2]) if match else (folded, "")

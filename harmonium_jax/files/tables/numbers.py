@@ -6,7 +6,8 @@ from collections.abc import Iterable
 
 _MISSING = re.compile(
     r"(?i)|-+|\?+|#?n/?a|[+-]?(nan|inf)|null|none|#[A-Z/0]+[!?]"
-    r"|bad(\W?(input|data|quality))?|no data"
+    r"|bad(\W?(input|data|quality))?|no data|shutdown|intf shut|pt created|scan off|configure"
+    r"|(i/o )?timeout|(calc |comm )?fail(ed)?|(over|under) ?range|invalid"
 )
 _SWITCHES = "false/true off/on no/yes closed/open stop/start stopped/running inactive/active"
 _SWITCHES += " disabled/enabled low/high close/opened falsch/wahr aus/ein faux/vrai"

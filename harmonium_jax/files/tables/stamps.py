@@ -112,6 +112,10 @@ def continuous(seconds: Seconds, calendar: Calendar) -> tuple[Seconds, list[str]
     if not (calendar.origins and calendar.zone is None and steps.any()):
         return seconds, []
     usual, changes = np.median(steps[steps != 0]), dict[float, int]()
+    # A day's last stamp, at 00:00 or 24:00, may carry the wrong one of its two dates.
+    slips = np.round((steps - usual) / DAY) * ((steps - usual) % DAY == 0)
+    wrong = np.flatnonzero((np.abs(slips[:-1]) == 1) & (slips[:-1] == -slips[1:]))
+    seconds[rows[wrong + 1]] -= DAY * slips[wrong] * (abs(usual) < DAY)
     shifts = np.where(steps > usual, HOUR, -HOUR)
     for at in np.flatnonzero(np.abs(steps - usual - shifts) < min(abs(usual) + 1, 600)).tolist():
         earlier, later = times[at : at + 2][:: 1 if usual > 0 else -1]

@@ -20,12 +20,13 @@ def pivot(table: Table) -> Table:
     if is_named := len(values) == 1:
         values = [_apply_quality(table, values[0])]
     elif texts:
-        values = [c for index in table.signals() if (c := table.columns[index]) not in named]
+        values = [table.columns[index] for index in table.signals()]
+        values = [c for c in values if c.quantity[0] not in names.TAGS | names.QUALITIES]
     if not (len(values) == 1 and texts and table.axes):
         return table
-    clock, (numbers, _, _, words, _) = best_clock(table.axes), values[0].read()
+    clock = best_clock(table.axes)
     for column in texts:
-        labels = _labels(column)[: min(len(numbers), len(clock.values))]
+        labels = _labels(column)[: min(len(values[0].values), len(clock.values))]
         times = clock.values[: len(labels)]
         tags = [tag for tag in dict.fromkeys(labels.tolist()) if tag not in ("nan", column.name)]
         if not 1 < len(tags) <= min(_MOST_TAGS, len(labels) / 2):
@@ -39,6 +40,7 @@ def pivot(table: Table) -> Table:
     else:
         return table
     signals, clocks = [], []
+    numbers, _, _, words, _ = (values[0] if is_named else _apply_quality(table, values[0])).read()
     unit = next((word for word, seconds in names.SECONDS.items() if seconds == clock.unit), "?")
     for tag, own in zip(tags, rows, strict=True):
         stamps = Contents(times[own], calendar=clock.calendar if clock.unit == 1 else None)

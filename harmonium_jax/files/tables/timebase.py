@@ -4,9 +4,12 @@ import itertools
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from harmonium_jax.files.tables import clocks, names
 from harmonium_jax.files.tables.columns import Table
 from harmonium_jax.files.tables.contents import Column, steps_of
+from harmonium_jax.files.tables.stamps import DAY
 from harmonium_jax.files.tables.timing import stated_rate
 
 Stated = tuple[str, float]  # The name and the rate of a setting such as `fs`.
@@ -43,11 +46,19 @@ def _own(axes: Sequence[Column], columns: Sequence[Column], signal: Column) -> l
     is_past = False
     for is_axis, group in itertools.groupby(order, lambda column: column in axes):
         run = list(group)
-        key = tuple(_bare(column).strip("0123456789") for column in run)
+        key = tuple(map(_likeness, run)) if is_axis else ()
         if is_axis and not (is_past and key in runs):
             runs[key] = run
         is_past |= signal in run
     return [axis for axis in axes if any(axis in run for run in runs.values())]
+
+
+def _likeness(axis: Column) -> str:
+    """Whole stamps are alike if named as such, and other axes if only a number parts them."""
+    values, *_, calendar = axis.read()
+    is_whole = calendar and calendar.origins and np.nansum(values % DAY)
+    is_named = re.search(r"time|stamp|date|^ts", _bare(axis))
+    return "stamps" if is_whole and is_named else _bare(axis).strip("0123456789")
 
 
 def _bare(column: Column) -> str:
