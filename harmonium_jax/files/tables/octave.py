@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-SIGNATURE = re.compile(rb"(?:#.*\n)?# name: \w+\r?\n# type: ")
+SIGNATURE = re.compile(rb"(?:#[^\r\n]*\s+)?# name: \w+\s+# type: ")
 _MAX_RANGE = 2**27  # A range takes three numbers in the file, however long it is.
 
 
@@ -12,7 +12,8 @@ def read_octave(data: bytes) -> dict[str, np.ndarray]:
     """The numeric variables, with a structure's fields named `structure.field`."""
     variables = {}
     holders: list[tuple[str, int]] = []  # Each open structure, and the fields that it still lacks.
-    for entry in re.split(r"(?m)^# name: ", data.decode(errors="replace").replace("\r", ""))[1:]:
+    text = "\n".join(map(str.rstrip, data.decode(errors="replace").splitlines()))
+    for entry in re.split(r"(?m)^# name: ", text)[1:]:
         own, _, rest = entry.partition("\n")
         header = dict(re.findall(r"(?m)^# (\w+): (.*)", rest))
         kind = header.get("type", "").removeprefix("global ")
