@@ -1,8 +1,6 @@
-"""The forms in which live programs hand over audio, and a queue for what they play."""
+"""The forms in which live programs hand over audio."""
 
 import array
-import collections
-import threading
 from typing import Any
 
 import jax
@@ -48,40 +46,3 @@ def to_bytes(samples: Chunk) -> bytes:
     """Interleaved 16-bit PCM, clipped at full scale."""
     scaled = np.clip(np.round(samples * _FULL_SCALE), -_FULL_SCALE, _FULL_SCALE - 1)
     return scaled.astype(_PCM).tobytes()
-
-
-class PlaybackQueue:
-    """Samples in order, put in and taken out in any sizes, from any threads."""
-
-    def __init__(self) -> None:
-        self._chunks: collections.deque[Chunk] = collections.deque()
-        self._lock = threading.Lock()
-        self._length = 0
-
-    def __len__(self) -> int:
-        return self._length
-
-    def put(self, chunk: Float[np.ndarray, "samples channels"]) -> None:
-        copy = chunk.copy()  # The caller may use its buffer again.
-        with self._lock:
-            self._chunks.append(copy)
-            self._length += len(copy)
-
-    def take(self, length: int, num_channels: int) -> Float[np.ndarray, "length channels"]:
-        """The oldest samples, and silence for any that are lacking."""
-        taken, count = np.zeros((length, num_channels), np.float32), 0
-        with self._lock:
-            while self._chunks and count < length:
-                chunk = self._chunks.popleft()
-                used = min(len(chunk), length - count)
-                taken[count : count + used] = chunk[:used]
-                count += used
-                if used < len(chunk):
-                    self._chunks.appendleft(chunk[used:])
-            self._length -= count
-        return taken
-
-    def clear(self) -> None:
-        with self._lock:
-            self._chunks.clear()
-            self._length = 0

@@ -1,6 +1,6 @@
 """Tracks how many frames the echo lags behind the reference."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -118,6 +118,38 @@ class DelayTracker(eqx.Module):
             microphone_power=microphone_power,
         )
         return new, jax.tree.map(lambda a, b: jnp.append(a, b)[latest], _output(state), outputs)
+
+    def advance(self, state: DelayState, reference: Complex[Array, "references bands"]) -> DelayState:
+        """Takes a frame of the reference alone, which makes every lag one longer."""
+        bands = slice(self.bands.start, self.bands.stop, self.bands.step)
+        axis = state.peak.ndim  # With several microphones, each has a row.
+        played = jnp.broadcast_to(reference[:, bands], (1, *state.reference_power.shape))
+        reference_power, x = _whiten(state.reference_power, Split.of(played))
+
+        def push(old: Array, new: Any = 0.0) -> Array:
+            kept = jax.lax.slice_in_dim(old, 1, None, axis=axis)
+            newest = jnp.broadcast_to(new, old.shape[:axis] + old.shape[axis + 1 :])
+            return jnp.concatenate([kept, jnp.expand_dims(newest, axis)], axis)
+
+        return state._replace(
+            history=jax.tree.map(push, state.history, x[0]),
+            reference_power=reference_power,
+            correlation=state.correlation.map(push),
+            chance=push(state.chance),
+            peak=state.peak + 1,
+            delay=jnp.minimum(state.delay + 1, self.max_delay),
+        )
+
+    def restart(self, state: DelayState, lag: Int[Array, ""]) -> DelayState:
+        """Forgets the evidence so far, for an echo that is known to be at `lag`."""
+        cleared = jax.tree.map(jnp.zeros_like, state)
+        return cleared._replace(
+            reference_power=state.reference_power,
+            microphone_power=state.microphone_power,
+            peak=cleared.peak + lag,
+            delay=cleared.delay + jnp.maximum(lag - _LEAD - 1, 0),
+            presence=cleared.presence + _MOST_PRESENCE,
+        )
 
 
 def _output(state: DelayState) -> DelayOutput:

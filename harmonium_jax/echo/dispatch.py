@@ -12,12 +12,15 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from harmonium_jax._internal.effort import compiler_options
-from harmonium_jax._internal.pieces import cut
+from harmonium_jax._internal.pieces import compile_step, cut
+from harmonium_jax.echo import corrections
 from harmonium_jax.echo.canceller import EchoCanceller
 from harmonium_jax.echo.host import block_step
 from harmonium_jax.echo.linear import BLOCK_HOPS
 from harmonium_jax.echo.state import EchoState
 
+_correct = compile_step(corrections.correct, "least")
+_SCORE_UNITS = 2**16  # The summary is of integers.
 _FEW_HOPS = 4
 _SMALL = 4096  # Arrays of one type with fewer entries travel together.
 
@@ -128,6 +131,26 @@ class Dispatcher:
         _, summary, waiting, _ = self._progress
         return int(np.asarray(summary)[1] + np.sum(~np.isfinite(waiting)))
 
+    @property
+    def status(self) -> tuple[float, float]:
+        """That of `corrections.status`."""
+        lag, confidence = np.asarray(self._progress.summary)[2:]
+        return lag, confidence / _SCORE_UNITS
+
+    @property
+    def waiting(self) -> int:
+        return len(self._progress.waiting)
+
+    @property
+    def num_references(self) -> int:
+        return self._split
+
+    def correct(self, action: float, lag: float, early: Float[np.ndarray, "hop references"]) -> None:
+        """Calls `corrections.correct`."""
+        arguments = self._unpack(self._progress.packed), np.float32(action), np.float32(lag), early
+        packed, summary = self._pack(_correct(self._canceller, *arguments))
+        self._progress = self._progress._replace(packed=packed, summary=summary)
+
     def process(
         self, x: Float[np.ndarray, "n references"], y: Float[np.ndarray, "n microphones"]
     ) -> Float[np.ndarray, "n microphones"]:
@@ -162,9 +185,11 @@ class Dispatcher:
 
 
 def _summarize(state: EchoState, xp: Any) -> Any:
-    """The first microphone's delay in hops, and the count of invalid samples."""
+    """The first microphone's delay in hops, the count of invalid samples, and the status."""
     delay = xp.asarray(state.microphones.linear.tracker.peak).ravel()[0]
-    return xp.stack([delay, xp.asarray(state.invalid_samples)])
+    lag, confidence = corrections.status(state, xp)
+    score = (_SCORE_UNITS * confidence).astype(delay.dtype)
+    return xp.stack([delay, xp.asarray(state.invalid_samples), lag, score])
 
 
 @functools.lru_cache(maxsize=32)

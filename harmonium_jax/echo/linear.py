@@ -85,7 +85,7 @@ class LinearStage(eqx.Module):
         tracker, (delays, confidence, presence) = self.tracker.step(
             state.tracker, sources[:, :num_references], microphone, phase
         )
-        newest = Split.of(sources) if self.classic else self.block_offset(sources)
+        newest = self.prepare(sources)
         y = self.block_offset(microphone)
         numbers = (phase + jnp.arange(len(microphone), dtype=phase.dtype)) % self.period
         past = jax.tree.map(lambda old, new: old.at[numbers].set(new), state.past, newest)
@@ -145,6 +145,10 @@ class LinearStage(eqx.Module):
             + _SMEAR,
         )
         return LinearState(past, tracker, clock, filter_state, trimming), output
+
+    def prepare(self, sources: Complex[Array, "frames sources bands"]) -> Split:
+        """The sources as `past` holds them."""
+        return Split.of(sources) if self.classic else self.block_offset(sources)
 
     def block_offset(self, spectra: Complex[Array, "... bands"]) -> Split:
         """Drops band 0, and what a constant offset adds to the others. It shifts no phase."""

@@ -8,9 +8,10 @@ from jaxtyping import ArrayLike, Float
 
 from harmonium_jax._internal import checks
 from harmonium_jax.echo.canceller import EchoCanceller
-from harmonium_jax.echo.chunks import Chunk, PlaybackQueue, as_chunk, is_bytes, to_bytes
+from harmonium_jax.echo.chunks import Chunk, as_chunk, is_bytes, to_bytes
 from harmonium_jax.echo.dispatch import Dispatcher, StreamState
 from harmonium_jax.echo.host import off_mesh, on_one_device
+from harmonium_jax.echo.playback import Aligner
 from harmonium_jax.echo.state import take_over
 
 Audio = ArrayLike | bytes | bytearray | memoryview
@@ -58,7 +59,7 @@ class EchoStream:
             for name, count in (("reference", num_references), ("microphone", num_microphones))
             if count is not None
         }
-        self._lock, self._playback = threading.RLock(), PlaybackQueue()
+        self._lock, self._aligner = threading.RLock(), Aligner(self.canceller)
         self._dispatcher: Dispatcher | None = None
         self._flat_output, self._bytes_output = True, False
         if state is not None:
@@ -90,7 +91,12 @@ class EchoStream:
     @property
     def queued(self) -> int:
         """Samples that `play` has queued, and `capture` has not yet reached."""
-        return len(self._playback)
+        return len(self._aligner.queue)
+
+    @property
+    def realignments(self) -> int:
+        """How often `capture` has put the playback queue back in step with its echo."""
+        return self._aligner.realignments
 
     def warm_up(
         self, num_references: int | None = None, num_microphones: int | None = None
@@ -114,24 +120,22 @@ class EchoStream:
         """Queues what the loudspeakers are about to play."""
         x = self._read(reference, "reference")
         if len(x):
-            self._playback.put(self._columns(x, "reference"))
+            self._aligner.queue.put(self._columns(x, "reference"))
 
     def capture(self, microphone: Audio) -> Any:
         """`process`, with as much of the queued playback, or silence where there is none."""
         y = self._read(microphone, "microphone")
         with self._lock:
-            count = self._channels.setdefault("reference", 1)
-            return self._cancel(self._playback.take(len(y), count), y, is_bytes(microphone))
+            return self._cancel(None, y, is_bytes(microphone))
 
     def clear_playback(self) -> None:
         """Drops the queued playback, for when it is cut short. What was learned stays."""
-        self._playback.clear()
+        self._aligner.queue.clear()
 
     def reset(self) -> None:
         """Starts a new call with the same channels. Nothing compiles again."""
         with self._lock:
-            self._dispatcher = None
-            self._playback.clear()
+            self._dispatcher, self._aligner = None, Aligner(self.canceller)
 
     def flush(self) -> Any:
         """The last `latency` samples, as they are if silence follows. The stream can go on."""
@@ -162,15 +166,20 @@ class EchoStream:
             )
         return columns
 
-    def _cancel(self, x: Chunk, y: Chunk, as_bytes: bool) -> Any:
+    def _cancel(self, x: Chunk | None, y: Chunk, as_bytes: bool) -> Any:
+        """Without `x`, the reference comes from the queue."""
         if not len(y):
             return b"" if as_bytes else y.copy()
-        pair = self._columns(x, "reference"), self._columns(y, "microphone")
+        played = None if x is None else self._columns(x, "reference")
+        heard = self._columns(y, "microphone")
         with on_one_device():
             if self._dispatcher is None:
-                channels = (s.shape[1] for s in pair)
+                channels = self._channels.setdefault("reference", 1), heard.shape[1]
                 self._dispatcher = Dispatcher.start(off_mesh(self.canceller), *channels)
-            output = self._dispatcher.process(*pair)
+            if played is None:
+                output = self._aligner.capture(self._dispatcher, heard)
+            else:
+                output = self._dispatcher.process(played, heard)
         self._flat_output, self._bytes_output = y.ndim == 1, as_bytes
         return to_bytes(output) if as_bytes else output.reshape(y.shape)
 

@@ -1,0 +1,50 @@
+"""Looks for the microphone's last half second in a window of the playback, at every lag.
+
+    score[lag] = Σ_bands |Σ_frames Y X*|² / Σ_bands Σ_frames |Y X|²
+
+This is the score of `delay.py`, on bands that keep only their phase (Knapp and Carter, "The
+generalized correlation method for estimation of time delay", 1976). Unrelated signals score 1.
+Both signals come mixed to one channel, with `COARSE` samples to a hop whatever their rate.
+"""
+
+import functools
+import operator
+
+import jax
+from jaxtyping import Array, Float
+
+from harmonium_jax._internal.fusion import materialize
+from harmonium_jax._internal.numerics import SILENCE, Split, sum_first, sum_last, zero_invalid
+from harmonium_jax.filterbank import Filterbank
+
+COARSE = 32  # That is 4 kHz.
+BLOCK = 64  # Hops of the microphone that are compared.
+LAGS = 256  # Those that one window covers,
+WINDOW = LAGS + BLOCK - 1  # and its length in hops.
+
+_OVERLAP = 4
+_BANK = Filterbank(_OVERLAP * COARSE, COARSE, "hann")
+_BANDS = slice(8, 64)  # From 250 Hz.
+_QUIET = 0.03  # Frames below this share of their band's mean power count less.
+_LEAST_OVERLAP = 0.3  # Of the best lag's, so that a lag with few frames cannot score by luck.
+
+
+def scores(
+    microphone: Float[Array, " block*coarse"], window: Float[Array, " window*coarse"]
+) -> Float[Array, " lags"]:
+    """Entry n is for the part of the window that begins n hops into it."""
+    heard, played = _phases(microphone, _OVERLAP), _phases(window, 1)
+    pairs = [
+        (heard[frame][None], played[_OVERLAP * frame :][:LAGS]) for frame in range(heard.shape[0])
+    ]
+    correlation = functools.reduce(operator.add, (y * x.conj() for y, x in pairs))
+    chance = sum_last(functools.reduce(operator.add, (y.power() * x.power() for y, x in pairs)))
+    return sum_last(correlation.power()) / (chance + _LEAST_OVERLAP * chance.max() + 1)
+
+
+def _phases(signal: Float[Array, " samples"], stride: int) -> Split:
+    signal = zero_invalid(signal)[0]
+    spectra = _BANK.analyze_step(signal[: _BANK.latency], signal[_BANK.latency :])[1]
+    frames = Split.of(spectra[::stride, _BANDS])
+    usual = sum_first(frames.power())[None] / frames.shape[0]
+    return materialize(frames * jax.lax.rsqrt(frames.power() + _QUIET * usual + SILENCE))
