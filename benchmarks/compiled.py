@@ -1,6 +1,7 @@
 """Compiles what `hj.export_c` wrote, and runs it on arrays."""
 
 import re
+import struct
 import subprocess
 from pathlib import Path
 
@@ -40,6 +41,25 @@ class Compiled:
         padded = np.pad(x, [(0, padding), (0, 0)], "edge" if self.block == 1 else "constant")
         output = call(self.program, *[times] * bool(times), input=padded.tobytes())
         return np.frombuffer(output, np.float32).reshape(-1, self.outputs)[self.latency :][: len(x)]
+
+
+class Live:
+    """The canceller named "plant" in a folder, with `run_live.c` around it."""
+
+    def __init__(self, folder, compiler, *flags):
+        self.program = folder / "_".join(["live", compiler, *flags])
+        sources = folder / "plant.c", Path(__file__).with_name("run_live.c")
+        call(
+            compiler, *STRICT, *flags, "-I", folder, *sources, "-lm", "-pthread", "-o", self.program
+        )
+
+    def __call__(self, events, threads=False):
+        """For the events of `echo_stack`: the output as floats, and the program's last words."""
+        script = b"".join(struct.pack("2i", kind, len(x)) + x.tobytes() for kind, x in events)
+        data = call(self.program, *["threads"] * threads, input=script)
+        names = "latency", "realignments", "delay", "refused", "seconds", "slowest"
+        status = dict(zip(names, np.frombuffer(data[-8 * len(names) :]), strict=True))
+        return np.frombuffer(data[: -8 * len(names)], "<i2") / 32768, status
 
 
 def difference_db(wanted, found):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import soxr
-from scipy.signal import fftconvolve
+from scipy.signal import oaconvolve
 
 PLAY, CAPTURE = 0, 1
 
@@ -17,6 +17,7 @@ class Fault(NamedTuple):
     at: float = 6.0
 
 
+NO_FAULT = Fault()
 KINDS = {
     "lost capture": "The microphone's samples never arrive.",
     "repeated capture": "They arrive twice.",
@@ -37,7 +38,7 @@ class Call(NamedTuple):
     recovery: int  # where in that the fault has ended
 
 
-def simulate(seed, far_end, room, fault=Fault(), *, rate=16_000, ppm=0, ahead=0.0, near_end=0):
+def simulate(seed, far_end, room, fault=NO_FAULT, *, rate=16_000, ppm=0, ahead=0.0, near_end=0):
     """Playback is `ppm` fast, and is queued `ahead` seconds before a live far end's would be.
 
     Each thread has chunks of an odd size, and calls that are up to 8 ms late. The loudspeaker's
@@ -58,7 +59,7 @@ def simulate(seed, far_end, room, fault=Fault(), *, rate=16_000, ppm=0, ahead=0.
     microphone = 10 ** (-65 / 20) * random.standard_normal(size) + np.resize(near_end, size)
     if room is not None:
         heard = soxr.resample(sounded, rate * clock, rate) if ppm else sounded
-        echo = fftconvolve(heard, np.pad(room, (buffer, 0)))[:size]
+        echo = oaconvolve(heard, np.pad(room, (buffer, 0)))[:size]
         microphone += echo * far_end.std() / echo.std()
 
     def chunks(kind, samples, due):
@@ -78,7 +79,9 @@ def simulate(seed, far_end, room, fault=Fault(), *, rate=16_000, ppm=0, ahead=0.
         if fault.kind == "lost playback":
             first = first - np.clip(first - start, 0, length)
         elif fault.kind in ("playback stall", "unreported playback"):
-            first = first + length * (first >= start + ahead * rate * (fault.kind == "playback stall"))
+            first = first + length * (
+                first >= start + ahead * rate * (fault.kind == "playback stall")
+            )
         return held(first / clock - (0.008 + ahead) * rate, "late playback")
 
     index, recovery = np.arange(size), start + length
@@ -112,3 +115,22 @@ def removed(microphone, output, start, length):
     """In dB, up to 60."""
     heard, left = (np.sum(x[start : start + length] ** 2) for x in (microphone, output))
     return 10 * np.log10(heard / (left + 1e-6 * heard))
+
+
+def pair_up(call, most):
+    """The reference and the microphone, from a plain queue that keeps `most` samples to spare."""
+    queue, reference = bytearray(), bytearray()
+    for kind, chunk in call.events:
+        if kind == PLAY:
+            queue += chunk.tobytes()
+        else:
+            reference += queue[: chunk.nbytes].ljust(chunk.nbytes, b"\0")
+            del queue[: max(chunk.nbytes, len(queue) - 2 * most)]
+    return np.frombuffer(reference, "<i2") / 32768, call.microphone
+
+
+def key_tone(random, seconds, rate=16_000):
+    """A random key of a telephone, up to 1% out of tune, and with up to 4 dB of twist."""
+    hertz = random.choice([697, 770, 852, 941]), random.choice([1209, 1336, 1477, 1633])
+    turns = np.outer(np.arange(round(seconds * rate)) / rate, hertz * random.uniform(0.99, 1.01, 2))
+    return np.sin(2 * np.pi * (turns + random.random(2))) @ [1, 10 ** random.uniform(-0.2, 0.2)]

@@ -4,7 +4,8 @@
 //   sh examples/c/build_webassembly.sh build
 //   node examples/c/cancel_wav.mjs build/canceller.wasm reference.wav microphone.wav clean.wav
 //
-// It reads mono files of 16-bit integers or 32-bit floats, and writes floats.
+// It reads mono files of 16-bit integers or 32-bit floats, and writes floats. With --live after the
+// files, it calls `play` and `capture` on 16-bit chunks, as a live program would.
 import { readFileSync, writeFileSync } from "node:fs";
 
 const [INTEGERS, FLOATS, EXTENSIBLE] = [1, 3, 0xfffe]; // WAV's formats
@@ -14,8 +15,10 @@ class Canceller {
   constructor(bytes) {
     const wasm = new WebAssembly.Instance(new WebAssembly.Module(bytes)).exports;
     [this.block, this.latency, this.rate] = [wasm.block(), wasm.latency(), wasm.sample_rate()];
-    const sizes = [wasm.canceller_state_size(), 8 * this.block, 4 * this.block];
-    const [state, input, output] = sizes.map(wasm.allocate);
+    const sizes = [wasm.canceller_state_size(), 8 * this.block, 4 * this.block, 2 * this.block];
+    const [state, input, output, pcm] = sizes.map(wasm.allocate);
+    [this.wasm, this.state, this.captureLatency] = [wasm, state, wasm.capture_latency()];
+    this.pcm = new Int16Array(wasm.memory.buffer, pcm, this.block);
     wasm.canceller_init(state);
     this.input = new Float32Array(wasm.memory.buffer, input, 2 * this.block);
     this.output = new Float32Array(wasm.memory.buffer, output, this.block);
@@ -30,6 +33,41 @@ class Canceller {
     }
     this.step();
     return this.output;
+  }
+
+  // Queues an Int16Array of any length, and returns how many samples there was room for.
+  play(samples) {
+    let taken = 0;
+    for (let at = 0; at < samples.length && taken === at; at += this.block) {
+      const part = samples.subarray(at, at + this.block);
+      this.pcm.set(part);
+      taken += this.wasm.canceller_play(this.state, this.pcm.byteOffset, part.length);
+    }
+    return taken;
+  }
+
+  // Takes an Int16Array of any length, and returns as many samples, `captureLatency` late.
+  capture(microphone) {
+    const [output, pcm] = [new Int16Array(microphone.length), this.pcm.byteOffset];
+    for (let at = 0; at < microphone.length; at += this.block) {
+      const part = microphone.subarray(at, at + this.block);
+      this.pcm.set(part);
+      this.wasm.canceller_capture(this.state, pcm, pcm, part.length);
+      output.set(this.pcm.subarray(0, part.length), at);
+    }
+    return output;
+  }
+
+  clearPlayback() {
+    this.wasm.canceller_clear_playback(this.state);
+  }
+
+  get delay() {
+    return this.wasm.canceller_delay(this.state);
+  }
+
+  get realignments() {
+    return this.wasm.canceller_realignments(this.state);
   }
 }
 
@@ -67,17 +105,26 @@ function writeWav(path, samples, rate) {
   writeFileSync(path, file);
 }
 
-const [module, ...paths] = process.argv.slice(2);
+const live = process.argv.includes("--live");
+const [module, ...paths] = process.argv.slice(2).filter((word) => word !== "--live");
 if (paths.length !== 3) fail("give the module and three files: reference, microphone and output");
 const canceller = new Canceller(readFileSync(module));
-const { block, latency, rate } = canceller;
+const { block, rate } = canceller;
 const [reference, microphone] = paths.slice(0, 2).map((path) => readWav(path, rate));
+const [size, latency] = live ? [441, canceller.captureLatency] : [block, canceller.latency];
 
-const hops = Math.ceil((microphone.length + latency) / block);
-const [late, before] = [new Float32Array(hops * block), process.cpuUsage()];
-for (let at = 0; at < late.length; at += block) {
-  const pair = [reference, microphone].map((signal) => signal.subarray(at, at + block));
-  late.set(canceller.process(...pair), at);
+function cancel(reference, microphone) {
+  if (!live) return canceller.process(reference, microphone);
+  const clip = (x = 0) => Math.max(-0x8000, Math.min(Math.round(0x8000 * x), 0x7fff));
+  const toPcm = (signal) => Int16Array.from({ length: size }, (_, n) => clip(signal[n]));
+  canceller.play(toPcm(reference));
+  return Float32Array.from(canceller.capture(toPcm(microphone)), (x) => x / 0x8000);
 }
-console.log(`${(process.cpuUsage(before).user / hops).toFixed(0)} microseconds for each hop`);
+
+const late = new Float32Array(size * Math.ceil((microphone.length + latency) / size));
+const before = process.cpuUsage();
+for (let at = 0; at < late.length; at += size)
+  late.set(cancel(reference.subarray(at, at + size), microphone.subarray(at, at + size)), at);
+const time = (process.cpuUsage(before).user * block) / late.length;
+console.log(`${time.toFixed(0)} microseconds for each hop, and a delay of ${canceller.delay.toFixed(3)} s`);
 writeWav(paths[2], late.subarray(latency, latency + microphone.length), rate);

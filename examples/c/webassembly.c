@@ -7,5 +7,6 @@
 
 int EXPORT(block)(void) { return CANCELLER_BLOCK; }
 int EXPORT(latency)(void) { return CANCELLER_LATENCY; }
+int EXPORT(capture_latency)(void) { return CANCELLER_CAPTURE_LATENCY; }
 int EXPORT(sample_rate)(void) { return CANCELLER_SAMPLE_RATE; }
 void *EXPORT(allocate)(size_t bytes) { return malloc(bytes); }

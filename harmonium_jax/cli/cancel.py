@@ -1,6 +1,5 @@
 """`harmonium cancel`."""
 
-import enum
 import itertools
 import math
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import typer
 
 from harmonium_jax._internal.paths import check_outputs
 from harmonium_jax._internal.progress import progress
+from harmonium_jax.cli import canceller
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.report import AsJson, Report, decibels
 from harmonium_jax.files.audio.blocks import regroup, resample, shift
@@ -22,15 +22,9 @@ if TYPE_CHECKING:
 
 _SURVEY_RATE = 8_000  # The delay is found below 4 kHz.
 _SURVEY_SECONDS = 30
-_SURVEY_EXCERPTS = 10
+_SURVEY_SEGMENTS = 10
 _SURVEY_REACH = 4.0  # Seconds by which the survey looks beyond what the canceller tracks.
 _ALIGNED_DELAY = 0.03  # What --align leaves, so that the echo's onset is never cut off.
-
-
-class Preset(enum.StrEnum):
-    default = "default"
-    classic = "classic"
-    paper = "paper"
 
 
 def cancel(
@@ -41,33 +35,25 @@ def cancel(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The file to write: .wav, .flac, .ogg or .mp3.")
     ],
-    suppress: Annotated[
-        bool, typer.Option(help="Also turn down the echo that the filter leaves, and noise.")
-    ] = True,
-    max_attenuation: Annotated[
-        float | None, typer.Option(min=0, help="The most that the suppressor may remove, in dB.")
-    ] = None,
+    suppress: canceller.Suppress = None,
+    max_attenuation: canceller.MaxAttenuation = None,
     align: Annotated[
         bool, typer.Option("--align", help="Move a reference that is late, or too far ahead.")
     ] = False,
-    tail: Annotated[float | None, typer.Option(help="Seconds of echo to model.")] = None,
-    preset: Annotated[
-        Preset, typer.Option(help="paper: the paper's filter alone. classic: the smaller network.")
-    ] = Preset.default,
-    weights: Annotated[
-        Path | None, typer.Option(help="A file from harmonium train suppressor.")
-    ] = None,
+    tail: canceller.Tail = None,
+    preset: canceller.PresetName = None,
+    weights: canceller.Weights = None,
     as_float: Annotated[
         bool, typer.Option("--float", help="Write a WAV of floats, which never clips.")
     ] = False,
     as_json: AsJson = False,
-    max_delay: Annotated[
-        float, typer.Option(help="The longest lag of the echo to track, in seconds.")
-    ] = 1.0,
+    max_delay: canceller.MaxDelay = None,
+    comfort_noise: canceller.ComfortNoise = None,
+    features: canceller.Features = None,
 ) -> None:
     """Remove a loudspeaker's echo from a recording, keeping its rate, length and channels."""
     report = Report(as_json)
-    check_outputs([output], [reference, microphone, weights])
+    check_outputs([output], [reference, microphone, weights, features])
     if as_float and output.suffix.lower() != ".wav":
         raise ValueError(f"{output} cannot hold floats: end it in .wav, or leave out --float.")
     played, heard = open_audio(reference), open_audio(microphone)
@@ -79,20 +65,21 @@ def cancel(
         enable_compilation_cache()
         from harmonium_jax.cli.program import Program
 
-        settings = {
-            "sample_rate": rate,
-            "suppress": suppress,
-            "max_attenuation": max_attenuation,
-            "tail": tail,
-            "weights": weights if suppress and preset is not Preset.paper else None,
-            "preset": preset.value,
-            "max_delay": max_delay,
-        }
-        given = {name: value for name, value in settings.items() if value is not None}
-        program = Program(given, (played.num_channels, heard.num_channels), length)
+        settings = canceller.settings_of(
+            sample_rate=rate,
+            suppress=suppress,
+            max_attenuation=max_attenuation,
+            tail=tail,
+            weights=weights,
+            preset=preset,
+            max_delay=max_delay,
+            comfort_noise=comfort_noise,
+            features=features,
+        )
+        program = Program(settings, (played.num_channels, heard.num_channels), length)
         report.notice(*dict.fromkeys([*played.notices, *heard.notices]))
         _announce_differences(played, heard, report)
-        advance = _survey(played, heard, align, max_delay, report)
+        advance = _survey(played, heard, align, max_delay or 1.0, report)
 
         after = 0.0
         with progress("Cancelling", length, report.shows_progress) as step:
@@ -167,12 +154,12 @@ def _survey(
         return 0
     longest = max(audio.num_samples / audio.sample_rate for audio in (played, heard))
     size = math.ceil(min(longest, _SURVEY_SECONDS) * _SURVEY_RATE)
-    count = min(-(-heard.num_samples // (_SURVEY_SECONDS * heard.sample_rate)), _SURVEY_EXCERPTS)
-    excerpts = (
+    count = min(-(-heard.num_samples // (_SURVEY_SECONDS * heard.sample_rate)), _SURVEY_SEGMENTS)
+    segments = (
         regroup(resample(audio.blocks(), audio.sample_rate, _SURVEY_RATE), size, count * size)
         for audio in (played, heard)
     )
-    for x, y in zip(*excerpts, strict=True):
+    for x, y in zip(*segments, strict=True):
         if is_same_signal(x, y):
             report.notice(
                 f"{played.path} and {heard.path} hold the same signal, so everything will be "

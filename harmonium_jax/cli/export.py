@@ -6,6 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import harmonium_jax as hj
+from harmonium_jax._internal.paths import check_outputs
+from harmonium_jax.cli import canceller
 from harmonium_jax.cli.report import AsJson, Report
 from harmonium_jax.cli.saved import Saved
 
@@ -30,16 +32,48 @@ def export(
         int | None, typer.Option(help="The shipped canceller's, in Hz: 16000 by default.")
     ] = None,
     as_json: AsJson = False,
+    queue_seconds: Annotated[
+        float | None, typer.Option(help="The playback that a canceller can queue: 4 by default.")
+    ] = None,
+    suppress: canceller.Suppress = None,
+    max_attenuation: canceller.MaxAttenuation = None,
+    tail: canceller.Tail = None,
+    preset: canceller.PresetName = None,
+    weights: canceller.Weights = None,
+    max_delay: canceller.MaxDelay = None,
+    comfort_noise: canceller.ComfortNoise = None,
+    features: canceller.Features = None,
 ) -> None:
     """Write a model as one C file and its header. A Harmonium starts from its saved state."""
+    files = (folder.expanduser() / f"{name}.{suffix}" for suffix in "hc")
+    check_outputs([path for path in files if path.is_file()], [model, weights, features])
+    options = {
+        "sample_rate": sample_rate,
+        "suppress": suppress,
+        "max_attenuation": max_attenuation,
+        "tail": tail,
+        "preset": preset,
+        "weights": weights,
+        "max_delay": max_delay,
+        "comfort_noise": comfort_noise,
+        "features": features,
+    }
     if model == _CANCELLER and not model.is_file():
-        thing, state = hj.EchoCanceller(16_000 if sample_rate is None else sample_rate), None
-    elif sample_rate is not None:
-        raise ValueError(f"{model} has its own rate: leave out --sample-rate.")
+        thing, state = hj.EchoCanceller(**canceller.settings_of(**options)), None
+    elif given := [key for key, value in options.items() if value is not None]:
+        kind, flag = "rate" if sample_rate else "settings", given[0].replace("_", "-")
+        raise ValueError(f"{model} has its own {kind}: leave out --{flag}.")
     else:
         thing, state = _load(model)
-    channels = {"num_inputs": inputs, "num_microphones": microphones}
-    header, source = hj.export_c(thing, folder, name, state=state, **channels)
+    header, source = hj.export_c(
+        thing,
+        folder,
+        name,
+        state=state,
+        num_inputs=inputs,
+        num_microphones=microphones,
+        queue_seconds=queue_seconds,
+    )
     kind = type(thing).__name__
     results = {"model": kind, "header": header, "source": source}
     Report(as_json).finish(results, {"Model": kind, "Header": header, "Source": source})

@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from harmonium_jax._internal import checks
 from harmonium_jax._internal.fusion import materialize, multiply_apart
 from harmonium_jax._internal.mesh import on_any_mesh
-from harmonium_jax._internal.numerics import zero_invalid
+from harmonium_jax._internal.numerics import power, zero_invalid
 from harmonium_jax._internal.pieces import cut, is_traced, pad_samples, shapes_of
-from harmonium_jax.echo import allowance
+from harmonium_jax.echo import comfort, gain_floor, keypad
 from harmonium_jax.echo.chunks import is_bytes
 from harmonium_jax.echo.delay import DelayTracker
 from harmonium_jax.echo.host import block_step, off_mesh, on_one_device
@@ -28,6 +28,7 @@ from harmonium_jax.echo.state import (
     check_fit,
     is_classic,
     is_hand_tuned,
+    map_microphones,
     start_state,
 )
 from harmonium_jax.echo.suppressor import Suppressor, load_suppressor
@@ -93,6 +94,8 @@ class EchoCanceller(eqx.Module):
             saved in format version 1.
         max_delay: The longest lag of the echo that is tracked, in seconds, up to 10. A wireless
             loudspeaker may need 3.
+        comfort_noise: Fill what the suppressor takes with noise of the room's level and spectrum,
+            so that the line never sounds dead. It is the same noise in every run.
 
     Example:
         >>> canceller = hj.EchoCanceller(sample_rate=16000)
@@ -106,6 +109,7 @@ class EchoCanceller(eqx.Module):
     tail: float = eqx.field(static=True)
     preset: str = eqx.field(static=True)
     max_delay: float = eqx.field(static=True)
+    comfort_noise: bool = eqx.field(static=True)
     max_attenuation: Float[Array, ""]
     filterbank: Filterbank
     features: FrontEnd | None
@@ -124,6 +128,7 @@ class EchoCanceller(eqx.Module):
         weights: str | os.PathLike[str] | None = None,
         preset: str = "default",
         max_delay: float = 1.0,
+        comfort_noise: bool = False,
     ) -> None:
         self.sample_rate = checks.check_integer(
             sample_rate, "sample_rate", checks.MIN_SAMPLE_RATE, checks.MAX_SAMPLE_RATE
@@ -138,6 +143,7 @@ class EchoCanceller(eqx.Module):
         if features is not None:
             check_front_end(features, "features")
         self.tail, self.max_delay, self.features = float(tail), float(max_delay), features
+        self.comfort_noise = bool(comfort_noise)
 
         self.suppressor = None
         if suppress and preset != "paper":
@@ -274,6 +280,7 @@ class EchoCanceller(eqx.Module):
                 features=self.features,
                 preset="classic",
                 max_delay=self.max_delay,
+                comfort_noise=self.comfort_noise,
             )
         return eqx.tree_at(lambda c: c.linear.filter, self, EchoKalman()) if hand_tuned else self
 
@@ -288,14 +295,14 @@ class EchoCanceller(eqx.Module):
         analysis, spectra = self.filterbank.analyze_step(state.analysis, jnp.hstack([x, y]))
         played, heard = jnp.split(spectra, [x.shape[1]], axis=1)
 
-        def cancel(one: tuple[ChannelState, Array, Array]) -> tuple[ChannelState, Array]:
-            return self._cancel(one[0], (x, one[1]), (played, one[2]), state.frame)
+        def cancel(own: ChannelState, y: Array, heard: Array) -> tuple[ChannelState, Array]:
+            return self._cancel(own, (x, y), (played, heard), state.frame)
 
-        if y.shape[1] == 1:
-            microphones, output = cancel((state.microphones, y[:, 0], heard[:, 0]))
+        if y.shape[1] == 1 and not isinstance(state.microphones, list):
+            microphones, output = cancel(state.microphones, y[:, 0], heard[:, 0])
         else:
-            microphones, output = jax.lax.map(
-                cancel, (state.microphones, y.T, heard.swapaxes(0, 1))
+            microphones, output = map_microphones(
+                cancel, state.microphones, y.T, heard.swapaxes(0, 1)
             )
         frame = (state.frame + len(spectra)) % self.linear.period
         state = EchoState(features, analysis, microphones, frame, state.invalid_samples + invalid)
@@ -314,15 +321,21 @@ class EchoCanceller(eqx.Module):
             return state._replace(linear=paper), error
 
         linear, frames = self.linear.step(state.linear, *spectra, frame)
-        suppressor, allowed, output = state.suppressor, state.allowance, frames.error
+        _, suppressor, _, floor, keys, room = state
+        output = frames.error
         if self.suppressor is not None:
             suppressor, gain = self.suppressor.step(suppressor, frames)
-            if allowed is not None:
-                allowed, gain = allowance.step(allowed, gain, frames, self.linear.num_stages)
+            if floor is not None:
+                floor, gain = gain_floor.step(floor, gain, frames, self.linear.num_stages)
+                played = power(spectra[0][:, : len(linear.tracker.reference_power)]).sum(axis=1)
+                keys, gain = keypad.step(keys, gain, frames, played)
             gain = jnp.maximum(gain, materialize(10 ** (-self.max_attenuation / 20)))
             output = multiply_apart(output, gain)
+            if room is not None:
+                room, noise = comfort.step(room, gain, frames)
+                output += noise
         synthesis, samples = self.filterbank.synthesize_step(state.synthesis, output.join())
-        return ChannelState(linear, suppressor, synthesis, allowed), samples
+        return ChannelState(linear, suppressor, synthesis, floor, keys, room), samples
 
 
 def cancel_echo(

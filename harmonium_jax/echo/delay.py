@@ -1,6 +1,6 @@
 """Tracks how many frames the echo lags behind the reference."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -119,20 +119,18 @@ class DelayTracker(eqx.Module):
         )
         return new, jax.tree.map(lambda a, b: jnp.append(a, b)[latest], _output(state), outputs)
 
-    def advance(self, state: DelayState, reference: Complex[Array, "references bands"]) -> DelayState:
+    def advance(
+        self, state: DelayState, reference: Complex[Array, "references bands"]
+    ) -> DelayState:
         """Takes a frame of the reference alone, which makes every lag one longer."""
         bands = slice(self.bands.start, self.bands.stop, self.bands.step)
-        axis = state.peak.ndim  # With several microphones, each has a row.
-        played = jnp.broadcast_to(reference[:, bands], (1, *state.reference_power.shape))
-        reference_power, x = _whiten(state.reference_power, Split.of(played))
+        reference_power, x = _whiten(state.reference_power, Split.of(reference[None, :, bands]))
 
-        def push(old: Array, new: Any = 0.0) -> Array:
-            kept = jax.lax.slice_in_dim(old, 1, None, axis=axis)
-            newest = jnp.broadcast_to(new, old.shape[:axis] + old.shape[axis + 1 :])
-            return jnp.concatenate([kept, jnp.expand_dims(newest, axis)], axis)
+        def push(old: Array, new: Array | None = None) -> Array:
+            return jnp.concatenate([old[1:], jnp.zeros_like(old[:1]) if new is None else new])
 
         return state._replace(
-            history=jax.tree.map(push, state.history, x[0]),
+            history=jax.tree.map(push, state.history, x),
             reference_power=reference_power,
             correlation=state.correlation.map(push),
             chance=push(state.chance),

@@ -1,8 +1,9 @@
 """Calls the canceller on a few hops at a time, where the call costs more than the arithmetic."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -81,6 +82,7 @@ class _Progress(NamedTuple):
     summary: Any  # `_summarize` of the state
     waiting: np.ndarray  # samples that do not yet fill a hop
     output: np.ndarray  # samples that are not yet due
+    hops: int = 0
 
 
 class Dispatcher:
@@ -93,6 +95,7 @@ class Dispatcher:
     def __init__(self, canceller: EchoCanceller, state: StreamState) -> None:
         self._canceller, self._hop = canceller, canceller.hop_size
         self._split, waiting = state.reference.shape[1], int(state.waiting)
+        self.channels = self._split, state.microphone.shape[1]
         settings, self._layout = _Layout.of(canceller), _Layout.of(state.canceller)
         self._settings = jax.device_put(settings.pack(canceller, np))
         self._step = _packed_step(settings, self._layout, self._split)
@@ -115,7 +118,7 @@ class Dispatcher:
     @property
     def state(self) -> StreamState:
         """A copy on the host."""
-        packed, _, waiting, output = self._progress
+        packed, _, waiting, output, _ = self._progress
         inputs = np.hsplit(np.pad(waiting, [(0, len(output)), (0, 0)]), [self._split])
         output = np.pad(output, [(len(waiting), 0), (0, 0)])
         count = np.asarray(len(waiting), np.int32)
@@ -128,7 +131,7 @@ class Dispatcher:
 
     @property
     def invalid_samples(self) -> int:
-        _, summary, waiting, _ = self._progress
+        _, summary, waiting, *_ = self._progress
         return int(np.asarray(summary)[1] + np.sum(~np.isfinite(waiting)))
 
     @property
@@ -139,13 +142,27 @@ class Dispatcher:
 
     @property
     def waiting(self) -> int:
+        """Samples that do not yet fill a hop."""
         return len(self._progress.waiting)
 
     @property
-    def num_references(self) -> int:
-        return self._split
+    def hops(self) -> int:
+        """How many it has processed."""
+        return self._progress.hops
 
-    def correct(self, action: float, lag: float, early: Float[np.ndarray, "hop references"]) -> None:
+    @contextlib.contextmanager
+    def whole_or_not_at_all(self) -> Iterator[None]:
+        """Makes several calls as one chunk."""
+        before = self._progress
+        try:
+            yield
+        except BaseException:
+            self._progress = before
+            raise
+
+    def correct(
+        self, action: float, lag: float, early: Float[np.ndarray, "hop references"]
+    ) -> None:
         """Calls `corrections.correct`."""
         arguments = self._unpack(self._progress.packed), np.float32(action), np.float32(lag), early
         packed, summary = self._pack(_correct(self._canceller, *arguments))
@@ -154,7 +171,11 @@ class Dispatcher:
     def process(
         self, x: Float[np.ndarray, "n references"], y: Float[np.ndarray, "n microphones"]
     ) -> Float[np.ndarray, "n microphones"]:
-        (packed, summary, waiting, output), hop, split = self._progress, self._hop, self._split
+        (packed, summary, waiting, output, done), hop, split = (
+            self._progress,
+            self._hop,
+            self._split,
+        )
         samples = np.empty((len(waiting) + len(y), waiting.shape[1]), y.dtype)
         samples[: len(waiting)] = waiting
         samples[len(waiting) :, :split], samples[len(waiting) :, split:] = x, y
@@ -174,7 +195,8 @@ class Dispatcher:
             packed, output, summary = self._step(self._settings, packed, message)
             outputs.append(np.asarray(output)[: len(piece)])
         ready = np.concatenate(outputs)
-        self._progress = _Progress(packed, summary, samples[hops:].copy(), ready[len(y) :].copy())
+        left = samples[hops:].copy(), ready[len(y) :].copy()
+        self._progress = _Progress(packed, summary, *left, done + hops // hop)
         return ready[: len(y)]
 
     def _pack(self, state: EchoState) -> tuple[list[Any], np.ndarray]:
@@ -186,10 +208,11 @@ class Dispatcher:
 
 def _summarize(state: EchoState, xp: Any) -> Any:
     """The first microphone's delay in hops, the count of invalid samples, and the status."""
-    delay = xp.asarray(state.microphones.linear.tracker.peak).ravel()[0]
-    lag, confidence = corrections.status(state, xp)
-    score = (_SCORE_UNITS * confidence).astype(delay.dtype)
-    return xp.stack([delay, xp.asarray(state.invalid_samples), lag, score])
+    tracker = state.microphones.linear.tracker
+    peak = xp.ravel(tracker.peak)
+    lag, confidence = corrections.status(peak, xp.ravel(tracker.confidence))
+    score = (_SCORE_UNITS * confidence).astype(peak.dtype)
+    return xp.stack([peak[0], xp.asarray(state.invalid_samples), lag, score])
 
 
 @functools.lru_cache(maxsize=32)

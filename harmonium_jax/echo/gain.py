@@ -5,7 +5,7 @@
 Until the near end has spoken, only a voice passes, and the gate shuts all else out. From then on
 the near end is attended: the gate stays open and some background passes, since noise that comes
 and goes with each word sounds worse than noise that stays. The Wiener gain comes from the
-filter's uncertainty. While nothing is played, `allowance` overrules all of this.
+filter's uncertainty. While nothing is played, `gain_floor` overrules all of this.
 """
 
 from typing import NamedTuple

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from harmonium_jax._internal.pieces import compile_step
 from harmonium_jax.echo import realignment
 from harmonium_jax.echo.dispatch import Dispatcher
-from harmonium_jax.echo.realignment import ADVANCE, HISTORY, JUMP, PERIOD, Decision
+from harmonium_jax.echo.realignment import ADVANCE, HISTORY, JUMP, KEEP, PERIOD, Decision
 from harmonium_jax.echo.search import COARSE, WINDOW
 
 Samples = Float[np.ndarray, "samples channels"]
@@ -98,31 +98,35 @@ class Aligner:
         self._state: Any = None
         self._decision = Decision(*np.zeros(5))
         self._period: list[tuple[Samples, Samples, int]] = []
-        self._count = 0
+
+    def warm_up(self, dispatcher: Dispatcher) -> None:
+        """Runs every compiled function once, at the cost of the dispatcher's state."""
+        self.capture(dispatcher, np.zeros((PERIOD * self._hop, dispatcher.channels[1]), np.float32))
+        dispatcher.correct(KEEP, 0, self.queue.take(self._hop, dispatcher.channels[0]))
 
     def capture(self, dispatcher: Dispatcher, microphone: Samples) -> Samples:
-        outputs, num_references = [], dispatcher.num_references
-        while len(microphone):
-            if not self._period:  # Periods end where hops do, whatever `process` has been given.
-                self._count = dispatcher.waiting
-            length = PERIOD * self._hop - self._count
-            y, microphone = microphone[:length], microphone[length:]
-            outputs.append(dispatcher.process(self.queue.take(len(y), num_references), y))
-            self._period.append((y.copy(), outputs[-1].copy(), len(self.queue)))
-            self._count += len(y)
-            if len(y) == length:
-                period, self._period = self._period, []
-                self._follow(self._decide(dispatcher, period, num_references), dispatcher)
+        outputs, references = [], dispatcher.channels[0]
+        with dispatcher.whole_or_not_at_all():
+            while len(microphone):
+                length = (PERIOD - dispatcher.hops % PERIOD) * self._hop - dispatcher.waiting
+                y, microphone = microphone[:length], microphone[length:]
+                outputs.append(dispatcher.process(self.queue.take(len(y), references), y))
+                self._period.append((y.copy(), outputs[-1].copy(), len(self.queue)))
+                if len(y) == length:
+                    period, self._period = self._period, []
+                    self._follow(self._decide(dispatcher, period), dispatcher)
         return outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
 
-    def _decide(self, dispatcher: Dispatcher, period: list[Any], channels: int) -> Decision:
+    def _decide(self, dispatcher: Dispatcher, period: list[Any]) -> Decision:
         hop, (*signals, lengths) = self._hop, zip(*period, strict=True)
         y, output = (np.concatenate(each).ravel() for each in signals)
-        y = np.pad(y, (-len(y) % (PERIOD * hop * signals[0][0].shape[1]), 0))
+        references, microphones = dispatcher.channels
+        if len(y) != PERIOD * hop * microphones:  # Some of the period went to `process`.
+            y = np.zeros(PERIOD * hop * microphones, np.float32)
         window = _NO_WINDOW
         if self._decision.searching:
             start = int(self._decision.start) * hop
-            window = _coarse(self.queue.peek(start, WINDOW * hop, channels), WINDOW, hop)
+            window = _coarse(self.queue.peek(start, WINDOW * hop, references), WINDOW, hop)
         with np.errstate(all="ignore"):
             numbers = y @ y, output @ output, *dispatcher.status
             numbers += lengths[-1] // hop, min(lengths) // hop
@@ -135,7 +139,7 @@ class Aligner:
     def _follow(self, decision: Decision, dispatcher: Dispatcher) -> None:
         if decision.action not in (ADVANCE, JUMP):
             return
-        channels, length = dispatcher.num_references, int(decision.move) * self._hop
+        channels, length = dispatcher.channels[0], int(decision.move) * self._hop
         early = np.zeros((self._hop, channels), np.float32)
         if decision.action == ADVANCE:
             early = self.queue.take(self._hop, channels)
@@ -154,4 +158,6 @@ _start, _step = compile_step(realignment.init, "least"), compile_step(realignmen
 def _coarse(samples: np.ndarray, hops: int, hop: int) -> Float[np.ndarray, " hops*coarse"]:
     """Sums over the channels, and over `COARSE` runs of samples in each hop."""
     rows = samples.reshape(hops, -1)
-    return np.add.reduceat(rows, np.arange(COARSE) * hop // COARSE * (rows.shape[1] // hop), 1).ravel()
+    return np.add.reduceat(
+        rows, np.arange(COARSE) * hop // COARSE * (rows.shape[1] // hop), 1
+    ).ravel()

@@ -11,11 +11,19 @@ import functools
 import operator
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import SILENCE, Split, sum_first, sum_last, zero_invalid
-from harmonium_jax.filterbank import Filterbank
+from harmonium_jax._internal.numerics import (
+    HIGHEST,
+    SILENCE,
+    Split,
+    sum_first,
+    sum_last,
+    zero_invalid,
+)
 
 COARSE = 32  # That is 4 kHz.
 BLOCK = 64  # Hops of the microphone that are compared.
@@ -23,8 +31,7 @@ LAGS = 256  # Those that one window covers,
 WINDOW = LAGS + BLOCK - 1  # and its length in hops.
 
 _OVERLAP = 4
-_BANK = Filterbank(_OVERLAP * COARSE, COARSE, "hann")
-_BANDS = slice(8, 64)  # From 250 Hz.
+_BANDS = np.arange(8, 64)  # From 250 Hz.
 _QUIET = 0.03  # Frames below this share of their band's mean power count less.
 _LEAST_OVERLAP = 0.3  # Of the best lag's, so that a lag with few frames cannot score by luck.
 
@@ -43,8 +50,16 @@ def scores(
 
 
 def _phases(signal: Float[Array, " samples"], stride: int) -> Split:
-    signal = zero_invalid(signal)[0]
-    spectra = _BANK.analyze_step(signal[: _BANK.latency], signal[_BANK.latency :])[1]
-    frames = Split.of(spectra[::stride, _BANDS])
+    """Hann frames, by a product for each quarter: in C that needs far less room than an FFT."""
+    hops = zero_invalid(signal)[0].reshape(-1, COARSE)
+    time = (np.arange(_OVERLAP * COARSE)[:, None] + 0.5) / (_OVERLAP * COARSE)
+    basis = np.sin(np.pi * time) ** 2 * np.exp(-2j * np.pi * time * _BANDS)
+
+    def transform(part: np.ndarray) -> Array:
+        quarters = np.split(part.astype(hops.dtype), _OVERLAP)
+        rows = (hops[n : len(hops) - _OVERLAP + 1 + n : stride] for n in range(_OVERLAP))
+        return sum(jnp.dot(*pair, precision=HIGHEST) for pair in zip(rows, quarters, strict=True))
+
+    frames = Split(transform(basis.real), transform(basis.imag))
     usual = sum_first(frames.power())[None] / frames.shape[0]
     return materialize(frames * jax.lax.rsqrt(frames.power() + _QUIET * usual + SILENCE))

@@ -23,7 +23,8 @@ class EchoStream:
     Give both signals to `process`, or give them apart to `play` and `capture`. The output is that
     of `cancel_echo`, `latency` samples late. Chunks are arrays, or bytes of 16-bit little-endian
     PCM, and a microphone chunk of bytes gives bytes. Any thread may call any method, and neither
-    `play` nor the status (`delay`, `invalid_samples`, `queued`) waits for the canceller.
+    `play` nor the status (`delay`, `invalid_samples`, `queued`, `realignments`) waits for the
+    canceller.
 
     The first chunk of each kind (short, and a second or more) compiles, so call `warm_up` before
     a live stream starts.
@@ -101,13 +102,11 @@ class EchoStream:
     def warm_up(
         self, num_references: int | None = None, num_microphones: int | None = None
     ) -> None:
-        """Compiles the step for short chunks, and leaves this stream as it is."""
+        """Compiles all that short chunks need, and leaves this stream as it is."""
         counts = {"reference": num_references, "microphone": num_microphones}
-        silence = (
-            np.zeros((self.canceller.hop_size, count or self._channels.get(name, 1)))
-            for name, count in counts.items()
-        )
-        EchoStream(self.canceller).process(*silence)
+        channels = [count or self._channels.get(name, 1) for name, count in counts.items()]
+        with on_one_device():
+            Aligner(self.canceller).warm_up(Dispatcher.start(off_mesh(self.canceller), *channels))
 
     def process(self, reference: Audio, microphone: Audio) -> Any:
         """Takes the next samples of both signals, and returns as many of the output."""
@@ -123,7 +122,10 @@ class EchoStream:
             self._aligner.queue.put(self._columns(x, "reference"))
 
     def capture(self, microphone: Audio) -> Any:
-        """`process`, with as much of the queued playback, or silence where there is none."""
+        """`process`, with as much of the queued playback, or silence where there is none.
+
+        If the echo shows that the queue has fallen out of step, the queue is put right.
+        """
         y = self._read(microphone, "microphone")
         with self._lock:
             return self._cancel(None, y, is_bytes(microphone))

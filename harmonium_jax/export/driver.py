@@ -9,10 +9,12 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from harmonium_jax._internal import paths
-from harmonium_jax.export.interfaces import interface_of
+from harmonium_jax.export.interfaces import Interface, interface_of
 from harmonium_jax.export.writer import write
 
 # A header of one of these names would hide the system's, from the model's code or from its user's.
@@ -31,21 +33,24 @@ def export_c(
     state: PyTree | None = None,
     num_inputs: int | None = None,
     num_microphones: int | None = None,
+    queue_seconds: float | None = None,
 ) -> tuple[Path, Path]:
     """Writes a model's step as C99 that needs only libm, and allocates nothing.
 
     The code is written from the step's jaxpr, and computes in float32. The header declares
-    `plant_state_size`, `plant_init` and `plant_step`, and says what the channels are.
+    `plant_state_size`, `plant_init` and `plant_step`, and says what the channels are. A
+    canceller also gets `plant_play`, `plant_capture` and `plant_delay`, for live audio.
 
     Args:
-        thing: A `Discovery`, a front end, an `EchoCanceller`, or a `Harmonium` with a fixed map,
-            which goes on learning in C.
+        thing: A `Discovery`, a front end, an `EchoCanceller`, a `Layer`, or a `Harmonium` with a
+            fixed map. The last two go on learning in C.
         folder: Where the two files go. It is made if it is missing.
         name: That of the files, and the prefix of the functions and macros.
         state: Where `plant_init` starts, such as a result's state. By default, at rest.
-        num_inputs: The input channels of a front end or a `Harmonium`, or a canceller's
-            references. The default is one.
+        num_inputs: The input channels of a front end, a `Layer` or a `Harmonium`, or a
+            canceller's references. The default is one.
         num_microphones: A canceller's microphones. The default is one.
+        queue_seconds: How much playback a canceller's queue holds. The default is four.
 
     Returns:
         The paths of the header and of the C file.
@@ -57,30 +62,63 @@ def export_c(
         ['backlash.h', 'backlash.c']
     """
     _check_name(name)
-    interface = interface_of(thing, state, num_inputs, num_microphones)
     folder = Path(folder).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file: name a folder for {name}.h and {name}.c.")
-    folder.mkdir(parents=True, exist_ok=True)
     files = folder / f"{name}.h", folder / f"{name}.c"
-    paths.check_outputs(files, [])
-    parts = write(interface.step, interface.state, interface.block, interface.inputs)
+    with jax.enable_x64(False):  # C has floats alone, so bits and limits must be those of float32.
+        thing, state = jax.tree.map(_single, (thing, state))
+        interface = interface_of(thing, state, num_inputs, num_microphones, queue_seconds)
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"{folder} is a file: name a folder for {name}.h and {name}.c.")
+        folder.mkdir(parents=True, exist_ok=True)
+        paths.check_outputs(files, [])
+        parts = _parts(interface, name)
+
+    with contextlib.ExitStack() as stack:  # If either cannot be written, neither is replaced.
+        for path in files:
+            file = stack.enter_context(paths.replacing(path))
+            file.write(_fill(f"template{path.suffix}", parts).encode())
+            file.flush()
+    return files
+
+
+def _single(leaf: Any) -> Any:
+    """A JAX array of 64 bits, in 32."""
+    if isinstance(leaf, jax.Array) and leaf.dtype != jax.dtypes.canonicalize_dtype(
+        leaf.dtype, True
+    ):
+        return jax.numpy.asarray(np.asarray(leaf))
+    return leaf
+
+
+def _parts(interface: Interface, name: str) -> dict[str, Any]:
+    """What the two templates ask for."""
+    programs = {prefix: write(*program) for prefix, program in interface.programs.items()}
     rate = interface.sample_rate
-    parts |= {
+    parts = programs[""] | {
         "name": name,
         "NAME": name.upper(),
         "latency": interface.latency,
         "description": _comment(" ".join(interface.description)),
         "rate": f"#define {name.upper()}_SAMPLE_RATE {rate!r} /* in Hz */\n" if rate else "",
+        "programs": "\n".join(_prefixed(_fill("program.c", p), n) for n, p in programs.items()),
     }
+    if interface.live is None:
+        return parts | {"declarations": "", "functions": _fill("step.c", parts)}
+    parts |= interface.live
+    return parts | {"declarations": _fill("live.h", parts), "functions": _fill("live.c", parts)}
 
-    with contextlib.ExitStack() as stack:  # If either cannot be written, neither is replaced.
-        for path in files:
-            template = importlib.resources.files(__package__) / f"template{path.suffix}"
-            file = stack.enter_context(paths.replacing(path))
-            file.write(string.Template(template.read_text("ascii")).substitute(parts).encode())
-            file.flush()
-    return files
+
+def _fill(template: str, parts: dict[str, Any]) -> str:
+    text = (importlib.resources.files(__package__) / template).read_text("ascii")
+    return string.Template(text).substitute(parts)
+
+
+def _prefixed(code: str, prefix: str) -> str:
+    """Renames all that the code defines, so that two programs can share a file."""
+    if not prefix:
+        return code
+    names = {"memory", *re.findall(r"^static [\w *]*?(\w+)[(\[]", code, re.MULTILINE)}
+    return re.sub(r"\w+", lambda word: prefix * (word[0] in names) + word[0], code)
 
 
 def _check_name(name: str) -> None:

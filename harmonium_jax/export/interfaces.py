@@ -8,29 +8,35 @@ from jaxtyping import Array, PyTree
 
 import harmonium_jax as hj
 from harmonium_jax._internal import checks
+from harmonium_jax.export import live
 from harmonium_jax.export.writer import Step
 
 
 class Interface(NamedTuple):
-    step: Step
-    state: PyTree
-    block: int
-    inputs: int
+    """`programs` has the arguments of `writer.write`, by the prefix of the names in C."""
+
+    programs: dict[str, tuple[Step, PyTree, int, int]]
     latency: int
     description: list[str]  # Sentences for the header.
     sample_rate: float | None = None
+    live: dict[str, Any] | None = None  # A canceller's parts for live.c.
 
 
 def interface_of(
-    thing: Any, state: PyTree | None, num_inputs: int | None, num_microphones: int | None
+    thing: Any,
+    state: PyTree | None,
+    num_inputs: int | None,
+    num_microphones: int | None,
+    queue_seconds: float | None,
 ) -> Interface:
     for name, count in ("num_inputs", num_inputs), ("num_microphones", num_microphones):
         if count is not None:
             checks.check_integer(count, name, 1, checks.MAX_CHANNELS)
     if isinstance(thing, hj.EchoCanceller):
-        return _canceller(thing, state, num_inputs or 1, num_microphones or 1)
-    if num_microphones is not None:
-        raise ValueError("num_microphones is for an EchoCanceller: leave it out.")
+        return _canceller(thing, state, num_inputs or 1, num_microphones or 1, queue_seconds)
+    for name, value in ("num_microphones", num_microphones), ("queue_seconds", queue_seconds):
+        if value is not None:
+            raise ValueError(f"{name} is for an EchoCanceller: leave it out.")
     if isinstance(thing, hj.Discovery):
         return _discovery(thing, state, num_inputs)
     if isinstance(thing, hj.Harmonium):
@@ -43,7 +49,7 @@ def interface_of(
     inputs = num_inputs or 1
     state = thing.init(inputs) if state is None else state
     step = functools.partial(_front_end_step, thing)
-    return Interface(step, state, 1, inputs, 0, [f"The front end {type(thing).__name__}."])
+    return Interface({"": (step, state, 1, inputs)}, 0, [f"The front end {type(thing).__name__}."])
 
 
 def _front_end_step(front_end: Any, state: PyTree, x: Array) -> tuple[PyTree, Array]:
@@ -74,22 +80,20 @@ def _discovery(found: Any, state: PyTree | None, num_inputs: int | None) -> Inte
         if layout.is_complex:
             description.append(f"Each {side} is two channels: real, then imaginary.")
     rate = found.sample_rate and float(found.sample_rate)
-    return Interface(step, start, 1, inputs, found.lead, description, rate)
+    return Interface({"": (step, start, 1, inputs)}, found.lead, description, rate)
 
 
 def _canceller(
-    canceller: Any, state: PyTree | None, references: int, microphones: int
+    canceller: Any, state: PyTree | None, references: int, microphones: int, seconds: float | None
 ) -> Interface:
-    def step(state: PyTree, x: Array) -> tuple[PyTree, Array]:
-        return canceller.step(state, x[:, :references], x[:, references:])
-
+    parts = live.parts(canceller, references, microphones, seconds)
     description = [
         f"An echo canceller. The inputs are {references} reference(s) and then {microphones} "
         "microphone(s), from -1 to 1. The outputs are the microphones less their echo."
     ]
     state = canceller.init(references, microphones) if state is None else state
-    sizes = canceller.hop_size, references + microphones, canceller.latency
-    return Interface(step, state, *sizes, description, canceller.sample_rate)
+    programs = live.programs(canceller, state, references, microphones)
+    return Interface(programs, canceller.latency, description, canceller.sample_rate, parts)
 
 
 def _harmonium(model: Any, state: PyTree | None, num_inputs: int | None) -> Interface:
@@ -113,4 +117,4 @@ def _harmonium(model: Any, state: PyTree | None, num_inputs: int | None) -> Inte
         "target. The output is its estimate of the target, made before it learns from that."
     ]
     latency = model.latency + int(state.num_pending)
-    return Interface(step, state, model.hop_size, inputs + 1, latency, description)
+    return Interface({"": (step, state, model.hop_size, inputs + 1)}, latency, description)

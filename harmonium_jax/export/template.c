@@ -6,8 +6,9 @@
 #include <stdint.h>
 #include <string.h>
 
-#ifdef __FAST_MATH__
-#error "Compile this file without -ffast-math, which takes out its checks for NaN."
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || \
+    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "Compile this file without -ffast-math or -ffinite-math-only: they remove checks for NaN."
 #endif
 
 #ifdef __GNUC__
@@ -39,40 +40,5 @@ static int32_t has_avx2(void) {
 }
 #endif
 
-/* What lasts from step to step, and the room that a step works in. */
-struct memory {
-${members}
-  int32_t is_wide;
-};
-
-${definitions}
-
-#ifdef WIDE
-${wide}
-#endif
-
-size_t ${name}_state_size(void) { return sizeof(struct memory); }
-
-void ${name}_init(void *state) {
-  struct memory *s = (struct memory *)state;
-  memset(s, 0, sizeof *s);
-#ifdef WIDE
-  s->is_wide = has_avx2();
-#endif
-${init}}
-
-void ${name}_step(void *state, const float *input, float *output) {
-  struct memory *s = (struct memory *)state;
-#ifdef SUBNORMALS_ARE_ZERO
-  unsigned int mode = _mm_getcsr();
-  _mm_setcsr(mode | SUBNORMALS_ARE_ZERO);
-#endif
-#ifdef WIDE
-  (s->is_wide ? advance_wide : advance)(s, input, output);
-#else
-  advance(s, input, output);
-#endif
-#ifdef SUBNORMALS_ARE_ZERO
-  _mm_setcsr(mode);
-#endif
-}
+${programs}
+${functions}

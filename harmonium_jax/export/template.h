@@ -6,6 +6,7 @@ ${description}
 #define ${NAME}_HARMONIUM_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #define ${NAME}_BLOCK ${block} /* samples in each call */
 #define ${NAME}_INPUTS ${inputs}
@@ -24,7 +25,7 @@ void ${name}_init(void *state);
 
 /* Takes BLOCK samples of INPUTS interleaved channels, and gives as many of OUTPUTS. */
 void ${name}_step(void *state, const float *input, float *output);
-
+${declarations}
 #ifdef __cplusplus
 }
 #endif

@@ -1,10 +1,10 @@
-"""How much the suppressor may take away, whatever its network thinks.
+"""A floor under the suppressor's gain, whatever its network thinks.
 
-    gain ← 1 − (1 − gain) · min(√(echo ceiling / error power) + noise allowance, 1)
+    gain ← 1 − (1 − gain) · min(√(echo ceiling / error power) + noise share, 1)
 
 While the echo of anything that was played may still be arriving, there is no limit. After that an
 echo can only die away, so its ceiling falls, and all that stands above it is the near end's. Once
-the ceiling has gone, only the noise allowance is left: no band loses more than 9 dB, and what a
+the ceiling has gone, only the noise share is left: no band loses more than 9 dB, and what a
 frame loses is 20 dB below the loudest recent sound. So a talker cannot be lost.
 """
 
@@ -32,7 +32,7 @@ _LOUDEST_DECAY = 0.995  # For each frame: 3 dB a second.
 _LONGEST_IDLE = 2.0**20  # In frames: beyond any delay, and still counted exactly.
 
 
-class AllowanceState(NamedTuple):
+class GainFloorState(NamedTuple):
     played: Float[Array, ""]  # the reference's power over 30 ms,
     usual: Float[Array, ""]  # over 400 ms,
     peak: Float[Array, ""]  # and at its most
@@ -42,16 +42,16 @@ class AllowanceState(NamedTuple):
     loudest: Float[Array, ""]  # the most of it lately that was not
 
 
-def init() -> AllowanceState:
-    return AllowanceState(*jnp.zeros(7))._replace(idle=jnp.full((), _LONGEST_IDLE, float))
+def init() -> GainFloorState:
+    return GainFloorState(*jnp.zeros(7))._replace(idle=jnp.full((), _LONGEST_IDLE, float))
 
 
 def step(
-    state: AllowanceState, gain: Float[Array, "frames bands"], frames: LinearOutput, tail: int
-) -> tuple[AllowanceState, Float[Array, "frames bands"]]:
-    """Raises the gain to what is allowed. `tail` is the filter's length in frames."""
+    state: GainFloorState, gain: Float[Array, "frames bands"], frames: LinearOutput, tail: int
+) -> tuple[GainFloorState, Float[Array, "frames bands"]]:
+    """Raises the gain to its floor. `tail` is the filter's length in frames."""
 
-    def advance(old: AllowanceState, frame: Float[Array, " 4"]) -> tuple[AllowanceState, Array]:
+    def advance(old: GainFloorState, frame: Float[Array, " 4"]) -> tuple[GainFloorState, Array]:
         reference, presence, lag, power = frame
         played = old.played + _FAST_RATE * (reference - old.played)
         usual = old.usual + _SLOW_RATE * (reference - old.usual)
@@ -65,10 +65,10 @@ def step(
         ceiling = jnp.minimum(jnp.where(pausing, 1, _FALL ** (1 / tail)) * old.ceiling, error)
         ceiling = jnp.where(idle <= lag, error, ceiling)
         loudest = jnp.maximum(_LOUDEST_DECAY * old.loudest, error - _MARGIN * ceiling)
-        new = AllowanceState(played, usual, peak, idle, error, ceiling, loudest)
+        new = GainFloorState(played, usual, peak, idle, error, ceiling, loudest)
         return new, jnp.stack([_MARGIN * ceiling / (error + SILENCE), _FAINT * loudest])
 
-    # The allowance is a verdict on the signals, like the delay, so it has no gradient.
+    # The floor is a verdict on the signals, like the delay, so it has no gradient.
     power, removed = jax.lax.stop_gradient((frames.error.power(), 1 - gain))
     signals = frames.played_power, frames.presence, frames.longest_lag, sum_last(power)
     state, limits = jax.lax.scan(advance, state, jax.lax.stop_gradient(jnp.stack(signals, axis=1)))
