@@ -33,6 +33,9 @@ class Compiled:
         sources = folder / "plant.c", Path(__file__).with_name("run_model.c")
         call(compiler, *STRICT, *flags, "-I", folder, *sources, "-lm", "-o", self.program)
 
+    def state_size(self):
+        return int(call(self.program, "--size"))
+
     def __call__(self, *signals, times=None):
         """The output for these input channels, with the latency taken out."""
         x = np.column_stack(signals).astype(np.float32)

@@ -211,7 +211,7 @@ def main():
 
     @functools.cache
     def live():
-        hj.export_c(hj.EchoCanceller(), folder, queue_seconds=8)
+        hj.export_c(hj.EchoCanceller(), folder, queue_seconds=10)
         return Live(Path(folder), "gcc", "-O3", "-march=native")
 
     with tempfile.TemporaryDirectory() as folder:

@@ -1,12 +1,11 @@
 """Compares the C that `hj.export_c` writes with JAX, and times its canceller beside WebRTC AEC3.
 
-python -m benchmarks.export --data DIR [--tables speed scores soak structures]
+python -m benchmarks.export --data DIR [--tables speed microphones scores soak structures]
 
 It needs gcc, clang, Node and what examples/c/build_webassembly.sh names.
 """
 
 import argparse
-import re
 import resource
 import tempfile
 import time
@@ -85,13 +84,31 @@ def speed_table(clips, folder):
         for rate in RATE, 8_000, 32_000, 48_000:
             source = hj.export_c(hj.EchoCanceller(rate), folder)[1]
             yield from (native(rate, build) for build in (BUILDS if rate == RATE else [NATIVE]))
-            state = 4 * sum(map(int, re.findall(r" a\d+\[(\d+)\];", source.read_text())))
+            state = Compiled(folder, "gcc", "-O0").state_size()
             sizes.append(f"{rate} Hz: source {source.stat().st_size:,} bytes, state {state:,}")
 
     sizes = []
     header = "kHz", "build", "µs a hop", "over AEC3", "slowest hop, µs", "MB", "compiling, s"
     print_table(header, rows())
     print("\n".join(sizes))
+
+
+def microphones_table(folder, rate=48_000, count=4):
+    """One export for several microphones, in turns with as many runs of an export for one."""
+    x = np.random.default_rng(0).normal(0, 0.1, 4 * rate)
+    y, models, times = [0.5 * np.roll(x, 900 + n) for n in range(count)], [], folder / "times"
+    for size in 1, count:
+        hj.export_c(hj.EchoCanceller(rate), folder / str(size), num_microphones=size)
+        models.append(Compiled(folder / str(size), *NATIVE))
+
+    def seconds(model, *signals):
+        model(x, *signals, times=times)
+        return np.fromfile(times).sum()
+
+    rounds = [seconds(models[1], *y) / sum(seconds(models[0], s) for s in y) for _ in range(5)]
+    sizes = models[1].state_size() / 1e6, count * models[0].state_size() / 1e6
+    row = count, f"{np.median(rounds):.2f}", *(f"{size:.1f}" for size in sizes)
+    print_table(["microphones", "time over as many cancellers'", "MB", "their MB"], [row])
 
 
 def _children_seconds():
@@ -149,6 +166,7 @@ def main():
     parser.add_argument("--data", help="the folder that holds echo/ and echo-more/")
     tables = {
         "speed": lambda: speed_table(read_all_clips(data_folder(options.data)), Path(folder)),
+        "microphones": lambda: microphones_table(Path(folder)),
         "scores": lambda: scores_table(read_all_clips(data_folder(options.data)), Path(folder)),
         "soak": lambda: soak_table(Path(folder)),
         "structures": lambda: structures_table(Path(folder)),

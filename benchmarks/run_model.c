@@ -1,5 +1,6 @@
 /* Runs an exported model named "plant" from standard input to standard output, on raw floats.
-   With an argument, it writes there the CPU seconds that each call took, as doubles. */
+   With an argument, it writes there the CPU seconds that each call took, as doubles.
+   With --size, it prints the bytes of a state instead. */
 #define _POSIX_C_SOURCE 200809L
 #include <stdio.h>
 #include <stdlib.h>
@@ -16,6 +17,7 @@ static double now(void) {
 
 int main(int count, char **arguments) {
   float input[PLANT_BLOCK * PLANT_INPUTS], output[PLANT_BLOCK * PLANT_OUTPUTS];
+  if (count > 1 && !strcmp(arguments[1], "--size")) return printf("%zu", plant_state_size()) < 0;
   FILE *times = count > 1 ? fopen(arguments[1], "wb") : NULL;
   void *state = malloc(plant_state_size());
   if (!state) return 1;

@@ -34,12 +34,14 @@ HISTORY = int(-_ORDER.min()) * LAGS + LAGS // 2 + 3 * BLOCK  # What it reads bey
 _REST = 32  # The fewest hops from one search to the next, so that each has new evidence.
 _MEMORY = 0.7  # What each period keeps of the powers.
 _REMOVED = 1e-3  # With 30 dB removed, there is nothing to search for.
-_CLEAR = 2.0  # A score, and its ratio to the window's mean: held notes match at every lag.
+_CLEAR = 1.8  # A score. The best lag of unrelated talkers has up to 1.4.
+_PROMINENT = 2.2  # Its ratio to the window's mean, since held notes match at every lag.
 _CHALLENGE = 1.5  # A place out of reach must score this many times as much as any within it.
 _AGREEMENT = 2  # Hops within which two searches have found the same place.
 _AHEAD = 32  # A shorter queue runs dry before it can lead its echo by much.
 _LEAST_LAG, _ROOMY_LAG = 3, 6  # The filter needs the first, and a jump aims for the second.
-_SURE = 3.0  # The delay tracker's score.
+_SURE = 1.5  # The delay tracker's score. Drift itself lowers it.
+_CREEP = 1 / 16  # The longest lag grows by a hop a second at most, so a false peak does not set it.
 _NOWHERE = 1e6
 
 
@@ -110,7 +112,8 @@ def step(
         block=jnp.where(state.turn == 0, microphone, state.block),
         powers=_MEMORY * state.powers + jnp.where(jnp.isfinite(energies), energies, 0),
         spare=jnp.append(state.spare[1:], report.spare),
-        longest_lag=jnp.maximum(state.longest_lag, jnp.where(sure, report.lag, 0)),
+        longest_lag=state.longest_lag
+        + jnp.where(sure & (report.lag > state.longest_lag), _CREEP, 0),
         age=jnp.minimum(state.age + PERIOD, _NOWHERE),
     )
     state, confirmed = jax.lax.cond(
@@ -143,7 +146,7 @@ def _compare(state: RealignmentState, window: Array, reach: Any) -> tuple[Realig
     within = jnp.where((leads <= 0) & (leads >= -reach), scores, 0).max()
     incumbent = jnp.maximum(within, jnp.where(state.turn == 0, 0, state.incumbent))
     best, lead = scores.max(), state.lead + scores.argmax().astype(scores.dtype)
-    clear = best > _CLEAR * jnp.maximum(1, scores.mean())
+    clear = best > jnp.maximum(_CLEAR, _PROMINENT * scores.mean())
     astray = clear & (best > _CHALLENGE * incumbent)
     confirmed = astray & (jnp.abs(lead - state.candidate) <= _AGREEMENT)
     return state._replace(

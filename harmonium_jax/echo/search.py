@@ -9,6 +9,7 @@ Both signals come mixed to one channel, with `COARSE` samples to a hop whatever 
 
 import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +31,9 @@ BLOCK = 64  # Hops of the microphone that are compared.
 LAGS = 256  # Those that one window covers,
 WINDOW = LAGS + BLOCK - 1  # and its length in hops.
 
-_OVERLAP = 4
+_OVERLAP, _STRIDE = 4, 2  # Hops in a frame, and between the microphone's frames.
 _BANDS = np.arange(8, 64)  # From 250 Hz.
-_QUIET = 0.03  # Frames below this share of their band's mean power count less.
+_QUIET = 0.003  # Frames below this share of their band's mean power count less.
 _LEAST_OVERLAP = 0.3  # Of the best lag's, so that a lag with few frames cannot score by luck.
 
 
@@ -40,12 +41,14 @@ def scores(
     microphone: Float[Array, " block*coarse"], window: Float[Array, " window*coarse"]
 ) -> Float[Array, " lags"]:
     """Entry n is for the part of the window that begins n hops into it."""
-    heard, played = _phases(microphone, _OVERLAP), _phases(window, 1)
-    pairs = [
-        (heard[frame][None], played[_OVERLAP * frame :][:LAGS]) for frame in range(heard.shape[0])
-    ]
-    correlation = functools.reduce(operator.add, (y * x.conj() for y, x in pairs))
-    chance = sum_last(functools.reduce(operator.add, (y.power() * x.power() for y, x in pairs)))
+    heard, played = _phases(microphone, _STRIDE), _phases(window, 1)
+
+    def correlate(y: Any, x: Any) -> Any:
+        terms = (y[n][None] * x[_STRIDE * n :][:LAGS] for n in range(y.shape[0]))
+        return functools.reduce(operator.add, terms)
+
+    correlation = correlate(heard.conj(), played)
+    chance = sum_last(correlate(*materialize((heard.power(), played.power()))))
     return sum_last(correlation.power()) / (chance + _LEAST_OVERLAP * chance.max() + 1)
 
 

@@ -16,7 +16,7 @@ FAR = np.random.default_rng(0).uniform(-0.5, 0.5, 5 * RATE + 17).astype(np.float
 CANCEL = ["cancel", "far.wav", "mic.wav", "-o", "out.wav", "--json"]
 
 
-def record(far, microphone, far_rate=RATE, subtype="FLOAT"):
+def write_pair(far, microphone, far_rate=RATE, subtype="FLOAT"):
     soundfile.write("far.wav", far, far_rate, "FLOAT")
     soundfile.write("mic.wav", microphone, RATE, subtype)
 
@@ -26,7 +26,7 @@ def echo(seconds):
 
 
 def test_the_command_gives_what_cancel_echo_gives(run):
-    record(FAR, echo(0.1))
+    write_pair(FAR, echo(0.1))
     results = run(*CANCEL).json
     output, rate = soundfile.read("out.wav")
     np.testing.assert_allclose(output, hj.cancel_echo(FAR, echo(0.1), RATE), atol=1e-5)
@@ -39,7 +39,7 @@ def test_the_command_gives_what_cancel_echo_gives(run):
 def test_the_output_has_the_microphones_rate_length_channels_and_encoding(run):
     far = scipy.signal.resample_poly(scipy.signal.resample_poly(FAR, 3, 4), 4, 3)[: len(FAR)]
     microphones = 0.5 * np.c_[np.roll(far, 80), np.roll(far, 400)]
-    record(scipy.signal.resample_poly(far, 441, 80)[:-4410], microphones, 44_100, "PCM_24")
+    write_pair(scipy.signal.resample_poly(far, 441, 80)[:-4410], microphones, 44_100, "PCM_24")
     warnings = " ".join(run(*CANCEL, "--no-suppress", "--weights", "unused.npz").json["warnings"])
     assert "from 44100 Hz to 8000 Hz" in warnings and "0.1 s shorter" in warnings
     output, rate = soundfile.read("out.wav")
@@ -50,7 +50,7 @@ def test_the_output_has_the_microphones_rate_length_channels_and_encoding(run):
 
 @pytest.mark.parametrize(("delay", "cause"), [(-0.3, "after its echo"), (1.5, "more than the 1 s")])
 def test_a_reference_out_of_reach_is_named_and_can_be_aligned(run, delay, cause):
-    record(FAR, echo(delay))
+    write_pair(FAR, echo(delay))
     (warning,) = run(*CANCEL).json["warnings"]
     assert cause in warning and "--align" in warning
     results = run(*CANCEL, "--align").json
@@ -60,14 +60,14 @@ def test_a_reference_out_of_reach_is_named_and_can_be_aligned(run, delay, cause)
 
 
 def test_the_same_signal_twice_gets_a_warning(run):
-    record(FAR, 0.5 * FAR, subtype="PCM_16")
+    write_pair(FAR, 0.5 * FAR, subtype="PCM_16")
     outcome = run(*CANCEL[:-1])
     assert outcome.status == 0
     assert "warning: far.wav and mic.wav hold the same signal" in outcome.err
 
 
 def test_clipping_is_announced(run):
-    record(0 * FAR, 8 * FAR)
+    write_pair(0 * FAR, 8 * FAR)
     results = run(*CANCEL, "--max-attenuation", 0, "-o", "out.flac").json
     assert results["clipped_samples"] > len(FAR) / 2
     assert "is silent" in results["warnings"][0] and "clipped" in results["warnings"][1]
@@ -78,7 +78,7 @@ def test_ctrl_c_leaves_the_earlier_output_whole(run, monkeypatch):
         write(self, block)
         raise KeyboardInterrupt
 
-    record(FAR, echo(0.1))
+    write_pair(FAR, echo(0.1))
     Path("out.wav").write_bytes(b"earlier")
     monkeypatch.setattr(AudioWriter, "write", interrupted)
     assert run(*CANCEL).status == 130
@@ -95,8 +95,28 @@ def test_a_second_run_compiles_nothing_and_other_settings_get_their_own_program(
         subprocess.check_output(command, env=environment)
         return len(list(Path("cache").iterdir())), Path("out.wav").read_bytes()[-4000:]
 
-    record(FAR, echo(0.1))
+    write_pair(FAR, echo(0.1))
     entries, output = cancel()
     assert cancel() == (entries, output)
     more, other = cancel("--tail", "0.1")
     assert more > entries and other != output
+
+
+def test_a_curve_from_a_calibration_undoes_a_loudspeaker_that_clips(run):
+    def clipped(far):
+        return scipy.signal.lfilter([0, 0, 0.5, 0.2], [1, -0.3], far.clip(-0.2, 0.2))
+
+    write_pair(FAR[::-1], clipped(FAR[::-1]))
+    sizes = "--window-size 32 --hop-size 4 --num-stages 8 --detector fixed".split()
+    assert (
+        run("identify", *CANCEL[1:3], "--features", "curve", *sizes, "--save", "speaker.hj").status
+        == 0
+    )
+    write_pair(FAR, np.roll(clipped(FAR), 400))
+    left = []
+    for options in [], ["--features", "speaker.hj"]:
+        assert run(*CANCEL, "--no-suppress", "--weights", "unused.npz", *options).status == 0
+        left.append(soundfile.read("out.wav")[0][-2 * RATE : -500].std())
+    assert left[1] < 0.4 * left[0]
+    hj.save("none.hj", [1])
+    assert "must hold one front end" in run(*CANCEL, "--features", "none.hj").err

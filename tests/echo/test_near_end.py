@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import harmonium_jax as hj
+from benchmarks.echo_stack import key_tone
 
 RATE = 16_000
 
@@ -79,3 +80,28 @@ def test_faint_noise_between_words_is_turned_down_by_9_decibels_at_most(make):
     output = deaf().run(0 * microphone, microphone).output
     assert 8.5 < make.ratio(microphone, output, 2.5, 3.9) < 9.5
     assert make.ratio(microphone, output, 1.1, 1.9) < 1.2
+
+
+def keys(seed, seconds, level):
+    """A key of 40 to 100 ms in each quarter of a second, from the third second on."""
+    random, signal, spans = np.random.default_rng(seed), np.zeros(seconds * RATE), []
+    for start in range(2 * RATE, (seconds - 1) * RATE, 4001):
+        tone = level * key_tone(random, random.uniform(0.04, 0.1))
+        spans.append(slice(start, start + len(tone)))
+        signal[spans[-1]] = tone
+    return signal, spans
+
+
+def test_no_network_can_lose_a_key_while_the_far_end_talks(make):
+    reference, (tones, spans) = make.talker(1, 8), keys(0, 8, 0.03)
+    microphone = make.echo(reference) + tones + make.noise(0, 8, 3e-4)
+    output = np.asarray(deaf().run(reference, microphone).output)
+    assert min(output[s] @ tones[s] / (tones[s] @ tones[s]) for s in spans) > 0.7
+
+
+@pytest.mark.parametrize(("delay", "speech"), [(0.03, 0), (0.7, 0), (0.1, 1)])
+def test_the_far_ends_own_keys_are_not_let_through(make, delay, speech):
+    reference = keys(0, 8, 0.2)[0] + make.noise(1, 8, 1e-5)
+    reference[: 2 * RATE] += speech * make.talker(1, 2)
+    microphone = make.echo(np.tanh(3 * reference) / 3, delay) + make.noise(0, 8, 1e-4)
+    assert make.ratio(microphone, deaf().run(reference, microphone).output) > 40

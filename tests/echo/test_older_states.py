@@ -6,8 +6,9 @@ import pytest
 
 import harmonium_jax as hj
 from harmonium_jax.echo.kalman import EchoKalman
+from harmonium_jax.echo.state import with_past
 from tests.files import version_1, version_2
-from tests.files.saved_files import assert_fits
+from tests.files.saved_files import assert_fits, assert_same, rewrite
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -34,3 +35,27 @@ def test_a_stream_takes_over_the_taps_of_the_hand_tuned_filter(make):
     np.testing.assert_array_equal(*taps)
     output = stream.process(reference[cut:], microphone[cut:])
     assert make.ratio(microphone[cut - 511 : -511], output) > 12
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_microphones_of_version_3_come_to_share_their_past(tmp_path, batch):
+    def spread(tree, *shape):
+        return jax.tree.map(lambda x: jax.numpy.broadcast_to(x, (*shape, *x.shape)), tree)
+
+    def as_version_3(manifest, _):
+        def strip(node):
+            for value in node.values() if isinstance(node, dict) else ():
+                strip(value)
+            if isinstance(node, dict) and "allowance" in node:
+                del node["keypad"], node["comfort"]
+
+        strip(manifest)
+        manifest["version"] = 3
+
+    state = hj.EchoCanceller(8000, comfort_noise=True).init(num_microphones=2)
+    past = jax.tree.map(lambda x: x.at[5].set(1), state.microphones.linear.past)
+    microphones = with_past(state.microphones, past)._replace(comfort=None)
+    old = state._replace(microphones=with_past(microphones, spread(past, 2)))
+    hj.save(tmp_path / "old", spread(old, *batch))
+    rewrite(tmp_path / "old", as_version_3)
+    assert_same(hj.load(tmp_path / "old"), spread(state._replace(microphones=microphones), *batch))

@@ -2,13 +2,17 @@
 
 import re
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import soundfile
 
 import harmonium_jax as hj
-from benchmarks.compiled import EXAMPLES, STRICT, call, difference_db
+from benchmarks.compiled import EXAMPLES, SANITIZERS, STRICT, Live, call, difference_db
+from benchmarks.echo_stack import CAPTURE, PLAY, Fault, removed, run, simulate
+from harmonium_jax import cli
 
 RATE = 16_000
 CLOSE = -80  # In dB.
@@ -45,15 +49,114 @@ def test_it_agrees_with_jax_through_invalid_samples_and_silence(folder, build, k
     assert hj.metrics.erle(microphone[RATE : 2 * RATE], found[RATE : 2 * RATE, 0]) > 20
 
 
-@pytest.mark.parametrize("rate, references, microphones", [(8000, 2, 2), (48_000, 1, 1)])
-def test_other_rates_and_channels_agree_with_jax(in_c, rate, references, microphones):
-    far, microphone = scene(rate)
-    x = np.stack([far, far[::-1]][:references], 1)
-    y = np.stack([microphone, np.roll(microphone, 50)][:microphones], 1)
-    model = in_c(
-        hj.EchoCanceller(rate), "clang", num_inputs=references, num_microphones=microphones
-    )
-    assert difference_db(hj.cancel_echo(x, y, rate), model(x, y)) < CLOSE
+def test_another_rate_agrees_with_jax(in_c):
+    pair = scene(48_000)
+    model = in_c(hj.EchoCanceller(48_000), "clang")
+    assert difference_db(hj.cancel_echo(*pair, 48_000), model(*pair)) < CLOSE
+
+
+def test_the_command_exports_several_channels_with_its_settings(tmp_path, build):
+    options = "--sample-rate 8000 --inputs 2 --microphones 2 --comfort-noise --max-delay 0.5"
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(
+            ["export", "canceller", "-o", str(tmp_path), "--queue-seconds=2", *options.split()]
+        )
+    far, microphone = scene(8000)
+    x, y = np.stack([far, far[::-1]], 1), np.stack([microphone, np.roll(microphone, 50)], 1)
+    wanted = hj.cancel_echo(x, y, 8000, comfort_noise=True, max_delay=0.5)
+    assert difference_db(wanted, build(tmp_path, "clang")(x, y)) < CLOSE
+
+    # Playback began 2.5 s before capture, so the queue overflows, and is then late.
+    stack = stack_call(Fault("early playback", 2.5), 7, rate=8000)
+    events = [(kind, np.stack([x // 2, x], 1)) for kind, x in stack.events]
+    output, status = Live(tmp_path, "clang", "-O0", *SANITIZERS)(events)
+    assert status["realignments"] == 1 and 4000 < status["refused"] < 4500
+    assert status["latency"] == 255
+    heard, left = stack.microphone[3 * 8000 :], output.reshape(-1, 2)[3 * 8000 :]
+    assert np.all(left.std(axis=0) < 0.03 * heard.std())
+
+
+def stack_call(fault, seconds, rate=RATE, **options):
+    far = np.array(hj.systems.speech_like(jax.random.key(0), 3 * rate))
+    turns = [far[:: (-1) ** n] * np.sign(np.cos(n * np.arange(3 * rate) / 999)) for n in range(30)]
+    far_end = 0.3 * np.concatenate(turns)[: round(seconds * rate)]
+    return simulate(1, far_end, np.array([1, 0, -0.4, 0.2]), fault, rate=rate, **options)
+
+
+@pytest.fixture(scope="module")
+def live(folder, need):
+    need("gcc")
+    return Live(folder, "gcc", "-O2")
+
+
+@pytest.mark.parametrize(
+    ("fault", "ahead"), [(Fault("lost capture", 0.2, 1), 0), (Fault("playback stall", 1.5, 1), 2)]
+)
+def test_play_and_capture_do_what_the_stream_does(live, fault, ahead):
+    stack, stream = stack_call(fault, 6, ahead=ahead), hj.EchoStream()
+    wanted, (found, status) = run(stream, stack), live(stack.events)
+    assert status["realignments"] == stream.realignments == 1
+    assert (status["latency"], status["delay"]) == (stream.latency, pytest.approx(stream.delay))
+    np.testing.assert_allclose(found, wanted, atol=3 / 32768)
+
+
+@pytest.mark.parametrize("ppm", [500, -500])
+def test_clocks_may_differ(live, ppm):
+    stack = stack_call(Fault(), 90, ppm=ppm)
+    output, status = live(stack.events)
+    starts = range(3 * RATE, 85 * RATE, 3 * RATE)
+    assert min(removed(stack.microphone, output[511:], n, 3 * RATE) for n in starts) > 30
+    assert (status["realignments"] > 0) == (ppm > 0) and status["delay"] > 0.01
+
+
+def test_a_full_queue_takes_no_more_and_loud_output_is_clipped(live):
+    square = np.resize(np.repeat(np.array([32767, -32768], "<i2"), [300, 20]), 4000)
+    silence = np.zeros(4 * RATE + 7, "<i2")
+    events = [(PLAY, silence), (PLAY, silence[:0]), (CAPTURE, square), (PLAY, silence[:4001])]
+    output, status = live(events)
+    assert status["refused"] == 7 + 1
+    wanted = hj.EchoStream().capture(square.tobytes())
+    np.testing.assert_allclose(32768 * output, np.frombuffer(wanted, "<i2"), atol=3)
+    assert output.min() == -1
+
+
+def test_two_threads_do_not_race(folder, need):
+    need("clang")
+    stack = stack_call(Fault("lost capture", 0.2, 0.1), 1.8)
+    status = Live(folder, "clang", "-O0", "-fsanitize=thread")(stack.events, threads=True)[1]
+    assert status["realignments"] == 1
+
+
+def test_flags_that_drop_the_checks_for_nan_are_refused(folder, need):
+    need("gcc")
+    for flag in "-ffast-math", "-ffinite-math-only":
+        with pytest.raises(RuntimeError, match="checks for NaN"):
+            call("gcc", flag, "-E", "plant.c", cwd=folder)
+
+
+def test_the_command_keeps_its_input_and_a_saved_models_settings(tmp_path, capsys):
+    hj.save(path := tmp_path / "plant.c", hj.features.Play())
+    for more, message in ([], "also an input"), (["--name=other", "--tail=1"], "leave out --tail"):
+        with pytest.raises(SystemExit):
+            cli.main(["export", str(path), "-o", str(tmp_path), *more])
+        assert message in capsys.readouterr().err
+    assert isinstance(hj.load(path), hj.features.Play)
+
+
+class Friction(eqx.Module):
+    size: jax.Array
+
+    def init(self, num_channels):
+        return jnp.zeros(num_channels)
+
+    def step(self, state, x):
+        return x[0], jnp.copysign(self.size, x) + state * 0 / (0 * x + jnp.finfo(x.dtype).tiny)
+
+
+def test_the_export_is_in_float32_under_x64(in_c):
+    with jax.enable_x64():
+        model = in_c(Friction(jnp.array(2.0, float)), state=jnp.ones(1, float))
+    assert model([-3, 0.5]).tolist() == [[-2], [2]]
 
 
 def test_the_c_example_has_no_globals_little_stack_and_only_libm(folder, need):
@@ -78,6 +181,12 @@ def test_the_webassembly_example_agrees_with_jax(folder, need):
         pytest.skip("wasi-libc is not installed")
     call("sh", EXAMPLES / "build_webassembly.sh", folder)
     _check_example(folder, "node", EXAMPLES / "cancel_wav.mjs", "canceller.wasm")
+
+    files = "far.wav", "mic.wav", "clean.wav"
+    said = call("node", EXAMPLES / "cancel_wav.mjs", "canceller.wasm", *files, "--live", cwd=folder)
+    far, microphone, clean = (soundfile.read(folder / name)[0] for name in files)
+    assert difference_db(hj.cancel_echo(far, microphone), clean) < -50  # It has 16 bits.
+    assert b"a delay of 0.096 s" in said or b"a delay of 0.104 s" in said
 
 
 def _check_example(folder, *command):
