@@ -44,7 +44,7 @@ def export(
     comfort_noise: canceller.ComfortNoise = None,
     features: canceller.Features = None,
 ) -> None:
-    """Write a model as one C file and its header. A Harmonium starts from its saved state."""
+    """Write a model as one C file and its header. One that learns starts from its state."""
     files = (folder.expanduser() / f"{name}.{suffix}" for suffix in "hc")
     check_outputs([path for path in files if path.is_file()], [model, weights, features])
     options = {
@@ -80,13 +80,15 @@ def export(
 
 
 def _load(path: Path) -> tuple[Any, Any]:
+    from harmonium_jax.layer.streaming import LayerState
+
     saved = Saved.read(path)
-    things = saved.of_kind(hj.Discovery | hj.EchoCanceller | hj.Harmonium)
+    things = saved.of_kind(hj.Discovery | hj.EchoCanceller | hj.Harmonium | hj.Layer)
     things = things or saved.of_kind(hj.features.FrontEnd)
-    states = saved.states() if saved.of_kind(hj.Harmonium) else []
+    states = saved.states() if saved.of_kind(hj.Harmonium) else saved.of_kind(LayerState)
     if len(things) != 1 or len(states) > 1:
         raise ValueError(
-            f"{path} must hold one Discovery, EchoCanceller, Harmonium or front end, and at most "
-            "one state: save that alone."
+            f"{path} must hold one Discovery, EchoCanceller, Harmonium, Layer or front end, and at "
+            "most one state: save that alone."
         )
     return things[0], states[0] if states else None

@@ -10,6 +10,7 @@ import harmonium_jax as hj
 from harmonium_jax._internal import checks
 from harmonium_jax.export import live
 from harmonium_jax.export.writer import Step
+from harmonium_jax.layer.streaming import LayerState
 
 
 class Interface(NamedTuple):
@@ -41,10 +42,12 @@ def interface_of(
         return _discovery(thing, state, num_inputs)
     if isinstance(thing, hj.Harmonium):
         return _harmonium(thing, state, num_inputs)
+    if isinstance(thing, hj.Layer):
+        return _layer(thing, state, num_inputs)
     if isinstance(thing, type) or not isinstance(thing, hj.features.FrontEnd):
         raise TypeError(
             f"A {type(thing).__name__} cannot be exported: pass a Discovery, an EchoCanceller, a "
-            "Harmonium, or a front end with `init` and `step`."
+            "Harmonium, a Layer, or a front end with `init` and `step`."
         )
     inputs = num_inputs or 1
     state = thing.init(inputs) if state is None else state
@@ -112,9 +115,28 @@ def _harmonium(model: Any, state: PyTree | None, num_inputs: int | None) -> Inte
     elif not isinstance(state, hj.State):
         raise TypeError(f"state is a {type(state).__name__}: pass a result's state.")
     inputs = num_inputs or state.pending.shape[1] - 1
+    latency = model.latency + int(state.num_pending)
+    return _learner("Harmonium", step, state, model.hop_size, inputs, latency)
+
+
+def _layer(layer: Any, state: PyTree | None, num_inputs: int | None) -> Interface:
+    def step(state: PyTree, x: Array) -> tuple[PyTree, Array]:
+        state, estimate = layer.step(state, x[:, :-1], x[:, -1])
+        return state, estimate[:, None]
+
+    if state is None:
+        state = layer.init(num_inputs or getattr(layer.dependency_map, "num_channels", 1))
+    elif not isinstance(state, LayerState):
+        raise TypeError(f"state is a {type(state).__name__}: pass one from the layer's step.")
+    inputs = num_inputs or state.analysis.shape[-1] - 1
+    return _learner("Layer", step, state, layer.hop_size, inputs, layer.latency)
+
+
+def _learner(
+    kind: str, step: Step, state: PyTree, hop: int, inputs: int, latency: int
+) -> Interface:
     description = [
-        f"A Harmonium that goes on learning. The inputs are its {inputs} input(s) and then the "
+        f"A {kind} that goes on learning. The inputs are its {inputs} input(s) and then the "
         "target. The output is its estimate of the target, made before it learns from that."
     ]
-    latency = model.latency + int(state.num_pending)
-    return Interface({"": (step, state, model.hop_size, inputs + 1)}, latency, description)
+    return Interface({"": (step, state, hop, inputs + 1)}, latency, description)

@@ -147,15 +147,15 @@ class Friction(eqx.Module):
     size: jax.Array
 
     def init(self, num_channels):
-        return jnp.zeros(num_channels)
+        return jnp.zeros((1, num_channels))
 
     def step(self, state, x):
-        return x[0], jnp.copysign(self.size, x) + state * 0 / (0 * x + jnp.finfo(x.dtype).tiny)
+        return x, jnp.copysign(self.size, x) + state * 0 / (0 * x + jnp.finfo(x.dtype).tiny)
 
 
 def test_the_export_is_in_float32_under_x64(in_c):
     with jax.enable_x64():
-        model = in_c(Friction(jnp.array(2.0, float)), state=jnp.ones(1, float))
+        model = in_c(Friction(jnp.array(2.0, float)), state=jnp.ones((1, 1), float))
     assert model([-3, 0.5]).tolist() == [[-2], [2]]
 
 
