@@ -107,11 +107,9 @@ def test_a_curve_from_a_calibration_undoes_a_loudspeaker_that_clips(run):
         return scipy.signal.lfilter([0, 0, 0.5, 0.2], [1, -0.3], far.clip(-0.2, 0.2))
 
     write_pair(FAR[::-1], clipped(FAR[::-1]))
-    sizes = "--window-size 32 --hop-size 4 --num-stages 8 --detector fixed".split()
-    assert (
-        run("identify", *CANCEL[1:3], "--features", "curve", *sizes, "--save", "speaker.hj").status
-        == 0
-    )
+    learn = "--features=curve", "--window-size=32", "--hop-size=4", "--num-stages=8"
+    outcome = run("identify", *CANCEL[1:3], *learn, "--detector=fixed", "--save=speaker.hj")
+    assert outcome.status == 0
     write_pair(FAR, np.roll(clipped(FAR), 400))
     left = []
     for options in [], ["--features", "speaker.hj"]:
