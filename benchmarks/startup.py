@@ -81,7 +81,7 @@ def waits(cases, checkouts):
 
 
 def kernels(model):
-    """The operations that XLA runs in every hop. Reviews and blocks come on top, and seldom."""
+    """The operations that XLA runs in every hop. The detector and the blocks run seldom."""
     import jax
 
     import harmonium_jax as hj

@@ -53,7 +53,8 @@ _FLOAT = {name: name + "f({0})" for name in (*_LIBM.split(), "floor", "ceil")} |
     "sign": "choose(fabsf({0}) > 0, copysignf(1, {0}), {0})",
     "max": "choose(({0} > {1}) | ({0} != {0}), {0}, {1})",  # JAX passes a NaN on.
     "min": "choose(({0} < {1}) | ({0} != {0}), {0}, {1})",
-    "clamp": "choose(({1} > {2}) | ({0} > {2}), {2}, choose({1} < {0}, {0}, {1}))",
+    "clamp": "choose(({0} != {0}) | ({1} != {1}) | ({2} != {2}), NAN, "
+    "choose(({1} > {2}) | ({0} > {2}), {2}, choose({1} < {0}, {0}, {1})))",
     "select_n": "choose({0}, {2}, {1})",
     "is_finite": "fabsf({0}) < INFINITY",
 }

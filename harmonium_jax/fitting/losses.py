@@ -115,12 +115,12 @@ def band_sources(
 
 
 def _adaptive(model: Harmonium, x: Array, bands: Bands, held: int | None) -> Float[Array, ""]:
-    def step(lanes: filtering.Lanes, frame: tuple[Array, Array]) -> tuple[filtering.Lanes, Array]:
-        return filtering.advance(model.filter, lanes, *frame)[:2]
+    def step(filters: Any, frame: tuple[Array, Array]) -> tuple[Any, Array]:
+        return filtering.advance(model.filter, filters, *frame)[:2]
 
-    lanes = filtering.init(model.filter, bands.sources, bands.gates)._replace(live=bands.live)
+    filters = filtering.init(model.filter, bands.sources, bands.gates)._replace(live=bands.live)
     _, estimate = scan_hops(
-        step, lanes, (_analyze(model, running.from_rest(model.features, x)), bands.target)
+        step, filters, (_analyze(model, running.from_rest(model.features, x)), bands.target)
     )
     start = held // model.hop_size if held else len(estimate) // 2
     return _weighted_decibels(power(bands.target - estimate)[start:].sum(axis=0), bands, start)

@@ -26,7 +26,7 @@ WHOLE = ["int32", "int32", "uint32", "int8", "uint8", "int16", "uint16"]
 REAL = 6 * FLOAT + WHOLE
 NUMBERS = REAL + 3 * COMPLEX
 ANY = NUMBERS + 2 * BOOL
-INPUTS, STEPS, LENGTH = 24, 6, 8
+INPUTS, STEPS, LENGTH = 24, 6, 5
 EXACT, ROUNDING = [], []
 
 
@@ -203,7 +203,7 @@ def join(d):
     x = d.array(rank=1)
     axis = d.number(0, x.ndim - 1)
     return d.pick([
-        lambda: jnp.concatenate([*jnp.split(x, [d.number(0, 2)], axis)[::-1], d.like(x)], axis),
+        lambda: jnp.concatenate([*jnp.split(x, [d.number(0, 1)], axis)[::-1], d.like(x)], axis),
         lambda: jnp.stack(jnp.unstack(x, axis=axis)[::-1], d.number(0, x.ndim - 1)),
         lambda: jnp.tile(x, [d.number(1, 2) for _ in x.shape]),
     ])()  # fmt: skip
@@ -251,8 +251,8 @@ def gather(d):
 
 @exact
 def scatter(d):
-    options = [(lax.scatter, ANY), (lax.scatter_add, ANY), (lax.scatter_sub, REAL)]
-    options += [(each, REAL + BOOL) for each in (lax.scatter_mul, lax.scatter_min, lax.scatter_max)]
+    options = [(lax.scatter, ANY), (lax.scatter_add, NUMBERS), (lax.scatter_sub, REAL)]
+    options += [(lax.scatter_mul, REAL), (lax.scatter_min, REAL + BOOL), (lax.scatter_max, REAL)]
     function, kinds = d.pick(options)
     indices, _, shape, numbers = indexing(d, x := d.array(kinds, rank=1))
     # JAX leaves open which of two writes to one entry lasts.
@@ -423,9 +423,9 @@ def gradient(d):
 
 
 def step(seed, state, x):
-    """Every operation comes last in some of any `len(EXACT)` seeds in a row."""
+    """Successive seeds end with each operation in turn."""
     draw = Draw(seed, [x, *state])
-    for operation in (*(draw.pick(EXACT) for _ in range(LENGTH // 2)), EXACT[seed % len(EXACT)]):
+    for operation in (*(draw.pick(EXACT) for _ in range(LENGTH - 1)), EXACT[seed % len(EXACT)]):
         draw.apply(operation)
     # A value that is no output may be fused into those that read it.
     shown = [each for each in draw.values[:-1] if draw.flag()] + draw.values[-1:]

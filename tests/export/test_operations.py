@@ -150,7 +150,7 @@ def corner_cases(x):
     a, b = np.array(list(itertools.product(SPECIAL, repeat=2)), np.float32).T + x[0]
     results = {name: getattr(lax, name)(a) for name in UNARY.split()}
     results |= {name: getattr(lax, name)(a, b) for name in BINARY.split()}
-    results |= {"rint": jnp.round(a), "clip": lax.clamp(-1.0, a, 2.0), "argmax": a.argmax()}
+    results |= {"rint": jnp.round(a), "clip": lax.clamp(b, a, 2.0), "argmax": a.argmax()}
     results |= {kind: a.astype(kind) for kind in ("int32", "uint32", "int8", "bool")}
     sweep = np.linspace(-30, 30, 601, dtype=np.float32) + x[0]
     results |= {"sweep": (jnp.exp(sweep), jnp.tanh(sweep / 8), jnp.log(abs(sweep)))}

@@ -31,6 +31,6 @@ def test_with_one_channel_a_gradient_of_the_error_holds_no_frozen_model(detector
         gradient = jax.grad(lambda x: jnp.sum(field(hj.identify(model, x, X), x) ** 2))
         return jax.jit(gradient).lower(X).as_text()
 
-    # Only the record and its solver use real transforms.
+    # Only the frozen model and its statistics use real transforms.
     assert "IRFFT" in program(lambda result, x: hj.simulate(model, result.state, x))
     assert "IRFFT" not in program(lambda result, x: result.error)
