@@ -62,9 +62,9 @@ def _find_readers(jaxpr: Any) -> dict[Any, set[Any]]:
     for atom in jaxpr.outvars:
         note(atom, {object(), object()})
     for equation in reversed(jaxpr.eqns):
-        name, result = equation.primitive.name, equation.outvars[0]
         if not any(readers[variable] for variable in equation.outvars):
             continue
+        name, result = equation.primitive.name, equation.outvars[0]
         for atom in equation.invars:
             if name in (*ELEMENTWISE, "broadcast_in_dim") and atom.aval.size < result.aval.size:
                 note(atom, {object(), object()})

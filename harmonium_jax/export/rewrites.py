@@ -157,8 +157,12 @@ def _divide_complex(a: Array, b: Array) -> Array:
     return lax.complex(product.real / size, product.imag / size)
 
 
-def _polar(size: Array, angle: Array) -> Array:
-    return lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
+def _root(z: Array) -> Array:
+    """The smaller part comes from the larger, so that it keeps its digits."""
+    large = jnp.sqrt(abs(z.real) / 2 + abs(z) / 2)
+    small = abs(z.imag) / jnp.where(large > 0, 2 * large, 1)
+    real, imag = jnp.where(z.real < 0, small, large), jnp.where(z.real < 0, large, small)
+    return lax.complex(real, jnp.where(jnp.angle(z) < 0, -imag, imag))
 
 
 # A rewrite that raises NotImplementedError leaves the primitive as it is.
@@ -203,9 +207,9 @@ COMPLEX_REWRITES: dict[str, Callable[..., Any]] = {
     "conj": lambda z, **_: lax.complex(z.real, -z.imag),
     "div": _divide_complex,
     "abs": lambda z, **_: jnp.hypot(z.real, z.imag),
-    "exp": lambda z, **_: _polar(jnp.exp(z.real), z.imag),
+    "exp": lambda z, **_: lax.complex(*(jnp.exp(z.real) * f(z.imag) for f in (jnp.cos, jnp.sin))),
     "log": lambda z, **_: lax.complex(jnp.log(abs(z)), jnp.angle(z)),
-    "sqrt": lambda z, **_: _polar(jnp.sqrt(abs(z)), jnp.angle(z) / 2),
+    "sqrt": lambda z, **_: _root(z),
     "eq": lambda a, b: (a.real == b.real) & (a.imag == b.imag),
     "ne": lambda a, b: (a.real != b.real) | (a.imag != b.imag),
 }

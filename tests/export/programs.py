@@ -102,7 +102,7 @@ def cast(x, dtype, shape):
         return x
     x = x.real - x.imag if jnp.iscomplexobj(x) else x
     if dtype == "complex64":  # JAX leaves open what a complex infinity does.
-        x = bounded(x).astype(float)
+        x = bounded(x.astype(float))
         return lax.complex(x, jnp.flip(x) - 1)
     return bounded(x.astype(dtype)) if dtype == "float32" else x.astype(dtype)
 

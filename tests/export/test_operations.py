@@ -112,6 +112,7 @@ ARRAYS = {
         function(waves(x))
         for function in (jnp.exp, jnp.log, jnp.sqrt, abs, jnp.angle, jnp.conj, jnp.cumsum)
     ],
+    "roots near the cut": lambda x: jnp.sqrt(lax.complex(-1e8 * x * x, x)),
     "complex algebra": lambda x: (waves(x) ** 3 / waves(-x[::-1]), waves(x) @ waves(x[::-1])),
     "loops": lambda x: (jax.vmap(halve)(x), swap(x), lax.associative_scan(jnp.add, x)),
     "branches": lambda x: (
@@ -132,6 +133,10 @@ ARRAYS = {
         (x > 0) @ (x > -1),
         lax.dot(*[(40 * x).astype("int8")] * 2, preferred_element_type="int32"),
         lax.dot(x.astype("int32"), x),
+    ),
+    "only a message": lambda x: (
+        lax.cond(x[0] > 0, lambda: jax.debug.callback(int), lambda: None),
+        x,
     ),
     "no factor": lambda x: jnp.linalg.cholesky(jnp.diag(x[:2] ** 2 * np.array([1, -1]))),
     "platforms": lambda x: [
