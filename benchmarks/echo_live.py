@@ -132,20 +132,19 @@ def noise_table(sounds):
         noise, span = sounds.noise(len(x), level, slope), (second > 8) & (abs(second % 8 - 2.5) < 1)
         y = sounds.echo(x, -22) + noise
         plain, filled = (np.asarray(hj.cancel_echo(x, y, comfort_noise=c))[span] for c in (0, 1))
-        spectrum = np.abs(octaves(filled) - octaves(noise[span])).max()
+        spectrum = np.abs(octaves(filled - plain) - octaves(noise[span])).max()
         return ratio_db(plain, noise[span]), ratio_db(filled, noise[span]), spectrum
 
     def rows():
         for turns, level in itertools.product((True, False), (-40, -50, -60, -70)):
-            plain, filled, spectrum = np.array(
-                [measure(level, s, turns) for s in (0, 0.5, 1) * 2]
-            ).T
-            cells = f"{np.median(plain):.0f}", f"{filled.min():+.1f} to {filled.max():+.1f}"
-            yield "in turns" if turns else "always", level, *cells, f"{spectrum.max():.1f}"
+            figures = np.array([measure(level, slope, turns) for slope in (0, 0.5, 1) * 2]).T
+            cells = (f"{np.median(x):.1f}; {x.min():.1f} to {x.max():.1f}" for x in figures)
+            yield "in turns" if turns else "always", level, *cells
 
-    print("The output over the room's noise while the far end talks, in dB")
+    print("The output over the room's noise while the far end talks, in dB: median; range")
     print_table(
-        ["far end talks", "noise, dBFS", "default", "comfort noise", "worst octave"], rows()
+        ["far end talks", "noise, dBFS", "default", "comfort noise", "the fill's worst octave"],
+        rows(),
     )
 
 
@@ -176,7 +175,8 @@ def clipping_table(sounds):
         return x, sounds.echo(np.clip(x, -limit, limit), room=room) + sounds.noise(len(x), -65)
 
     def measure(limit):
-        model = hj.Harmonium(512, 128, 30, **CURVE, features=hj.features.Curve(), adapt=True)
+        settings = {"window": "hann", "detector": hj.detectors.Fixed(), "adapt": True}
+        model = hj.Harmonium(512, 128, 30, features=hj.features.Curve(), **settings)
         curve = model.front_end(hj.identify(model, *call(sounds.room(), limit)).state)
         x, y = call(sounds.room(), limit)
         outputs = (hj.cancel_echo(x, y, suppress=False, features=f) for f in (None, curve))
@@ -184,14 +184,11 @@ def clipping_table(sounds):
 
     def rows():
         for spread in 1, 2, 3:
-            figures = np.array([measure(spread * 10 ** (-26 / 20)) for _ in range(3)]).T
+            figures = np.array([measure(spread * 10 ** (-26 / 20)) for _ in range(2)]).T
             yield spread, *(f"{x.mean():.0f}; {x.min():.0f}" for x in figures)
 
     print("dB removed by the filter alone, for another talker in another room: mean; worst")
     print_table(["clips at, times the RMS", "plain", "with the curve"], rows())
-
-
-CURVE = {"window": "hann", "detector": hj.detectors.Fixed()}
 
 
 def main():

@@ -123,11 +123,10 @@ class Aligner:
         references, microphones = dispatcher.channels
         if len(y) != PERIOD * hop * microphones:  # Some of the period went to `process`.
             y = np.zeros(PERIOD * hop * microphones, np.float32)
-        window = _NO_WINDOW
-        if self._decision.searching:
-            start = int(self._decision.start) * hop
-            window = _coarse(self.queue.peek(start, WINDOW * hop, references), WINDOW, hop)
-        with np.errstate(all="ignore"):
+        window, start = _NO_WINDOW, int(self._decision.start) * hop
+        with np.errstate(all="ignore"):  # The rule takes invalid samples as zero.
+            if self._decision.searching:
+                window = _coarse(self.queue.peek(start, WINDOW * hop, references), WINDOW, hop)
             numbers = y @ y, output @ output, *dispatcher.status
             numbers += lengths[-1] // hop, min(lengths) // hop
             report = np.concatenate([numbers, _coarse(y, PERIOD, hop), window], dtype=np.float32)
@@ -158,6 +157,5 @@ _start, _step = compile_step(realignment.init, "least"), compile_step(realignmen
 def _coarse(samples: np.ndarray, hops: int, hop: int) -> Float[np.ndarray, " hops*coarse"]:
     """Sums over the channels, and over `COARSE` runs of samples in each hop."""
     rows = samples.reshape(hops, -1)
-    return np.add.reduceat(
-        rows, np.arange(COARSE) * hop // COARSE * (rows.shape[1] // hop), 1
-    ).ravel()
+    starts = np.arange(COARSE) * hop // COARSE * (rows.shape[1] // hop)
+    return np.add.reduceat(rows, starts, axis=1).ravel()

@@ -38,7 +38,7 @@ _CLEAR = 1.8  # A score. The best lag of unrelated talkers has up to 1.4.
 _PROMINENT = 2.2  # Its ratio to the window's mean, since held notes match at every lag.
 _CHALLENGE = 1.5  # A place out of reach must score this many times as much as any within it.
 _AGREEMENT = 2  # Hops within which two searches have found the same place.
-_AHEAD = 32  # A shorter queue runs dry before it can lead its echo by much.
+_AHEAD = 32  # A queue that was never this long runs dry before it can lead its echo by much.
 _LEAST_LAG, _ROOMY_LAG = 3, 6  # The filter needs the first, and a jump aims for the second.
 _SURE = 1.5  # The delay tracker's score. Drift itself lowers it.
 _CREEP = 1 / 16  # The longest lag grows by a hop a second at most, so a false peak does not set it.
@@ -78,6 +78,7 @@ class RealignmentState(NamedTuple):
     powers: Float[Array, " 2"]
     spare: Float[Array, " periods"]
     longest_lag: Float[Array, ""]
+    longest_queue: Float[Array, ""]
     turn: Float[Array, ""]  # the place in _ORDER of the window that was asked for
     lead: Float[Array, ""]  # by how much the echo leads the queue, at that window's first lag
     age: Float[Array, ""]  # of the block
@@ -87,7 +88,7 @@ class RealignmentState(NamedTuple):
 
 def init() -> RealignmentState:
     signal, zero = jnp.zeros(BLOCK * COARSE), jnp.zeros(())
-    scalars = zero, zero + _IDLE, zero, zero, zero, zero + _NOWHERE
+    scalars = zero, zero, zero + _IDLE, zero, zero, zero, zero + _NOWHERE
     return RealignmentState(signal, signal, jnp.zeros(2), jnp.zeros(_REST // PERIOD), *scalars)
 
 
@@ -107,13 +108,14 @@ def step(
     microphone = jnp.concatenate([state.microphone[PERIOD * COARSE :], report.microphone])
     energies = jnp.stack([report.heard, report.left])
     sure = report.confidence > _SURE
+    growth = jnp.where(sure & (report.lag > state.longest_lag), _CREEP, 0)
     state = state._replace(
         microphone=microphone,
         block=jnp.where(state.turn == 0, microphone, state.block),
         powers=_MEMORY * state.powers + jnp.where(jnp.isfinite(energies), energies, 0),
         spare=jnp.append(state.spare[1:], report.spare),
-        longest_lag=state.longest_lag
-        + jnp.where(sure & (report.lag > state.longest_lag), _CREEP, 0),
+        longest_lag=state.longest_lag + growth,
+        longest_queue=jnp.maximum(state.longest_queue, report.queued),
         age=jnp.minimum(state.age + PERIOD, _NOWHERE),
     )
     state, confirmed = jax.lax.cond(
@@ -124,7 +126,7 @@ def step(
 
     spare, lead = state.spare.min(), state.candidate
     move = jnp.minimum(lead + _ROOMY_LAG, spare)
-    jump = confirmed & (move >= lead)
+    jump = confirmed & (move >= lead - 1)  # Both are rounded.
     shrunk = report.lag < jnp.minimum(_LEAST_LAG, state.longest_lag - 1)
     advance = sure & shrunk & (spare >= 1) & (state.turn == _IDLE)
     action = jnp.where(jump, JUMP, jnp.where(advance, ADVANCE, KEEP)).astype(move.dtype)
@@ -136,7 +138,7 @@ def step(
     state = _choose_window(state, report)
     start = state.lead - BLOCK - (state.age + PERIOD)
     searching = (state.turn < _IDLE).astype(move.dtype)
-    return state, Decision(action, move, move - lead, searching, start)
+    return state, Decision(action, move, jnp.maximum(move - lead, 0), searching, start)
 
 
 def _compare(state: RealignmentState, window: Array, reach: Any) -> tuple[RealignmentState, Array]:
@@ -162,13 +164,14 @@ def _choose_window(state: RealignmentState, report: Report) -> RealignmentState:
     around = -report.lag - LAGS // 2
     newest = report.queued + state.age + _AGREEMENT - LAGS
     leads = jnp.where(turns == _NEWEST, newest, around + LAGS * _ORDER)
-    useful = jnp.where(_ORDER < 0, report.queued >= _AHEAD, leads < newest)
+    ahead = state.longest_queue >= _AHEAD
+    useful = jnp.where(_ORDER < 0, ahead, leads < newest)
     useful = jnp.where(turns == _NEWEST, newest > around, useful)
     turn = jnp.where(useful & (turns > state.turn), turns, _IDLE).min()
 
     heard, left = state.powers
     begin = (turn == _IDLE) & (state.age >= _REST - PERIOD)
-    begin &= (left > _REMOVED * heard) & (state.spare.min() >= 1)
+    begin &= (left > _REMOVED * heard) & (ahead | (state.spare.min() >= 1))
     turn = jnp.where(begin, 0, turn)
     lead = jnp.where(turns == turn, leads, 0).sum()
     return state._replace(turn=turn, lead=lead, age=jnp.where(begin, -PERIOD, state.age))

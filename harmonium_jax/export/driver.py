@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from harmonium_jax._internal import paths
@@ -65,7 +64,6 @@ def export_c(
     folder = Path(folder).expanduser()
     files = folder / f"{name}.h", folder / f"{name}.c"
     with jax.enable_x64(False):  # C has floats alone, so bits and limits must be those of float32.
-        thing, state = jax.tree.map(_single, (thing, state))
         interface = interface_of(thing, state, num_inputs, num_microphones, queue_seconds)
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file: name a folder for {name}.h and {name}.c.")
@@ -79,15 +77,6 @@ def export_c(
             file.write(_fill(f"template{path.suffix}", parts).encode())
             file.flush()
     return files
-
-
-def _single(leaf: Any) -> Any:
-    """A JAX array of 64 bits, in 32."""
-    if isinstance(leaf, jax.Array) and leaf.dtype != jax.dtypes.canonicalize_dtype(
-        leaf.dtype, True
-    ):
-        return jax.numpy.asarray(np.asarray(leaf))
-    return leaf
 
 
 def _parts(interface: Interface, name: str) -> dict[str, Any]:

@@ -3,7 +3,9 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 import harmonium_jax as hj
@@ -11,6 +13,8 @@ from harmonium_jax._internal import checks
 from harmonium_jax.export import live
 from harmonium_jax.export.writer import Step
 from harmonium_jax.layer.streaming import LayerState
+
+_WIDE = "float64", "complex128", "int64", "uint64"
 
 
 class Interface(NamedTuple):
@@ -33,6 +37,7 @@ def interface_of(
     for name, count in ("num_inputs", num_inputs), ("num_microphones", num_microphones):
         if count is not None:
             checks.check_integer(count, name, 1, checks.MAX_CHANNELS)
+    thing, state = _in_32_bits((thing, state))
     if isinstance(thing, hj.EchoCanceller):
         return _canceller(thing, state, num_inputs or 1, num_microphones or 1, queue_seconds)
     for name, value in ("num_microphones", num_microphones), ("queue_seconds", queue_seconds):
@@ -55,6 +60,16 @@ def interface_of(
     return Interface({"": (step, state, 1, inputs)}, 0, [f"The front end {type(thing).__name__}."])
 
 
+def _in_32_bits(tree: PyTree) -> PyTree:
+    """Narrows the arrays that were made under x64, which is off by now."""
+
+    def narrow(leaf: Any) -> Any:
+        wide = isinstance(leaf, jax.Array) and leaf.dtype.name in _WIDE
+        return jnp.asarray(np.asarray(leaf)) if wide else leaf
+
+    return jax.tree.map(narrow, tree)
+
+
 def _front_end_step(front_end: Any, state: PyTree, x: Array) -> tuple[PyTree, Array]:
     state, y = front_end.step(state, x)
     if jnp.ndim(y) != 2 or len(y) != len(x) or not y.size or jnp.iscomplexobj(y):
@@ -66,7 +81,7 @@ def _front_end_step(front_end: Any, state: PyTree, x: Array) -> tuple[PyTree, Ar
 
 
 def _discovery(found: Any, state: PyTree | None, num_inputs: int | None) -> Interface:
-    chain, inputs = found.front_end, len(found.delays)
+    chain, inputs = _in_32_bits(found.front_end), len(found.delays)
     if num_inputs not in (None, inputs):
         raise ValueError(f"num_inputs={num_inputs}, but the model has {inputs}: leave it out.")
 

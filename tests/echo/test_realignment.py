@@ -23,12 +23,12 @@ def room(make):
         ("repeated capture", 1.3, 2),
         ("lost playback", 0.3, 0),
         ("early playback", 15, 0),
-        ("playback stall", 2, 3),
+        ("playback stall", 2, 2),  # The queue runs dry, and is still too early.
         ("late playback", 0.5, 0),
     ],
 )
 def test_the_queue_is_put_right(make, room, kind, seconds, ahead):
-    far_end, stream = make.talker(1, 6.1 + seconds), hj.EchoStream()
+    far_end, stream = make.talker(1, 6.1 + seconds + ahead), hj.EchoStream()
     call = simulate(0, far_end, room, Fault(kind, seconds, 1.5), ahead=ahead)
     output = run(stream, call)[stream.latency :]
     assert removed(call.microphone, output, call.recovery + 3 * RATE, RATE) > 30
