@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.command import CANCEL, record
+from benchmarks.command import CANCEL, write_audio
 from benchmarks.common import print_table
 
 SETUP = """
@@ -72,7 +72,7 @@ def waits(cases, checkouts):
         columns = []
         for checkout in checkouts:
             with tempfile.TemporaryDirectory() as folder:
-                record(Path(folder), 10)
+                write_audio(Path(folder), 10)
                 columns.append([cpu_seconds(program, checkout, folder) for _ in names])
         for name, *times in zip(names, *columns, strict=True):
             if name:

@@ -66,9 +66,8 @@ def _is_wide_enough(dtype: Any, equation: Any) -> bool:
 
 
 def _keeps_bits(dtype: Any, equation: Any) -> bool:
-    """Only one entry can be read as one of another type, and a float in C has 32 bits."""
-    types = np.dtype(dtype), equation.invars[0].aval.dtype
-    return types[0].itemsize == types[1].itemsize and all(each.char not in "dFD" for each in types)
+    """Only one entry can be read as one of another type."""
+    return np.dtype(dtype).itemsize == equation.invars[0].aval.dtype.itemsize
 
 
 # Parameters of which only some values are handled.

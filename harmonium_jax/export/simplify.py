@@ -103,7 +103,8 @@ def _apply(equation: Any, *operands: Any) -> Sequence[Any]:
         raise UnwritableError(f"`{name}` with this `{keys[0]}`")
     if name in _CONTROL:
         return _CONTROL[name](equation, *operands)
-    if odd := [each.dtype for each in types if not operations.has_ctype(each.dtype)]:
+    dtypes = (each.dtype for each in types)  # Doubles come from a step that itself turns x64 on.
+    if odd := [each for each in dtypes if not operations.has_ctype(each) or each.char in "dD"]:
         raise UnwritableError(f"`{name}` on numbers of type {odd[0]}")
     if not any(each.aval.size for each in equation.outvars):
         return [np.zeros(each.aval.shape, each.aval.dtype) for each in equation.outvars]

@@ -216,7 +216,13 @@ def add_to_reference(x):
     return total[...]
 
 
+def in_doubles(x):
+    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)():
+        return (x.astype("float64") + 1e-10 - x).astype("float32")
+
+
 REFUSED = {
+    "of type float64": in_doubles,
     "`scatter` with this `update_jaxpr`": lambda x: x.at[1].apply(jnp.tanh),
     "`new_ref`": add_to_reference,
     "`io_callback`": lambda x: x + io_callback(np.random.rand, jax.ShapeDtypeStruct((), "float32")),
