@@ -6,6 +6,8 @@ import numpy as np
 import scipy.io
 import soundfile
 
+from benchmarks import plant_logs
+
 WARM_UP = 1_000  # Input samples from before a test split that is cut from a longer record.
 
 
@@ -90,6 +92,23 @@ def robot_arm(folder):
     return _cut(*_table(folder / "daisy" / "robot-arm.csv"), 768)
 
 
+def emps(folder):
+    files = [scipy.io.loadmat(folder / "emps" / f"DATA_EMPS{n}.mat") for n in ("", "_PULSES")]
+    (x, y), test = ((each["vir"][:, 0] * each["gtau"].item(), each["qm"][:, 0]) for each in files)
+    return Split([x], [y], [Test(*test)], "mm", 1e3)
+
+
+def f16(folder):
+    names = "F16Data_FullMSine_Level3.mat", "F16Data_FullMSine_Level2_Validation.mat"
+    files = [scipy.io.loadmat(folder / "f16" / name) for name in names]
+    (x, y), (u, v) = ((each["Force"][0], each["Acceleration"].T) for each in files)
+    return Split([x], [y], [Test(u[8_192:], v[8_192:], u[:8_192])])
+
+
+def damper(folder):
+    return _cut(*plant_logs.damper(folder.parent / "logs"), 2_000)
+
+
 SETS = {
     load.__name__: load
     for load in (
@@ -102,6 +121,9 @@ SETS = {
         mirror,
         exchanger,
         robot_arm,
+        emps,
+        f16,
+        damper,
     )
 }
 
