@@ -152,7 +152,7 @@ def discover(
 
 
 def _long_enough(records: list[Record], report: Report) -> list[Record]:
-    """Holes may leave stretches of a few rows, which `discover` would refuse."""
+    """Holes may leave segments of a few rows, which `discover` would refuse."""
     from harmonium_jax.discovery.data.intake import MIN_RECORD
 
     kept = [record for record in records if len(record.x) >= MIN_RECORD] or records

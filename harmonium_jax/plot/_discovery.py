@@ -154,14 +154,14 @@ def _curves(found: Discovery, ax: Axes) -> None:
 
 
 def _outputs(y: np.ndarray, simulated: np.ndarray, sample_rate: float | None, ax: Axes) -> None:
-    """The stretch of the second half in which the output moves the most."""
+    """The segment of the second half in which the output moves the most."""
     rate, unit, _ = units(sample_rate)
     starts = range(min(len(y) // 2, max(len(y) - _SHOWN, 0)), max(len(y) - _SHOWN, 0) + 1, _SHOWN)
     filled = fill_gaps(y[None])[0]
     start = max(starts, key=lambda start: filled[start : start + _SHOWN].std())
     # A fast signal is shown over fewer samples, so that its shape can be seen.
-    stretch = filled[start:][:_SHOWN]
-    turns = np.count_nonzero(np.diff(np.sign(stretch - stretch.mean())))
+    segment = filled[start:][:_SHOWN]
+    turns = np.count_nonzero(np.diff(np.sign(segment - segment.mean())))
     time = np.arange(len(y))[start:][:_SHOWN][-max(100, _SHOWN * 40 // max(int(turns), 40)) :]
     level = filled[time].mean()
     ax.plot(time / rate, y[time], label="Measured")

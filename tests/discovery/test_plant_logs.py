@@ -6,10 +6,10 @@ import scipy.signal
 
 import harmonium_jax as hj
 from benchmarks import random_plants
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data import splits
 from harmonium_jax.discovery.data.records import Records
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.filter import FilterLink
 from tests.discovery.plants import discover, error, lag, said, steps, walk
 
 
@@ -44,7 +44,7 @@ def test_no_slow_mode_is_invented_to_follow_a_trend(seed):
 
 def test_a_start_is_likely_if_input_like_the_record_could_leave_it(random):
     x = random.normal(size=(1, 1000))
-    slow = FilterLink.identity(1).with_section(sections.from_poles(np.array([0.997, 0.5]))[0])
+    slow = FilterBlock.identity(1).with_section(sections.from_poles(np.array([0.997, 0.5]))[0])
     slow = slow.with_gains(np.array([[[1, 0.1, 0]]]))
     assert slow.has_likely_start(x, (0, 0))
     assert not slow.replace(starts={(0, 0): np.array([30.0, 0])}).has_likely_start(x, (0, 0))

@@ -9,7 +9,7 @@ import scipy.signal
 from jaxtyping import Float
 
 from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.records import PADDING, Stretch, spread
+from harmonium_jax.discovery.data.records import PADDING, Segment, spread
 
 _MOST_LAGS = 16
 _SAMPLES_PER_LAG = 20
@@ -99,17 +99,17 @@ def prediction_errors(residuals: list[Signal], whitening: np.ndarray) -> list[Si
     ]
 
 
-def find_control(stretches: list[Stretch], residuals: list[Signal]) -> Control:
+def find_control(segments: list[Segment], residuals: list[Signal]) -> Control:
     """Whether a controller set an input: the newest outputs then predict it beyond its own past.
 
     A plant that answers within the sample does that too. But a controller pushes against the
     plant's gain, and either works against a slow load, or has a set point whose jumps the outputs
     do not share. `residuals` are a linear model's.
     """
-    inputs, outputs = len(stretches[0].x), len(stretches[0].y)
-    signals = [np.vstack([w.x, w.y])[:, :-PADDING] for w in stretches]
+    inputs, outputs = len(segments[0].x), len(segments[0].y)
+    signals = [np.vstack([w.x, w.y])[:, :-PADDING] for w in segments]
     masks = [
-        ~spread(~(w.training | w.validation).all(axis=0), _OWN_LAGS + 1, True) for w in stretches
+        ~spread(~(w.training | w.validation).all(axis=0), _OWN_LAGS + 1, True) for w in segments
     ]
     past = np.hstack(
         [

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmonium_jax._internal.correlation import significance, whiten
-from harmonium_jax.discovery.data.records import PADDING, Stretch
+from harmonium_jax.discovery.data.records import PADDING, Segment
 
 _SIGNIFICANT = 5.5  # Standard deviations: chance does not reach it in a million lags.
 _RISING = 4.125  # Just before a peak, fewer will do.
@@ -25,11 +25,11 @@ class Onset(NamedTuple):
     peak: int
 
 
-def find_onsets(stretches: list[Stretch], earliest: int, latest: int) -> list[Onset | None]:
+def find_onsets(segments: list[Segment], earliest: int, latest: int) -> list[Onset | None]:
     """For each input, from the correlation of the whitened signals. None if there is none."""
-    xs, ys = whiten([w.x for w in stretches]), whiten([w.y for w in stretches])
+    xs, ys = whiten([w.x for w in segments]), whiten([w.y for w in segments])
     lags = np.arange(min(earliest, -PADDING), max(latest, PADDING) + 1)
-    known = [y * stretch.known for stretch, y in zip(stretches, ys, strict=True)]
+    known = [y * segment.known for segment, y in zip(segments, ys, strict=True)]
     inside = (lags >= earliest) & (lags <= latest)
     scores = significance(xs, known, lags)[1].max(axis=1)
     return [_onset(row[inside], lags[inside]) for row in scores]

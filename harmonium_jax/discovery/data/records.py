@@ -1,4 +1,4 @@
-"""Scaled records, and the stretches of them on which models are trained and scored."""
+"""Scaled records, and the segments of them on which models are trained and scored."""
 
 import dataclasses
 import itertools
@@ -11,15 +11,15 @@ from jaxtyping import Bool, Float, Int
 from harmonium_jax.discovery.data import splits
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
 
-PADDING = 64  # Unscored samples after a stretch, for filters that look ahead.
+PADDING = 64  # Unscored samples after a segment, for filters that look ahead.
 PLAIN = np.ones(1)  # The whitening filter that changes nothing.
-_LENGTH = 4_096  # Of the stretches that are sampled from long records.
+_LENGTH = 4_096  # Of the segments that are sampled from long records.
 _MAX_MARGIN = 16
 SHORT = 10_000  # Samples. On fewer, a search finds models that validate by luck.
 _SAMPLES_PER_LEAD = 200  # A record must have this many for each sample that a filter looks ahead.
 _STIFFNESS = 1e-3, 0.1  # States are expected within about ± 30, or ± 3 if little shows them.
 _SLOW = 2_000  # Samples. A mode this slow is not expected to be in balance, in any record.
-_OPENING = 8  # One part in this many of a stretch sets its state, and so cannot validate.
+_BURN_IN = 8  # One part in this many of a segment sets its state, and so cannot validate.
 _SAMPLE_SHARES = (0.85, 0.35)  # For training, and for validation, which needs no derivatives.
 _SAFE_FILL = 0.05  # Of an input's variance. A line across a gap that errs less spoils nothing.
 _ROUNDING = 1e-12  # A channel that varies by less of its mean is constant.
@@ -31,10 +31,10 @@ Mask = Bool[np.ndarray, "outputs samples"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Stretch:
-    """A stretch of a record, with an initial state of its own. `key` is (record, first sample).
+class Segment:
+    """A segment of a record, with an initial state of its own. `key` is (record, first sample).
 
-    Errors count after the filter `whitening`. A stretch with no training samples has an `opening`,
+    Errors count after the filter `whitening`. A segment with no training samples has a `burn_in`,
     which sets that state and nothing else.
     """
 
@@ -43,7 +43,7 @@ class Stretch:
     y: Signal
     training: Mask
     validation: Mask
-    opening: Mask | None = None
+    burn_in: Mask | None = None
     whitening: Float[np.ndarray, " lags"] = dataclasses.field(default_factory=lambda: PLAIN)
 
     def __len__(self) -> int:
@@ -55,35 +55,35 @@ class Stretch:
 
     @property
     def stiffness(self) -> float:
-        """The precision of the prior on its state. An opening is short, and shows little of it."""
-        return _STIFFNESS[self.opening is not None]
+        """The precision of the prior on its state. A burn-in is short, and shows little of it."""
+        return _STIFFNESS[self.burn_in is not None]
 
     def remembers(self, time_constant: float) -> bool:
         """Whether a mode is so slow that it is not expected to be in balance at the start."""
-        return time_constant > min(len(self) / _OPENING, _SLOW)
+        return time_constant > min(len(self) / _BURN_IN, _SLOW)
 
-    def replace(self, **changes: Any) -> "Stretch":
+    def replace(self, **changes: Any) -> "Segment":
         return dataclasses.replace(self, **changes)
 
-    def cut(self, start: int, stop: int) -> "Stretch":
+    def cut(self, start: int, stop: int) -> "Segment":
         part = slice(start, stop + PADDING)
         time = np.arange(min(len(self), stop + PADDING) - start)
         training, held = (
             m[:, part] & (time < stop - start) for m in (self.training, self.validation)
         )
-        is_early = time < (stop - start) // _OPENING
+        is_early = time < (stop - start) // _BURN_IN
         return self.replace(
             key=(self.key[0], self.key[1] + start),
             x=self.x[:, part],
             y=self.y[:, part],
             training=training,
             validation=held & ~is_early,
-            opening=None if training.any() else held & is_early,
+            burn_in=None if training.any() else held & is_early,
         )
 
     def settled(self, samples: int) -> Mask:
         """What is fitted, less the first few samples, which depend on unknown earlier input."""
-        mask, parts = (self.training, 2) if self.opening is None else (self.opening, 2 * _OPENING)
+        mask, parts = (self.training, 2) if self.burn_in is None else (self.burn_in, 2 * _BURN_IN)
         return mask & (np.arange(len(self)) >= min(samples, (len(self) - PADDING) // parts))
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
@@ -141,7 +141,7 @@ class Scaling(NamedTuple):
 
 
 class Records:
-    """The whole records as stretches, with each input `shifts` samples late, split in two ways."""
+    """The whole records as segments, with each input `shifts` samples late, split in two ways."""
 
     def __init__(
         self,
@@ -173,14 +173,14 @@ class Records:
                 [mask & (use == wanted) for mask, use in zip(known, uses, strict=True)]
                 for wanted in (splits.TRAINING, splits.VALIDATION)
             )
-            self._splits.append(list(map(Stretch, keys, xs, ys, *masks)))
+            self._splits.append(list(map(Segment, keys, xs, ys, *masks)))
         self.whole = [
-            Stretch(key, x, y, mask, np.zeros_like(mask))
+            Segment(key, x, y, mask, np.zeros_like(mask))
             for key, x, y, mask in zip(keys, xs, ys, known, strict=True)
         ]
 
-    def sample(self, size: int, length: int = _LENGTH) -> list[Stretch]:
-        """About `size` samples, in evenly spread stretches of about `length`."""
+    def sample(self, size: int, length: int = _LENGTH) -> list[Segment]:
+        """About `size` samples, in evenly spread segments of about `length`."""
         if self.size <= size:
             return self.pieces(size)
         spans = []
@@ -194,10 +194,10 @@ class Records:
         for group, share in zip((trained, held), shares, strict=True):
             count = min(len(group), round(share * size / np.mean([len(s) for s in spans])) or 1)
             chosen += [group[int((index + 0.5) * len(group) / count)] for index in range(count)]
-        return sorted(chosen, key=lambda stretch: stretch.key)
+        return sorted(chosen, key=lambda segment: segment.key)
 
-    def pieces(self, longest: int, split: int | None = 0) -> list[Stretch]:
-        """Everything, in stretches of at most `longest` samples. With no split, all trains."""
+    def pieces(self, longest: int, split: int | None = 0) -> list[Segment]:
+        """Everything, in segments of at most `longest` samples. With no split, all trains."""
         return _pieces(self.whole if split is None else self._splits[split], longest)
 
     def _shift(
@@ -215,33 +215,31 @@ class Records:
         return (index, first), x, y, np.pad(known[:, first:], [(0, 0), (0, PADDING)])
 
 
-def _pieces(records: list[Stretch], longest: int) -> list[Stretch]:
-    stretches = []
+def _pieces(records: list[Segment], longest: int) -> list[Segment]:
+    segments = []
     for record in records:
         length = len(record) - PADDING
         bounds = np.linspace(0, length, -(-length // longest) + 1).astype(int)
-        stretches += [record.cut(*span) for span in itertools.pairwise(bounds)]
-    return [stretch for stretch in stretches if (stretch.training | stretch.validation).any()]
+        segments += [record.cut(*span) for span in itertools.pairwise(bounds)]
+    return [segment for segment in segments if (segment.training | segment.validation).any()]
 
 
-def with_whitening(stretches: list[Stretch], whitening: np.ndarray) -> list[Stretch]:
-    return [stretch.replace(whitening=whitening) for stretch in stretches]
+def with_whitening(segments: list[Segment], whitening: np.ndarray) -> list[Segment]:
+    return [segment.replace(whitening=whitening) for segment in segments]
 
 
 def with_signals(
-    stretches: list[Stretch], xs: list[Signal], ys: list[Signal] | None = None
-) -> list[Stretch]:
-    """The same stretches around other signals, such as those inside a cascade."""
+    segments: list[Segment], xs: list[Signal], ys: list[Signal] | None = None
+) -> list[Segment]:
+    """The same segments around other signals, such as those inside a cascade."""
     changed = []
-    for stretch, x, y in zip(
-        stretches, xs, ys or [stretch.y for stretch in stretches], strict=True
-    ):
+    for segment, x, y in zip(segments, xs, ys or [segment.y for segment in segments], strict=True):
         masks = {
             name: np.tile(mask.all(axis=0), (len(y), 1))
-            for name in ("training", "validation", "opening")
-            if len(y) != len(stretch.y) and (mask := getattr(stretch, name)) is not None
+            for name in ("training", "validation", "burn_in")
+            if len(y) != len(segment.y) and (mask := getattr(segment, name)) is not None
         }
-        changed.append(stretch.replace(x=x, y=y, **masks))
+        changed.append(segment.replace(x=x, y=y, **masks))
     return changed
 
 
@@ -262,7 +260,7 @@ def _after_gaps(x: Signal, span: int) -> Bool[np.ndarray, " samples"]:
         doubt = sizes**2 * np.maximum(pace, (sizes > _AROUND) * changes.mean())
         missing |= (gaps > 0) & (doubt > _SAFE_FILL)[gaps]
     while missing.any() and span > 1:
-        if (spoilt := spread(missing, span)).mean() < 2 / 3 and span < len(missing) / _OPENING:
+        if (spoilt := spread(missing, span)).mean() < 2 / 3 and span < len(missing) / _BURN_IN:
             return spoilt
         span //= 2
     return missing

@@ -10,7 +10,7 @@ import numpy as np
 PRODUCT = 4e-11  # A multiply-add inside a matrix product.
 ELEMENT = 8e-9  # A sample of one signal through a filter, or through a few array operations.
 CORRELATION = 60 * ELEMENT  # A sample of two signals, whitened and correlated at all lags.
-CALL = 2e-4  # Handling one stretch in one link.
+CALL = 2e-4  # Handling one segment in one block.
 
 _SIZES, _SECONDS = (3_000, 100_000), (24.0, 170.0)
 _NEARLY_DONE = 0.99  # The bar waits here, since the last fit may overrun.

@@ -13,7 +13,7 @@ _LONG_DELAY = 24  # The filters take up anything shorter themselves.
 _SLACK = 8  # Of a long delay, this much is left to the filters.
 _QUICK = (3, 256)  # The most sections and taps with which alignments are compared.
 _FULL = (32, 1_024)
-_LONG_TAPS, _LONG_STRETCH = 4_096, 20_480
+_LONG_TAPS, _LONG_SEGMENT = 4_096, 20_480
 _TIE = 0.1  # In dB. A shift that loses less is kept, since it makes the filters shorter.
 _NEARLY_FULL, _SAMPLES_PER_TAP = 0.7, 6  # When more taps are wanted, and when they are affordable.
 
@@ -21,13 +21,13 @@ _NEARLY_FULL, _SAMPLES_PER_TAP = 0.7, 6  # When more taps are wanted, and when t
 def align(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Records:
     """The records, shifted if that validates."""
     plain = Records(inputs, outputs, np.zeros(len(inputs[0]), int))
-    stretches = sorted(plain.pieces(4 * SAMPLE), key=len)[::-1]
-    stretches = stretches[: max(1, 4 * SAMPLE // len(stretches[0]))]
-    reach = min(len(stretches[-1]), *(x.shape[1] for x in inputs)) // 3
-    budget.spend(CORRELATION * sum(stretch.x.size * len(stretch.y) for stretch in stretches))
-    onsets = find_onsets(stretches, -reach, reach)
+    segments = sorted(plain.pieces(4 * SAMPLE), key=len)[::-1]
+    segments = segments[: max(1, 4 * SAMPLE // len(segments[0]))]
+    reach = min(len(segments[-1]), *(x.shape[1] for x in inputs)) // 3
+    budget.spend(CORRELATION * sum(segment.x.size * len(segment.y) for segment in segments))
+    onsets = find_onsets(segments, -reach, reach)
     if not any(onsets):  # An even curve hides the input, but not its size.
-        onsets = find_onsets(with_signals(stretches, [abs(w.x) for w in stretches]), -reach, reach)
+        onsets = find_onsets(with_signals(segments, [abs(w.x) for w in segments]), -reach, reach)
         shifts = _shifts(onsets, plain.margin)
         return Records(inputs, outputs, shifts) if shifts.any() else plain
     if not (shifts := _shifts(onsets, plain.margin)).any():
@@ -41,14 +41,14 @@ def align(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Record
 
 
 def first_linear(records: Records, budget: Budget) -> LinearModels:
-    """If the taps are cut short by their limit, it tries again with more, on longer stretches."""
+    """If the taps are cut short by their limit, it tries again with more, on longer segments."""
     linear = find_linear(records.sample(SAMPLE), Limits(*_FULL, -records.margin), budget)
-    link = filter_of(linear.best)
-    taps = link.num_taps * link.num_inputs
+    block = filter_of(linear.best)
+    taps = block.num_taps * block.num_inputs
     if taps < _NEARLY_FULL * _FULL[1] or records.size < _SAMPLES_PER_TAP * _FULL[1]:
         return linear
-    stretches = records.sample(3 * _LONG_STRETCH, _LONG_STRETCH)
-    longer = find_linear(stretches, Limits(4, _LONG_TAPS, -records.margin), budget)
+    segments = records.sample(3 * _LONG_SEGMENT, _LONG_SEGMENT)
+    longer = find_linear(segments, Limits(4, _LONG_TAPS, -records.margin), budget)
     return longer if longer.best.score < linear.best.score - 1 else linear
 
 

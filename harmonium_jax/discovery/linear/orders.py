@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.onsets import find_onsets
-from harmonium_jax.discovery.data.records import PADDING, SHORT, Stretch
-from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
+from harmonium_jax.discovery.data.records import PADDING, SHORT, Segment
 from harmonium_jax.discovery.estimation.budget import Budget
+from harmonium_jax.discovery.estimation.fit import FLOOR, Fit, best_of
 from harmonium_jax.discovery.estimation.training import NEAR, train
 from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
 from harmonium_jax.discovery.linear.taps import fit_taps
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
 
 _SECTIONS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 32)
 _SAMPLES_PER_WEIGHT = 8
 _NEAR = 16  # A response that begins within this many samples may also be read as undelayed.
-_SLOW = 30  # A pole whose time constant is above this part of a stretch may be an integrator.
+_SLOW = 30  # A pole whose time constant is above this part of a segment may be an integrator.
 _EVIDENCE = 0.5  # In dB. An integrator must gain this much, since it also follows any drift.
 _GAIN, _BEHIND, _RIVAL = 0.05, 0.3, 3.0  # In dB: what counts as better, as worse, and as near.
 _MOST_RISE = 8  # Taps between a response's onset and its peak.
@@ -42,35 +42,35 @@ class Limits(NamedTuple):
 class LinearModels(NamedTuple):
     """The best filter, and the best of each kind. `by_order` are those with stable poles."""
 
-    best: Attempt
-    taps: Attempt
-    poles: Attempt
-    integrating: Attempt | None
-    by_order: list[Attempt]
+    best: Fit
+    taps: Fit
+    poles: Fit
+    integrating: Fit | None
+    by_order: list[Fit]
 
 
-def filter_of(attempt: Attempt) -> FilterLink:
-    (link,) = attempt.cascade.links
-    assert isinstance(link, FilterLink)
-    return link
+def filter_of(fit: Fit) -> FilterBlock:
+    (block,) = fit.cascade.blocks
+    assert isinstance(block, FilterBlock)
+    return block
 
 
-def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> LinearModels:
-    length = int(np.median([len(stretch) for stretch in stretches])) - PADDING
-    onsets = [each for each in find_onsets(stretches, limits.earliest, length // 4) if each]
+def find_linear(segments: list[Segment], limits: Limits, budget: Budget) -> LinearModels:
+    length = int(np.median([len(segment) for segment in segments])) - PADDING
+    onsets = [each for each in find_onsets(segments, limits.earliest, length // 4) if each]
     first = min((onset.first for onset in onsets), default=0)
     peak = min((onset.peak for onset in onsets), default=0)
     if first >= 0:  # Looking ahead needs evidence.
         limits = limits._replace(earliest=max(limits.earliest, 0))
     first, early = max(first, limits.earliest), max(first - 3, limits.earliest)
-    inputs = len(stretches[0].x)
-    affordable = sum(int(w.training[0].sum()) for w in stretches) // (_SAMPLES_PER_WEIGHT * inputs)
+    inputs = len(segments[0].x)
+    affordable = sum(int(w.training[0].sum()) for w in segments) // (_SAMPLES_PER_WEIGHT * inputs)
 
     longest = max(2, min(limits.taps // inputs, length // 4, 3 * affordable))
     delays = {early, first} | ({0} if first < max(_NEAR, longest // 2) else set())
-    taps = fit_taps(stretches, min(delays), longest, budget)
+    taps = fit_taps(segments, min(delays), longest, budget)
     shorter = min(longest, int(_SPARE_TAPS * filter_of(taps).num_taps) + 4)
-    taps = best_of(taps, *(fit_taps(stretches, d, shorter, budget) for d in sorted(delays)[1:]))
+    taps = best_of(taps, *(fit_taps(segments, d, shorter, budget) for d in sorted(delays)[1:]))
 
     # Orders are compared with enough taps to hide a doubt about the delay.
     delay = max(first, 0) if peak >= 0 else first
@@ -78,25 +78,25 @@ def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> Lin
     most = max(1, min(limits.sections, affordable // 2))
     sizes = {"delay": delay, "num_taps": min(max(peak - delay, 0), _MOST_RISE) + 1}
 
-    def finish(attempts: list[Attempt]) -> Attempt:
-        best = _vary_taps(best_of(*attempts), first, limits.earliest, affordable, budget)
+    def finish(fits: list[Fit]) -> Fit:
+        best = _vary_taps(best_of(*fits), first, limits.earliest, affordable, budget)
         is_rival = best.score < taps.score + _RIVAL
-        return train(best.cascade, stretches, budget, _FINAL, damping=NEAR) if is_rival else best
+        return train(best.cascade, segments, budget, _FINAL, damping=NEAR) if is_rival else best
 
-    attempts = by_order = _climb(stretches, sizes, most, taps, budget)
+    fits = by_order = _climb(segments, sizes, most, taps, budget)
     # On a long record, the correlation has shown when the response begins.
-    if sum(map(len, stretches)) < SHORT and delay >= 0 and budget.left:
+    if sum(map(len, segments)) < SHORT and delay >= 0 and budget.left:
         late = _dead_time(by_order[0], length // _LATEST, budget)
         if late.score < by_order[0].score - _BEHIND:
             sizes = {"delay": (first := filter_of(late).delay), "num_taps": 1}
-            higher = _climb(stretches, sizes, min(most, _BIASED), taps, budget)
-            attempts = by_order = [best_of(late, higher[0]), *higher[1:], *by_order[1:]]
+            higher = _climb(segments, sizes, min(most, _BIASED), taps, budget)
+            fits = by_order = [best_of(late, higher[0]), *higher[1:], *by_order[1:]]
     best, integrating = best_of(poles := finish(by_order), taps), None
     for count in (1, 2):
-        if not has_slow_pole([best_of(*attempts), *attempts[:2]]):
+        if not has_slow_pole([best_of(*fits), *fits[:2]]):
             break
-        attempts = _climb(stretches, sizes | {"integrators": count}, most, taps, budget)
-        if not _integrates(other := finish(attempts)):
+        fits = _climb(segments, sizes | {"integrators": count}, most, taps, budget)
+        if not _integrates(other := finish(fits)):
             break
         if not integrating or other.score < integrating.score - _EVIDENCE:
             integrating = other
@@ -105,55 +105,49 @@ def find_linear(stretches: list[Stretch], limits: Limits, budget: Budget) -> Lin
     return LinearModels(best, taps, poles, integrating, by_order)
 
 
-def has_slow_pole(attempts: list[Attempt]) -> bool:
-    poles = np.concatenate([sections.to_poles(filter_of(each).sections) for each in attempts])
-    return bool(np.abs(1 - poles).min() < _SLOW / max(map(len, attempts[0].stretches)))
+def has_slow_pole(fits: list[Fit]) -> bool:
+    poles = np.concatenate([sections.to_poles(filter_of(each).sections) for each in fits])
+    return bool(np.abs(1 - poles).min() < _SLOW / max(map(len, fits[0].segments)))
 
 
 def _climb(
-    stretches: list[Stretch], sizes: dict[str, int], most: int, rival: Attempt, budget: Budget
-) -> list[Attempt]:
+    segments: list[Segment], sizes: dict[str, int], most: int, rival: Fit, budget: Budget
+) -> list[Fit]:
     """Raises the order until that fails twice, or three times while the taps do better."""
-    attempts: list[Attempt] = []
-    poles, residuals, failures = np.zeros((0, 2)), [stretch.y for stretch in stretches], 0
+    fits: list[Fit] = []
+    poles, residuals, failures = np.zeros((0, 2)), [segment.y for segment in segments], 0
     residuals = [np.diff(each, sizes.get("integrators", 0)) for each in residuals]
     for count in (count for count in _SECTIONS if count <= most):
         start = np.vstack([poles, spread_sections(residuals, count - len(poles))])
-        attempt = fit_poles(stretches, start, budget, **sizes)
+        fit = fit_poles(segments, start, budget, **sizes)
         if count <= _BIASED:  # Coloured noise biases vector fitting, and most at low orders.
-            attempt = train(
-                attempt.cascade, stretches, budget, _BRIEF, tolerance=2 * _GAIN, damping=NEAR
-            )
-        if attempts and attempt.error > attempts[-1].error - _GAIN and count <= _REGROWN:
+            fit = train(fit.cascade, segments, budget, _BRIEF, tolerance=2 * _GAIN, damping=NEAR)
+        if fits and fit.error > fits[-1].error - _GAIN and count <= _REGROWN:
             grown = functools.reduce(
-                FilterLink.with_section, start[len(poles) :], filter_of(attempts[-1])
+                FilterBlock.with_section, start[len(poles) :], filter_of(fits[-1])
             )
-            attempt = best_of(
-                attempt, train(Cascade((grown,)), stretches, budget, _BRIEF, tolerance=_GAIN)
-            )
-        failures = (
-            failures + 1 if attempts and attempt.score > best_of(*attempts).score - _GAIN else 0
-        )
-        attempts.append(attempt)
-        is_behind = best_of(*attempts).score > rival.score + _BEHIND
-        is_larger = attempt.cascade.size > rival.cascade.size
+            fit = best_of(fit, train(Cascade((grown,)), segments, budget, _BRIEF, tolerance=_GAIN))
+        failures = failures + 1 if fits and fit.score > best_of(*fits).score - _GAIN else 0
+        fits.append(fit)
+        is_behind = best_of(*fits).score > rival.score + _BEHIND
+        is_larger = fit.cascade.size > rival.cascade.size
         if failures >= 2 + is_behind or (is_behind and is_larger and count >= 3):
             break
-        if attempt.error < FLOOR or not budget.left or not np.isfinite(attempt.error):
+        if fit.error < FLOOR or not budget.left or not np.isfinite(fit.error):
             break
-        poles, residuals = filter_of(attempt).sections, attempt.residuals()
-    return attempts
+        poles, residuals = filter_of(fit).sections, fit.residuals()
+    return fits
 
 
-def _dead_time(start: Attempt, latest: int, budget: Budget) -> Attempt:
+def _dead_time(start: Fit, latest: int, budget: Budget) -> Fit:
     """Two poles behind the delay that suits them best.
 
     A few steps do not show when their response begins, and many poles would stand in for a delay.
     """
 
     @functools.cache
-    def fitted(delay: int) -> Attempt:
-        return fit_poles(start.stretches, filter_of(start).sections, budget, delay=delay, rounds=2)
+    def fitted(delay: int) -> Fit:
+        return fit_poles(start.segments, filter_of(start).sections, budget, delay=delay, rounds=2)
 
     best, delay = 0, 1
     while delay <= latest:
@@ -162,37 +156,35 @@ def _dead_time(start: Attempt, latest: int, budget: Budget) -> Attempt:
     for step in 1 << np.arange((best // 2).bit_length())[::-1]:
         best = int(min(best, best - step, best + step, key=lambda each: fitted(int(each)).score))
     options: dict[str, Any] = {"tolerance": 2 * _GAIN, "damping": NEAR}
-    return train(fitted(best).cascade, start.stretches, budget, _BRIEF, **options)
+    return train(fitted(best).cascade, start.segments, budget, _BRIEF, **options)
 
 
-def _vary_taps(
-    best: Attempt, first: int, earliest: int, affordable: int, budget: Budget
-) -> Attempt:
+def _vary_taps(best: Fit, first: int, earliest: int, affordable: int, budget: Budget) -> Fit:
     """Tries other taps beside the same number of poles."""
-    link = filter_of(best)
-    last = link.lags[1]
+    block = filter_of(best)
+    last = block.lags[1]
     spans = {(first, first), (first + 1, first + 1), (first - 1, first), (first - 3, last + 1)}
-    spans |= {(link.delay, end) for end in (link.delay, last + _FEW_MORE, last + _MANY_MORE)}
+    spans |= {(block.delay, end) for end in (block.delay, last + _FEW_MORE, last + _MANY_MORE)}
     spans |= {(first - _AROUND_A_LEAD, last + _AROUND_A_LEAD)} if first < 0 else set()
     for delay, last in sorted(
-        {(max(delay, earliest), last) for delay, last in spans} - {link.lags}
+        {(max(delay, earliest), last) for delay, last in spans} - {block.lags}
     ):
         if 0 <= last - delay < affordable and budget.left:
-            sizes = {"delay": delay, "num_taps": last - delay + 1, "integrators": link.integrators}
+            sizes = {"delay": delay, "num_taps": last - delay + 1, "integrators": block.integrators}
             best = best_of(
-                best, fit_poles(best.stretches, link.sections, budget, rounds=2, **sizes)
+                best, fit_poles(best.segments, block.sections, budget, rounds=2, **sizes)
             )
     return best
 
 
-def _integrates(attempt: Attempt) -> bool:
+def _integrates(fit: Fit) -> bool:
     """Whether the last integrator makes much of the output from the input's swings.
 
     An idle one would only add a ramp, with which to follow a drift.
     """
-    link = filter_of(attempt)
-    gains = link.gains * (np.arange(link.gains.shape[2]) == link.gains.shape[2] - 1)
-    alone = link.replace(weights=0 * link.weights).with_gains(gains, starts={})
-    swings = (each.x - each.x.mean(axis=1, keepdims=True) for each in attempt.stretches)
+    block = filter_of(fit)
+    gains = block.gains * (np.arange(block.gains.shape[2]) == block.gains.shape[2] - 1)
+    alone = block.replace(weights=0 * block.weights).with_gains(gains, starts={})
+    swings = (each.x - each.x.mean(axis=1, keepdims=True) for each in fit.segments)
     made = sum(alone.run(x, (0, 0)).var(axis=1) for x in swings)
-    return bool(np.any(made > _IDLE * sum(stretch.y.var(axis=1) for stretch in attempt.stretches)))
+    return bool(np.any(made > _IDLE * sum(segment.y.var(axis=1) for segment in fit.segments)))

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import PRECISION, FilterBlock
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import PADDING, Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.data.records import PADDING, Segment
 from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, PRODUCT, Budget
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.estimation.training import solve
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import PRECISION, FilterLink
 
 _START_RIDGE = 1e-3  # A transient that has died away before the first scored sample stays small.
 _RIDGE = 1e-12  # Relative to each column's energy: what a float64 factorisation needs.
@@ -40,13 +40,13 @@ def spread_sections(residuals: list[Signal], count: int) -> sections.Sections:
     return sections.from_poles(np.r_[poles, poles.conj()])
 
 
-def margin_for(stretches: list[Stretch]) -> float:
-    """How near a pole may come to the unit circle. Slower than a stretch, it could be anything."""
-    return 1 / max(len(stretch) - PADDING for stretch in stretches)
+def margin_for(segments: list[Segment]) -> float:
+    """How near a pole may come to the unit circle. Slower than a segment, it could be anything."""
+    return 1 / max(len(segment) - PADDING for segment in segments)
 
 
 def fit_poles(
-    stretches: list[Stretch],
+    segments: list[Segment],
     start: sections.Sections,
     budget: Budget,
     *,
@@ -54,31 +54,33 @@ def fit_poles(
     num_taps: int = 1,
     integrators: int = 0,
     rounds: int = 4,
-) -> Attempt:
+) -> Fit:
     """Moves the poles `rounds` times, and then solves for the weights and the initial states."""
-    inputs, outputs = len(stretches[0].x), len(stretches[0].y)
+    inputs, outputs = len(segments[0].x), len(segments[0].y)
     width = inputs * (num_taps + start.size + integrators) + 1 + integrators
     sizes: dict[str, Any] = {
         "num_inputs": inputs,
         "num_taps": num_taps,
         "delay": delay,
         "integrators": integrators,
-        "margins": margin_for(stretches),
+        "margins": margin_for(segments),
     }
     start = sections.stabilize(start, sizes["margins"])
-    link = FilterLink(weights=np.zeros((outputs, width)), sections=start, **sizes)
+    block = FilterBlock(weights=np.zeros((outputs, width)), sections=start, **sizes)
     for _ in range(rounds if start.size else 0):
         reduced = np.zeros((start.size + 1,) * 2)
-        for gram in _grams(link, stretches, budget, with_output=True)[0]:
+        for gram in _grams(block, segments, budget, with_output=True)[0]:
             cross = gram[:width, width:]
             reduced += gram[width:, width:] - cross.T @ _solve(gram[:width, :width], cross)
-        matrix, vector = sections.state_space(link.sections)
+        matrix, vector = sections.state_space(block.sections)
         feedback = _solve(reduced[:-1, :-1], reduced[:-1, -1])
         poles = 1 + np.linalg.eigvals(matrix + np.outer(vector, feedback))
-        link = link.replace(sections=sections.stabilize(sections.from_poles(poles), link.margins))
+        block = block.replace(
+            sections=sections.stabilize(sections.from_poles(poles), block.margins)
+        )
 
-    grams, projections = _grams(link, stretches, budget, with_output=False)
-    counted = sum(int(stretch.training.sum()) for stretch in stretches) / outputs
+    grams, projections = _grams(block, segments, budget, with_output=False)
+    counted = sum(int(segment.training.sum()) for segment in segments) / outputs
     weights = []
     for gram in grams:
         own, products = gram[:-1, :-1], gram[:-1, -1]
@@ -88,24 +90,24 @@ def fit_poles(
     starts = {
         key: np.einsum("osb,ob->os", each, whole).ravel() for key, each in projections.items()
     }
-    return Attempt.of(
-        Cascade((link.replace(weights=np.array(weights), starts=starts),)), stretches, budget
+    return Fit.of(
+        Cascade((block.replace(weights=np.array(weights), starts=starts),)), segments, budget
     )
 
 
 def _grams(
-    link: FilterLink, stretches: list[Stretch], budget: Budget, with_output: bool
+    block: FilterBlock, segments: list[Segment], budget: Budget, with_output: bool
 ) -> tuple[np.ndarray, dict]:
     """For each output, the products of (basis, its own sections' states, itself), once each
-    stretch's transients are taken out. Also the transients' weights in each of those."""
-    total, projections, order = 0.0, {}, link.order
-    for stretch in stretches:
-        shared = stretch.whiten(np.vstack([link.transients(len(stretch)), link.basis(stretch.x)]))
-        own = [sections.respond(each, stretch.y) for each in link.sections] if with_output else []
-        own_rows = stretch.whiten(np.concatenate([*own, stretch.y[None]])).swapaxes(0, 1)
+    segment's transients are taken out. Also the transients' weights in each of those."""
+    total, projections, order = 0.0, {}, block.order
+    for segment in segments:
+        shared = segment.whiten(np.vstack([block.transients(len(segment)), block.basis(segment.x)]))
+        own = [sections.respond(each, segment.y) for each in block.sections] if with_output else []
+        own_rows = segment.whiten(np.concatenate([*own, segment.y[None]])).swapaxes(0, 1)
         grams, weights, last_mask = [], [], None
         for rows, mask in zip(
-            own_rows, stretch.counted(stretch.settled(link.lags[1])), strict=True
+            own_rows, segment.counted(segment.settled(block.lags[1])), strict=True
         ):
             if last_mask is None or (mask != last_mask).any():
                 masked, last_mask = shared * mask, mask
@@ -113,15 +115,15 @@ def _grams(
             cross = masked @ rows.T
             gram = np.block([[corner, cross], [cross.T, (rows * mask) @ rows.T]])
             rings = gram[:order, :order] + _START_RIDGE * max(
-                gram[-1, -1] / len(stretch), _RIDGE
+                gram[-1, -1] / len(segment), _RIDGE
             ) * np.eye(order)
             weights.append(_solve(rings, gram[:order, order:]))
             grams.append(gram[order:, order:] - gram[order:, :order] @ weights[-1])
-        total += np.array(grams) * (stretch.opening is None)
-        projections[stretch.key] = np.array(weights)
+        total += np.array(grams) * (segment.burn_in is None)
+        projections[segment.key] = np.array(weights)
         count = len(shared) + own_rows[:, :, 0].size
         budget.spend(
-            CALL * (4 + order) + len(stretch) * count * (ELEMENT + PRODUCT * len(shared) / 2)
+            CALL * (4 + order) + len(segment) * count * (ELEMENT + PRODUCT * len(shared) / 2)
         )
     return np.asarray(total), projections
 

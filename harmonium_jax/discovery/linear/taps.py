@@ -8,12 +8,12 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.intake import shift
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.data.records import Segment
 from harmonium_jax.discovery.estimation.budget import ELEMENT, PRODUCT, Budget
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
+from harmonium_jax.discovery.estimation.fit import Fit
 
 _RIDGES = (1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1)  # Relative to the input's energy.
 _ROUNDING = 1e-9  # Of the energy. Errors from these sums are no more exact.
@@ -21,20 +21,18 @@ _THRIFT = 0.015  # Twice the taps must gain this power of two: 0.05 dB.
 _EDGES = 1_024  # Of the mask, at a time, to bound the memory taken.
 
 
-def fit_taps(stretches: list[Stretch], delay: int, longest: int, budget: Budget) -> Attempt:
+def fit_taps(segments: list[Segment], delay: int, longest: int, budget: Budget) -> Fit:
     """One factorisation for each ridge gives the filters of all lengths up to `longest`."""
-    inputs, outputs = len(stretches[0].x), len(stretches[0].y)
-    masks = [w.training & w.settled(delay + longest - 1) for w in stretches]
-    x_mean = np.concatenate([stretch.x for stretch in stretches], axis=1).mean(
-        axis=1, keepdims=True
-    )
-    y_mean = _mean([stretch.y for stretch in stretches], masks)
-    xs = [stretch.whiten(shift(stretch.x - x_mean, delay)) for stretch in stretches]
-    ys = [stretch.whiten(stretch.y - y_mean[:, None]) for stretch in stretches]
-    trained = [stretch.counted(mask) for stretch, mask in zip(stretches, masks, strict=True)]
+    inputs, outputs = len(segments[0].x), len(segments[0].y)
+    masks = [w.training & w.settled(delay + longest - 1) for w in segments]
+    x_mean = np.concatenate([segment.x for segment in segments], axis=1).mean(axis=1, keepdims=True)
+    y_mean = _mean([segment.y for segment in segments], masks)
+    xs = [segment.whiten(shift(segment.x - x_mean, delay)) for segment in segments]
+    ys = [segment.whiten(segment.y - y_mean[:, None]) for segment in segments]
+    trained = [segment.counted(mask) for segment, mask in zip(segments, masks, strict=True)]
     gram, products, _ = _moments(xs, ys, trained, longest, budget)
     held_gram, held_products, energy = _moments(
-        xs, ys, [w.counted(w.validation) for w in stretches], longest, budget
+        xs, ys, [w.counted(w.validation) for w in segments], longest, budget
     )
 
     lengths = np.unique(np.geomspace(1, longest, 3 * longest.bit_length()).round().astype(int))
@@ -58,13 +56,13 @@ def fit_taps(stretches: list[Stretch], delay: int, longest: int, budget: Budget)
     weights = np.column_stack(
         [gains.reshape(outputs, -1), y_mean - gains.sum(axis=2) @ x_mean[:, 0]]
     )
-    link = FilterLink(
+    block = FilterBlock(
         weights=weights, sections=np.zeros((0, 2)), num_inputs=inputs, num_taps=length, delay=delay
     )
-    weights[:, -1] += _mean(Attempt(Cascade((link,)), stretches).residuals(), masks)
-    noise = Attempt.of(Cascade((link,)), stretches, budget).noise
-    link = link.replace(tap_precision=ridge / (noise + 1e-30))
-    return Attempt.of(Cascade((link,)), stretches, budget)
+    weights[:, -1] += _mean(Fit(Cascade((block,)), segments).residuals(), masks)
+    noise = Fit.of(Cascade((block,)), segments, budget).noise
+    block = block.replace(tap_precision=ridge / (noise + 1e-30))
+    return Fit.of(Cascade((block,)), segments, budget)
 
 
 def _mean(signals: list[np.ndarray], masks: list[np.ndarray]) -> np.ndarray:

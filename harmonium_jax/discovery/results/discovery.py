@@ -167,9 +167,9 @@ class Discovery:
                     f"first_outputs has {len(y)} samples, and x only {length}: pass fewer."
                 )
             y = y[: max(1, _MOST_FIRST_OUTPUTS // y.shape[1])]
-            opening = signal[: len(y) + self.lead]
+            burn_in = signal[: len(y) + self.lead]
             state = running.fit_state(
-                self.front_end, state, opening, y, self.typical_input, self.noise
+                self.front_end, state, burn_in, y, self.typical_input, self.noise
             )
         output: Any = running.run(self.front_end, state, signal)[1]
         output = (np.asarray(output) if on_host else output)[self.lead :][:length]

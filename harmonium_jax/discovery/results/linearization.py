@@ -85,9 +85,9 @@ def reduce(system: System, order: int) -> System:
         )
     fast, slow, b, c = slice(stable), slice(stable, None), turn.T @ b, c @ turn
     if 0 < stable < len(a):  # Makes the two parts independent.
-        link = scipy.linalg.solve_sylvester(a[fast, fast], -a[slow, slow], -a[fast, slow])
-        b[fast] -= link @ b[slow]
-        c[:, slow] += c[:, fast] @ link
+        block = scipy.linalg.solve_sylvester(a[fast, fast], -a[slow, slow], -a[fast, slow])
+        b[fast] -= block @ b[slow]
+        c[:, slow] += c[:, fast] @ block
     part = _balance(System(a[fast, fast], b[fast], c[:, fast], d))
     first, rest = slice(kept), slice(kept, None)
     whole = np.block([[part.a, part.b], [part.c, part.d]])

@@ -6,7 +6,7 @@ import numpy as np
 
 from harmonium_jax.discovery.data.disturbance import fit_whitening
 from harmonium_jax.discovery.data.intake import fill_gaps
-from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.estimation.training import covariance
 from harmonium_jax.discovery.results.chain import export
 from harmonium_jax.discovery.results.discovery import Candidate, Discovery
@@ -16,7 +16,7 @@ from harmonium_jax.discovery.search.cleaning import Log, without
 from harmonium_jax.discovery.search.refitting import refit
 from harmonium_jax.discovery.search.selection import Evidence
 from harmonium_jax.discovery.structures.base import Context
-from harmonium_jax.discovery.structures.module import ModuleLink
+from harmonium_jax.discovery.structures.module import ModuleBlock
 from harmonium_jax.features.shapes import as_array
 
 _TYPICAL = 8_192  # Samples of the input that are kept, to tell which states are likely.
@@ -29,9 +29,7 @@ def pack(evidence: Evidence, log: Log, context: Context, **known: Any) -> Discov
     final, (x_scaling, y_scaling) = refit(evidence, context), log.scalings
     # On a long log, the sample that was searched on tells the doubts well enough.
     sample = (
-        final
-        if log.records.is_short
-        else Attempt.of(final.cascade, evidence.stretches, context.budget)
+        final if log.records.is_short else Fit.of(final.cascade, evidence.segments, context.budget)
     )
     doubts = covariance(sample, context.budget)
     inputs = without(log.signals[0], log.flags[0])
@@ -50,7 +48,7 @@ def pack(evidence: Evidence, log: Log, context: Context, **known: Any) -> Discov
         warnings=tuple(warnings_of(log, evidence, final, doubts)),
         disturbance=as_array(_noise_model(final)[y_scaling.sources], "disturbance"),
         input_range=as_array([np.nanmin(whole, axis=1), np.nanmax(whole, axis=1)], "x"),
-        own_part=_OWN_PART if isinstance(final.cascade.links[0], ModuleLink) else None,
+        own_part=_OWN_PART if isinstance(final.cascade.blocks[0], ModuleBlock) else None,
         estimates=estimates,
         **known,
     )
@@ -62,9 +60,9 @@ def tabulate(found: Discovery, others: list[Evidence], context: Context) -> dict
     for evidence in sorted(others, key=lambda each: (each.error, each.finalist.complexity)):
         if not evidence.is_constant:
             rows.setdefault(_row(candidate := _candidate(evidence)), candidate)
-        attempt = evidence.attempts[-1]
-        if isinstance(attempt.cascade.links[0], ModuleLink) and evidence.structure not in estimates:
-            estimates[evidence.structure] = _estimates(attempt, covariance(attempt, context.budget))
+        fit = evidence.fits[-1]
+        if isinstance(fit.cascade.blocks[0], ModuleBlock) and evidence.structure not in estimates:
+            estimates[evidence.structure] = _estimates(fit, covariance(fit, context.budget))
     candidates = sorted(
         rows.values(), key=lambda each: (each.validation_error, each.num_parameters)
     )
@@ -72,27 +70,31 @@ def tabulate(found: Discovery, others: list[Evidence], context: Context) -> dict
 
 
 def _row(candidate: Candidate) -> tuple:
-    links = candidate.description.removesuffix(", whitened")
-    return candidate.structure, links.count("→"), "" if candidate.structure else links.split(":")[0]
+    blocks = candidate.description.removesuffix(", whitened")
+    return (
+        candidate.structure,
+        blocks.count("→"),
+        "" if candidate.structure else blocks.split(":")[0],
+    )
 
 
 def _candidate(evidence: Evidence) -> Candidate:
-    cascade, name = evidence.finalist.attempt.cascade, evidence.finalist.name
+    cascade, name = evidence.finalist.fit.cascade, evidence.finalist.name
     text = cascade.describe() + ", whitened" * evidence.is_whitened
     text = name if name == "constant" else text if text.startswith(name) else f"{name}: {text}"
     return Candidate(cascade.structure, evidence.error, cascade.size, text)
 
 
-def _estimates(attempt: Attempt, covariance: np.ndarray) -> tuple[tuple[str, float, float], ...]:
-    link = attempt.cascade.links[0]
+def _estimates(fit: Fit, covariance: np.ndarray) -> tuple[tuple[str, float, float], ...]:
+    block = fit.cascade.blocks[0]
     return (
-        tuple(link.estimates(np.sqrt(covariance.diagonal())))
-        if isinstance(link, ModuleLink)
+        tuple(block.estimates(np.sqrt(covariance.diagonal())))
+        if isinstance(block, ModuleBlock)
         else ()
     )
 
 
-def _noise_model(final: Attempt) -> np.ndarray:
+def _noise_model(final: Fit) -> np.ndarray:
     """For each output, the weights with which its error follows from its earlier ones."""
     residuals = [(each - final.offset[:, None]) * (each != 0) for each in final.residuals()]
     filters = [fit_whitening([each[[o]] for each in residuals]) for o in range(len(final.offset))]

@@ -7,9 +7,9 @@ import scipy.fft
 import scipy.ndimage
 import scipy.signal
 
-from harmonium_jax.discovery.data.records import PADDING, Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.data.records import PADDING, Segment
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.selection import Evidence
 
@@ -23,9 +23,7 @@ _TONES, _TONE_SHARE = 2, 0.99  # An input is tones if this many lines hold this 
 _PLACES = 6  # That a warning lists.
 
 
-def warnings_of(
-    log: Log, evidence: Evidence, final: Attempt, covariance: np.ndarray
-) -> Iterator[str]:
+def warnings_of(log: Log, evidence: Evidence, final: Fit, covariance: np.ndarray) -> Iterator[str]:
     yield from _bad_samples(log)
     if log.control == "only reacts":
         yield (
@@ -128,6 +126,6 @@ def _is_tones(x: np.ndarray) -> bool:
     return bool(power.sum() < least)
 
 
-def _held(level: np.ndarray, length: int) -> Stretch:
+def _held(level: np.ndarray, length: int) -> Segment:
     x = np.tile(level[:, None], min(length, _LONGEST_HOLD) + PADDING)
-    return Stretch((-1, 0), x, x, np.isfinite(x), np.isnan(x))
+    return Segment((-1, 0), x, x, np.isfinite(x), np.isnan(x))

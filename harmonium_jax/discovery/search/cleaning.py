@@ -6,6 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data import screening
 from harmonium_jax.discovery.data.disturbance import Control, find_control
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
@@ -14,8 +16,6 @@ from harmonium_jax.discovery.estimation.budget import Budget
 from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.linear.alignment import SAMPLE, align, first_linear
 from harmonium_jax.discovery.linear.orders import LinearModels, filter_of
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
 
 _ROUNDS = 4  # A large fault hides a smaller one until it is left out.
 _GUESSED = 16  # Samples after a missing input, in which the model may be the one that is wrong.
@@ -134,9 +134,9 @@ def without(signals: list[Signal], flags: list[np.ndarray]) -> list[Signal]:
     return [np.where(bad, np.nan, signal) for signal, bad in zip(signals, flags, strict=True)]
 
 
-def _memory(link: FilterLink, most: int) -> int:
-    energy = np.cumsum((link.response(most) ** 2).sum(axis=(0, 1)))
-    return max(link.delay, 0) + int(np.searchsorted(energy, (1 - _FORGOTTEN) * energy[-1])) + 2
+def _memory(block: FilterBlock, most: int) -> int:
+    energy = np.cumsum((block.response(most) ** 2).sum(axis=(0, 1)))
+    return max(block.delay, 0) + int(np.searchsorted(energy, (1 - _FORGOTTEN) * energy[-1])) + 2
 
 
 def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.stats
 
-from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
+from harmonium_jax.discovery.estimation.fit import FLOOR, Fit, best_of
 from harmonium_jax.discovery.search import neighbours
 from harmonium_jax.discovery.search.growth import grow
 from harmonium_jax.discovery.search.selection import TOLERANCE
@@ -22,7 +22,7 @@ _ROUND_SHARES = (0.6, 0.2, 0.25, 0.5, 0.45)  # Of the budget that is left, for e
 _EXPLORING, _GROWING = 0.9, 0.5  # Likewise for all that adds, and for growing the best in the end.
 # Likewise for one of each. None gets all, so that a slow one leaves time for those after it.
 _ONE_START, _ONE_LEADER, _ONE_EXTENSION, _ONE_REDUCTION = 0.6, 0.7, 0.2, 0.4
-_STALLED = 0.05  # In dB over three steps. It is enough to rank attempts.
+_STALLED = 0.05  # In dB over three steps. It is enough to rank fits.
 # The most squared correlation over eight lags, and excess kurtosis, of noise: what does not matter,
 # and what chance adds for each unit of sampling doubt.
 _WHITE, _NORMAL = (0.01, 20), (0.1, 15)
@@ -34,39 +34,37 @@ _EXTENDING, _REDUCING = (20, 5), (12, 4)  # The most steps of training, and the 
 _log = logging.getLogger("harmonium_jax.discover")
 
 
-class Table(dict[tuple[str, ...], Attempt]):
-    """The best attempt for each series of nonlinearities.
+class Table(dict[tuple[str, ...], Fit]):
+    """The best fit for each series of nonlinearities.
 
     `grown` are those that grew no more.
     """
 
     def __init__(self) -> None:
-        self.grown: set[Attempt] = set()
+        self.grown: set[Fit] = set()
 
-    def add(self, attempt: Attempt) -> Attempt:
-        key = attempt.cascade.nonlinearities + ("integrator",) * _is_split(attempt)
-        self[key] = best_of(self.get(key, attempt), attempt)
-        _log.info("%7.2f dB  %s", attempt.error, attempt.cascade.describe())
-        return attempt
+    def add(self, fit: Fit) -> Fit:
+        key = fit.cascade.nonlinearities + ("integrator",) * _is_split(fit)
+        self[key] = best_of(self.get(key, fit), fit)
+        _log.info("%7.2f dB  %s", fit.error, fit.cascade.describe())
+        return fit
 
-    def ranked(self) -> list[Attempt]:
-        return sorted(self.values(), key=lambda attempt: attempt.error)
+    def ranked(self) -> list[Fit]:
+        return sorted(self.values(), key=lambda fit: fit.error)
 
-    def choose(self) -> Attempt:
+    def choose(self) -> Fit:
         limit = max(self.ranked()[0].error, FLOOR) + TOLERANCE
-        near = [attempt for attempt in self.values() if attempt.error <= limit]
+        near = [fit for fit in self.values() if fit.error <= limit]
         return min(near, key=complexity)
 
 
-def complexity(attempt: Attempt) -> float:
-    return (
-        sum(_COMPLEXITY[name] for name in attempt.cascade.nonlinearities) - _is_split(attempt) / 2
-    )
+def complexity(fit: Fit) -> float:
+    return sum(_COMPLEXITY[name] for name in fit.cascade.nonlinearities) - _is_split(fit) / 2
 
 
-def _is_split(attempt: Attempt) -> bool:
+def _is_split(fit: Fit) -> bool:
     """Whether an integrator is outside a network, which is simpler than a network that has one."""
-    return attempt.cascade.integrates and attempt.cascade.has_network
+    return fit.cascade.integrates and fit.cascade.has_network
 
 
 def search(context: Context) -> Table:
@@ -93,11 +91,11 @@ def _explore(table: Table, context: Context) -> None:
         pass
 
 
-def is_noise(attempt: Attempt) -> bool:
+def is_noise(fit: Fit) -> bool:
     """Whether the residual is small, white and normal, so that no structure is left to find."""
-    if attempt.error < FLOOR or attempt.error > _SMALL:
-        return attempt.error < FLOOR
-    for row in np.concatenate(attempt.innovations(), axis=1):
+    if fit.error < FLOOR or fit.error > _SMALL:
+        return fit.error < FLOOR
+    for row in np.concatenate(fit.innovations(), axis=1):
         values = row[row != 0]
         products = [values[lag:] @ values[:-lag] for lag in range(1, _LAGS + 1)]
         lags = np.array(products) / (values @ values)
@@ -114,38 +112,38 @@ def _try(structures: list[Structure], table: Table, context: Context) -> None:
     """Trains each structure briefly from each of its starts, and then grows those that promise."""
     budget, found = context.budget, []
     for number, structure in enumerate(structures):
-        budget.note, attempts = structure.name, []
+        budget.note, fits = structure.name, []
         with budget.share(1 / (len(structures) - number + _ONE_LEADER)):
             starts = structure.starts(context, table.ranked()[0]) if budget.left else ()
             for start in filter(context.allows, starts):
                 with budget.share(_ONE_START):
-                    attempts.append(table.add(context.train(start, tolerance=_STALLED)))
+                    fits.append(table.add(context.train(start, tolerance=_STALLED)))
                 needed = min(table.ranked()[0].error + _HOPELESS, table[()].error - _PROMISING)
-                is_hopeless = best_of(*attempts).error > needed
-                if not budget.left or is_noise(attempts[-1]) or (is_hopeless and len(attempts) > 1):
+                is_hopeless = best_of(*fits).error > needed
+                if not budget.left or is_noise(fits[-1]) or (is_hopeless and len(fits) > 1):
                     break
-        found += [best_of(*attempts)] if attempts else []
+        found += [best_of(*fits)] if fits else []
     _grow_leaders(table, context, found, _FIRST_ROUNDS)
 
 
-def _grow_leaders(table: Table, context: Context, attempts: Iterable[Attempt], rounds: int) -> None:
-    for attempt in sorted(attempts, key=lambda attempt: attempt.error):
+def _grow_leaders(table: Table, context: Context, fits: Iterable[Fit], rounds: int) -> None:
+    for fit in sorted(fits, key=lambda fit: fit.error):
         best = table.ranked()[0]
-        if attempt in table.grown or (attempt is not table.choose() and is_noise(table.choose())):
+        if fit in table.grown or (fit is not table.choose() and is_noise(table.choose())):
             continue
-        if attempt.error < min(table[()].error - _PROMISING, best.error + _FAR_BEHIND):
-            context.budget.note = ", ".join(attempt.cascade.structure)
+        if fit.error < min(table[()].error - _PROMISING, best.error + _FAR_BEHIND):
+            context.budget.note = ", ".join(fit.cascade.structure)
             with context.budget.share(_ONE_LEADER):
                 grown = table.add(
-                    grow(attempt, context, rounds if attempt.error < best.error + _CLOSE else 1)
+                    grow(fit, context, rounds if fit.error < best.error + _CLOSE else 1)
                 )
-                if grown.score > attempt.score - _PROMISING and context.budget.left:
+                if grown.score > fit.score - _PROMISING and context.budget.left:
                     table.grown.add(grown)
 
 
 def _extend(table: Table, context: Context) -> bool:
     """Adds one thing to the best cascade. Returns whether that paid."""
-    base, budget, attempts = table.ranked()[0], context.budget, []
+    base, budget, fits = table.ranked()[0], context.budget, []
     if not base.cascade.structure or base.error > table[()].error - TOLERANCE / 2:
         return False
     if base.cascade.has_network:  # It can be any of them itself, so it only grows.
@@ -155,11 +153,11 @@ def _extend(table: Table, context: Context) -> bool:
             break
         budget.note = ", ".join(cascade.structure)
         with budget.share(_ONE_EXTENSION):
-            attempts.append(table.add(context.train(cascade, *_EXTENDING, tolerance=_STALLED)))
-    if not attempts or best_of(*attempts).error > base.error - _PROMISING:
+            fits.append(table.add(context.train(cascade, *_EXTENDING, tolerance=_STALLED)))
+    if not fits or best_of(*fits).error > base.error - _PROMISING:
         return False
     with budget.share(_ONE_START):
-        grown = table.add(grow(best_of(*attempts), context, _FIRST_ROUNDS))
+        grown = table.add(grow(best_of(*fits), context, _FIRST_ROUNDS))
     return grown.error < base.error - TOLERANCE / 2
 
 
@@ -169,9 +167,9 @@ def _reduce(table: Table, context: Context) -> bool:
     smaller = neighbours.reductions(base, context) if context.budget.left else ()
     for cascade in filter(context.allows, smaller):
         with context.budget.share(_ONE_REDUCTION):
-            attempt = table.add(context.train(cascade, *_REDUCING, tolerance=_STALLED))
-            if base.error + TOLERANCE / 2 < attempt.error < base.error + _FAR_BEHIND:
-                table.add(grow(attempt, context, 1))
+            fit = table.add(context.train(cascade, *_REDUCING, tolerance=_STALLED))
+            if base.error + TOLERANCE / 2 < fit.error < base.error + _FAR_BEHIND:
+                table.add(grow(fit, context, 1))
         if table.choose().cascade.nonlinearities != base.cascade.nonlinearities:
             return True
     return False

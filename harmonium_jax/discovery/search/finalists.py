@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.disturbance import (
     fit_whitening,
     mean_power,
@@ -17,14 +19,12 @@ from harmonium_jax.discovery.data.disturbance import (
     prediction_errors,
 )
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import PLAIN, Stretch, with_whitening
-from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt, best_of
+from harmonium_jax.discovery.data.records import PLAIN, Segment, with_whitening
+from harmonium_jax.discovery.estimation.fit import FLOOR, Fit, best_of
 from harmonium_jax.discovery.estimation.training import NEAR, disturbances, train
 from harmonium_jax.discovery.linear import simple
 from harmonium_jax.discovery.linear.alignment import SAMPLE
 from harmonium_jax.discovery.linear.orders import filter_of, find_linear
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.exploration import complexity, search
 from harmonium_jax.discovery.search.growth import grow
@@ -37,7 +37,7 @@ _MANY = 1_000  # Independent samples of a residual. With more, the plain loss is
 _FEW = 100  # With fewer, the plain loss is too rough to search under.
 _NEAR, _MOST_RETRAINED = 3.0, 3  # Structures within this many dB also get the other loss.
 _LINEAR, _OWN_SHARE, _SEARCH, _OTHER_LOSS = 0.25, 0.5, 0.75, 0.4  # Of the budget that is left.
-_REFIT_STEPS = 12, 40  # On the same stretches with more of their samples, and on others.
+_REFIT_STEPS = 12, 40  # On the same segments with more of their samples, and on others.
 # Less complex than any built-in nonlinearity, which is at least 1. A user's own equations are the
 # simplest model of all but the constant.
 _CONSTANT, _OWN, _OWN_AND_FILTER = 0.0, 0.05, 0.9
@@ -65,9 +65,7 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
         table = weigh([_constant(context), *_families(context)], context)
         contexts = [context]
         # A model with many poles would take up the drift that the whitening is meant to find.
-        stiff = (
-            e.finalist.attempt for e in table if e.finalist.name in ("one lag", "two lags", "ARX")
-        )
+        stiff = (e.finalist.fit for e in table if e.finalist.name in ("one lag", "two lags", "ARX"))
         if _needs_whitening(residuals := disturbances(best_of(*stiff), budget)) or is_closed:
             contexts = [*contexts[is_closed:], _whitened(residuals, context)]
             whitened = _families(contexts[-1], [each.finalist for each in table])
@@ -79,34 +77,32 @@ def compete(log: Log, context: Context, own: Sequence[FrontEnd]) -> list[Evidenc
             table += weigh(_own(front_end, contexts, log), context)
     linear = choose([each for each in table if not each.structure], is_closed)
     is_disturbed = linear.is_whitened and _needs_whitening(residuals, _FEW)
-    is_whitened = is_closed or (is_disturbed and linear.finalist.attempt.error < _BLIND)
+    is_whitened = is_closed or (is_disturbed and linear.finalist.fit.error < _BLIND)
     context = _on_best_filter(contexts[-1 if is_whitened else 0], table, is_closed)
     with budget.share(_SEARCH):
         found = search(context)
-    attempts = [attempt for attempt in found.ranked() if attempt.cascade.structure]
+    fits = [fit for fit in found.ranked() if fit.cascade.structure]
     if (best := found.ranked()[0]).error < found[()].error - TOLERANCE / 2:
-        near = sorted(
-            (each for each in attempts if each.error < best.error + _NEAR), key=complexity
-        )
+        near = sorted((each for each in fits if each.error < best.error + _NEAR), key=complexity)
         residuals = disturbances(best, budget)
         losses = [fit_whitening(residuals)] * (is_closed or _needs_whitening(residuals))
         for whitening in losses + [PLAIN] * (is_whitened and not is_closed):
             with budget.share(_OTHER_LOSS):
-                attempts += _retrain(near[:_MOST_RETRAINED], whitening, context)
-    return table + weigh([Finalist(each, _fit, complexity(each)) for each in attempts], context)
+                fits += _retrain(near[:_MOST_RETRAINED], whitening, context)
+    return table + weigh([Finalist(each, _fit, complexity(each)) for each in fits], context)
 
 
 def weigh(finalists: list[Finalist], context: Context) -> list[Evidence]:
     """On a short log, each is also fitted to the last split, whatever the budget."""
     table = []
     for finalist in finalists:
-        attempts = [finalist.attempt]
+        fits = [finalist.fit]
         if context.records.is_short:
-            whitening = finalist.attempt.stretches[0].whitening
-            stretches = with_whitening(context.records.pieces(SAMPLE, split=1), whitening)
+            whitening = finalist.fit.segments[0].whitening
+            segments = with_whitening(context.records.pieces(SAMPLE, split=1), whitening)
             with context.budget.at_least():
-                attempts.append(finalist.fit(finalist.attempt, stretches, context))
-        table.append(Evidence.of(finalist, attempts))
+                fits.append(finalist.fit(finalist.fit, segments, context))
+        table.append(Evidence.of(finalist, fits))
     return table
 
 
@@ -115,21 +111,21 @@ def _on_best_filter(context: Context, table: list[Evidence], is_closed: bool) ->
     filters = [
         each
         for each in table
-        if each.finalist.name in _FILTERS and each.finalist.attempt.stretches is context.stretches
+        if each.finalist.name in _FILTERS and each.finalist.fit.segments is context.segments
     ]
-    best = choose(filters, is_closed).finalist.attempt
+    best = choose(filters, is_closed).finalist.fit
     has_poles = len(filter_of(best).sections) and not best.cascade.integrates
     linear = context.linear._replace(best=best, poles=best if has_poles else context.linear.poles)
     return dataclasses.replace(context, linear=linear)
 
 
-def _fit(attempt: Attempt, stretches: list[Stretch], context: Context) -> Attempt:
-    steps = _REFIT_STEPS[[s.key for s in stretches] != [s.key for s in attempt.stretches]]
+def _fit(fit: Fit, segments: list[Segment], context: Context) -> Fit:
+    steps = _REFIT_STEPS[[s.key for s in segments] != [s.key for s in fit.segments]]
     options: dict[str, Any] = {"tolerance": _CONVERGED, "damping": NEAR, "stops_early": False}
-    if attempt.cascade.has_network and not any(each.validation.any() for each in stretches):
+    if fit.cascade.has_network and not any(each.validation.any() for each in segments):
         steps = int(np.clip(_NETWORK_WORK // context.records.size, steps, _NETWORK_STEPS))
         options["tolerance"] = _NETWORK_CONVERGED
-    return train(attempt.cascade, stretches, context.budget, steps, **options)
+    return train(fit.cascade, segments, context.budget, steps, **options)
 
 
 def _needs_whitening(residuals: list[Signal], most: int = _MANY) -> bool:
@@ -143,11 +139,11 @@ def _needs_whitening(residuals: list[Signal], most: int = _MANY) -> bool:
 def _whitened(residuals: list[Signal], context: Context) -> Context:
     """Twice, since the first whitening comes from a model that followed the disturbance."""
     for sections in (2, context.limits.sections):
-        stretches = with_whitening(context.stretches, fit_whitening(residuals))
-        linear = find_linear(stretches, context.limits._replace(sections=sections), context.budget)
+        segments = with_whitening(context.segments, fit_whitening(residuals))
+        linear = find_linear(segments, context.limits._replace(sections=sections), context.budget)
         stable = best_of(linear.poles, linear.taps)
         residuals = min(residuals, disturbances(stable, context.budget), key=_unpredictable)
-    return dataclasses.replace(context, linear=linear, stretches=stretches)
+    return dataclasses.replace(context, linear=linear, segments=segments)
 
 
 def _unpredictable(residuals: list[Signal]) -> float:
@@ -155,12 +151,12 @@ def _unpredictable(residuals: list[Signal]) -> float:
     return mean_power(prediction_errors(residuals, fit_whitening(residuals)))
 
 
-def _retrain(attempts: list[Attempt], whitening: np.ndarray, context: Context) -> list[Attempt]:
-    context = dataclasses.replace(context, stretches=with_whitening(context.stretches, whitening))
-    attempts = [context.train(attempt.cascade) for attempt in attempts]
-    limit = min(attempt.error for attempt in attempts) + _NEAR
-    simplest = next((attempt for attempt in attempts if attempt.error < limit), None)
-    return [grow(each, context, 2) if each is simplest else each for each in attempts]
+def _retrain(fits: list[Fit], whitening: np.ndarray, context: Context) -> list[Fit]:
+    context = dataclasses.replace(context, segments=with_whitening(context.segments, whitening))
+    fits = [context.train(fit.cascade) for fit in fits]
+    limit = min(fit.error for fit in fits) + _NEAR
+    simplest = next((fit for fit in fits if fit.error < limit), None)
+    return [grow(each, context, 2) if each is simplest else each for each in fits]
 
 
 def _own(front_end: FrontEnd, contexts: list[Context], log: Log) -> list[Finalist]:
@@ -168,52 +164,52 @@ def _own(front_end: FrontEnd, contexts: list[Context], log: Log) -> list[Finalis
     finalists, context = [], contexts[0]
     for starts in module.starts(front_end, context, log.scalings):
         with context.budget.at_least():
-            attempts = [context.train(starts[0])]
-        attempts += [context.train(start) for start in starts[1:] if context.budget.left]
-        if len((best := best_of(*attempts)).cascade.links) > 1:
+            fits = [context.train(starts[0])]
+        fits += [context.train(start) for start in starts[1:] if context.budget.left]
+        if len((best := best_of(*fits)).cascade.blocks) > 1:
             best = grow(best, context, 1)
-        rank = _OWN if len(best.cascade.links) == 1 else _OWN_AND_FILTER
+        rank = _OWN if len(best.cascade.blocks) == 1 else _OWN_AND_FILTER
         others = [other.train(best.cascade) for other in contexts[1:]]
-        finalists += [Finalist(attempt, _fit, rank) for attempt in (best, *others)]
+        finalists += [Finalist(fit, _fit, rank) for fit in (best, *others)]
     return finalists
 
 
 def _families(context: Context, plain: Sequence[Finalist] = ()) -> list[Finalist]:
     """A whitened loss has poor minima, so the lags also start from the `plain` ones."""
-    linear, stretches, budget = context.linear, context.stretches, context.budget
-    attempts = dict(zip(_FAMILIES, simple.fit_lags(linear.by_order[0], budget), strict=False))
-    for name, start in ((each.name, each.attempt) for each in plain if each.name in attempts):
-        attempts[name] = best_of(attempts[name], simple.settle(start.cascade, stretches, budget))
+    linear, segments, budget = context.linear, context.segments, context.budget
+    fits = dict(zip(_FAMILIES, simple.fit_lags(linear.by_order[0], budget), strict=False))
+    for name, start in ((each.name, each.fit) for each in plain if each.name in fits):
+        fits[name] = best_of(fits[name], simple.settle(start.cascade, segments, budget))
     two = linear.by_order[0]
-    if "two lags" in attempts:
-        two = best_of(two, simple.with_zeros(attempts["two lags"], budget))
+    if "two lags" in fits:
+        two = best_of(two, simple.with_zeros(fits["two lags"], budget))
     poles = best_of(linear.poles, two)
-    attempts |= {"poles": poles, "FIR": linear.taps}
+    fits |= {"poles": poles, "FIR": linear.taps}
     if poles.slowness > 1:
-        attempts["slow poles"] = attempts.pop("poles")
+        fits["slow poles"] = fits.pop("poles")
         quicker = [each for each in (two, *linear.by_order) if each.slowness <= 1]
-        attempts |= {"poles": best_of(*quicker)} if quicker else {}
-    if filter_of(poles).order > 2 and attempts.get("poles") is not two:
-        attempts["two poles"] = two
-    attempts |= {"integrator": linear.integrating} if linear.integrating else {}
-    finalists = [Finalist(each, _fit, _FAMILIES[name], name) for name, each in attempts.items()]
-    if len(stretches[0].whitening) > 1:  # ARX brings its own.
+        fits |= {"poles": best_of(*quicker)} if quicker else {}
+    if filter_of(poles).order > 2 and fits.get("poles") is not two:
+        fits["two poles"] = two
+    fits |= {"integrator": linear.integrating} if linear.integrating else {}
+    finalists = [Finalist(each, _fit, _FAMILIES[name], name) for name, each in fits.items()]
+    if len(segments[0].whitening) > 1:  # ARX brings its own.
         return finalists
     delay = filter_of(poles).delay
-    order, arx = simple.best_arx(stretches, delay, budget)
+    order, arx = simple.best_arx(segments, delay, budget)
 
-    def fit(_: Attempt, stretches: list[Stretch], context: Context) -> Attempt:
-        return simple.fit_arx(stretches, order, delay, budget)
+    def refit(_: Fit, segments: list[Segment], context: Context) -> Fit:
+        return simple.fit_arx(segments, order, delay, budget)
 
-    return [*finalists, Finalist(arx, fit, _FAMILIES["ARX"], "ARX")]
+    return [*finalists, Finalist(arx, refit, _FAMILIES["ARX"], "ARX")]
 
 
 def _constant(context: Context) -> Finalist:
     """The model that ignores the input."""
-    inputs, outputs = len(context.stretches[0].x), len(context.stretches[0].y)
-    link = FilterLink.identity(inputs).replace(weights=np.zeros((outputs, inputs + 1)))
+    inputs, outputs = len(context.segments[0].x), len(context.segments[0].y)
+    block = FilterBlock.identity(inputs).replace(weights=np.zeros((outputs, inputs + 1)))
 
-    def fit(_: Attempt | None, stretches: list[Stretch], context: Context) -> Attempt:
-        return Attempt.of(Cascade((link,)), stretches, context.budget)
+    def refit(_: Fit | None, segments: list[Segment], context: Context) -> Fit:
+        return Fit.of(Cascade((block,)), segments, context.budget)
 
-    return Finalist(fit(None, context.stretches, context), fit, _CONSTANT, "constant")
+    return Finalist(refit(None, context.segments, context), refit, _CONSTANT, "constant")

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.disturbance import fit_whitening
 from harmonium_jax.discovery.data.records import PADDING, with_whitening
-from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.estimation.training import disturbances, restart
 from harmonium_jax.discovery.linear.alignment import SAMPLE
-from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.finalists import weigh
 from harmonium_jax.discovery.search.selection import TOLERANCE, Evidence
@@ -20,42 +20,40 @@ _VETO = 2.0  # A better noise model may not multiply the plain error by more.
 _SETTLINGS = 10  # A piece is at least this many times as long as its unscored start.
 
 
-def refit(evidence: Evidence, context: Context) -> Attempt:
+def refit(evidence: Evidence, context: Context) -> Fit:
     """Trains on everything. The result is kept if it is as stable, and validates as well."""
-    attempt = evidence.attempts[-1]
-    cascade, longest = attempt.cascade, max(_PIECE, *map(len, attempt.stretches))
-    for index, link in enumerate(cascade.links):
-        if isinstance(link, FilterLink) and link.order:
-            x = np.hstack(
-                [s[:, :-PADDING] for s in attempt.cascade.signals(attempt.stretches[:2], index)]
-            )
-            cascade = cascade.swap(index, link.without_idle_poles(x))
-            longest = max(longest, _LONG_PIECE * bool(link.integrators))
+    fit = evidence.fits[-1]
+    cascade, longest = fit.cascade, max(_PIECE, *map(len, fit.segments))
+    for index, block in enumerate(cascade.blocks):
+        if isinstance(block, FilterBlock) and block.order:
+            x = np.hstack([s[:, :-PADDING] for s in fit.cascade.signals(fit.segments[:2], index)])
+            cascade = cascade.swap(index, block.without_idle_poles(x))
+            longest = max(longest, _LONG_PIECE * bool(block.integrators))
     pieces = context.records.pieces(max(longest, _SETTLINGS * cascade.settling), split=None)
-    stretches = with_whitening(pieces, attempt.stretches[0].whitening)
-    final = evidence.finalist.fit(Attempt(cascade, attempt.stretches), stretches, context)
+    segments = with_whitening(pieces, fit.segments[0].whitening)
+    final = evidence.finalist.fit(Fit(cascade, fit.segments), segments, context)
     finals = [final]
     if evidence.is_whitened:  # All the data tell the disturbance better too.
-        stretches = with_whitening(pieces, fit_whitening(disturbances(final, context.budget)))
-        again = evidence.finalist.fit(final, stretches, context)
+        segments = with_whitening(pieces, fit_whitening(disturbances(final, context.budget)))
+        again = evidence.finalist.fit(final, segments, context)
         plain = [Evidence.of(evidence.finalist, [each]).power("known") for each in (final, again)]
         finals = [again] * (plain[1] < _VETO * plain[0]) + finals
     for final in finals:
-        error = restart(final.cascade, attempt.stretches, context.budget).error
-        if error < attempt.error + TOLERANCE and final.runs_away <= attempt.runs_away:
+        error = restart(final.cascade, fit.segments, context.budget).error
+        if error < fit.error + TOLERANCE and final.runs_away <= fit.runs_away:
             return final
-    return attempt
+    return fit
 
 
 def rescreen(evidence: Evidence, log: Log, context: Context) -> tuple[Evidence, Log, Context]:
     """A nonlinear model shows smaller faults than the linear one did, and explains real peaks."""
-    cascade, whitening = evidence.attempts[-1].cascade, evidence.stretches[0].whitening
+    cascade, whitening = evidence.fits[-1].cascade, evidence.segments[0].whitening
     if not evidence.structure or (screened := log.screened_by(cascade)) is log:
         return evidence, log, context
     changed = dataclasses.replace(context, records=screened.records)
-    stretches = with_whitening(screened.records.sample(SAMPLE), whitening)
-    attempt = evidence.finalist.fit(evidence.finalist.attempt, stretches, changed)
-    (other,) = weigh([evidence.finalist._replace(attempt=attempt)], changed)
+    segments = with_whitening(screened.records.sample(SAMPLE), whitening)
+    fit = evidence.finalist.fit(evidence.finalist.fit, segments, changed)
+    (other,) = weigh([evidence.finalist._replace(fit=fit)], changed)
     # Real peaks that come back may raise the error, and rightly. Leaving more out must not.
     before, after = (sum(map(np.count_nonzero, each.flags[1])) for each in (log, screened))
     is_kept = other.error < (0 if after < before else evidence.error + TOLERANCE)

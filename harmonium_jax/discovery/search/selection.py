@@ -15,8 +15,8 @@ from harmonium_jax.discovery.data.disturbance import (
     regress,
 )
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.estimation.attempt import FLOOR, Attempt
+from harmonium_jax.discovery.data.records import Segment
+from harmonium_jax.discovery.estimation.fit import FLOOR, Fit
 from harmonium_jax.discovery.structures.base import Context
 
 TOLERANCE = 1.0  # In dB. A nonlinearity or an integrator that gains less is not worth having.
@@ -35,39 +35,39 @@ _ANY, _SLOW, _UNLIKELY = 1.2, 2, 10
 
 
 class Finalist(NamedTuple):
-    """`fit` trains it again on other stretches. `name` is for a linear model's family."""
+    """`fit` trains it again on other segments. `name` is for a linear model's family."""
 
-    attempt: Attempt
-    fit: Callable[[Attempt, list[Stretch], Context], Attempt]
+    fit: Fit
+    fit: Callable[[Fit, list[Segment], Context], Fit]
     complexity: float
     name: str = ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evidence:
-    """A finalist as each split trained it, and its plain residuals on all their stretches."""
+    """A finalist as each split trained it, and its plain residuals on all their segments."""
 
     finalist: Finalist
-    attempts: list[Attempt]
+    fits: list[Fit]
     residuals: list[Signal]
 
     @classmethod
-    def of(cls, finalist: Finalist, attempts: list[Attempt]) -> Self:
+    def of(cls, finalist: Finalist, fits: list[Fit]) -> Self:
         residuals = []
         with np.errstate(all="ignore"):
-            for attempt, each in ((a, each) for a in attempts for each in a.stretches):
-                residual = each.y - attempt.cascade.run(each) - attempt.offset[:, None]
+            for fit, each in ((a, each) for a in fits for each in a.segments):
+                residual = each.y - fit.cascade.run(each) - fit.offset[:, None]
                 residual = np.nan_to_num(residual, nan=_DIVERGED).clip(-_DIVERGED, _DIVERGED)
-                residuals.append(residual * (each.validation | attempt.fitted(each)))
-        return cls(finalist, attempts, residuals)
+                residuals.append(residual * (each.validation | fit.fitted(each)))
+        return cls(finalist, fits, residuals)
 
     @property
-    def stretches(self) -> list[Stretch]:
-        return [each for attempt in self.attempts for each in attempt.stretches]
+    def segments(self) -> list[Segment]:
+        return [each for fit in self.fits for each in fit.segments]
 
     @property
     def structure(self) -> tuple[str, ...]:
-        return self.finalist.attempt.cascade.structure
+        return self.finalist.fit.cascade.structure
 
     @property
     def is_constant(self) -> bool:
@@ -75,22 +75,22 @@ class Evidence:
 
     @property
     def is_whitened(self) -> bool:
-        return len(self.stretches[0].whitening) > 1
+        return len(self.segments[0].whitening) > 1
 
     @property
     def error(self) -> float:
         """In dB over the outputs' variance. New data is taken to be no easier than the training."""
-        variance = np.mean(np.hstack([each.y[each.known] for each in self.stretches]) ** 2)
+        variance = np.mean(np.hstack([each.y[each.known] for each in self.segments]) ** 2)
         power = max(self.power("validation"), self.power("training"))
         return max(float(10 * np.log10((power + 1e-30) / (variance + 1e-30))), _ROUNDING)
 
     def power(self, use: str) -> float:
-        pairs = zip(self.stretches, self.residuals, strict=True)
+        pairs = zip(self.segments, self.residuals, strict=True)
         return mean_power([residual[getattr(each, use)] for each, residual in pairs])
 
     @functools.cached_property
     def spread(self) -> float:
-        """Halfway, in dB, between the validation error and that about each stretch's mean.
+        """Halfway, in dB, between the validation error and that about each segment's mean.
 
         A drift has the most say in the mean, but so has a wrong gain.
         """
@@ -105,13 +105,13 @@ class Evidence:
     @functools.cached_property
     def noise(self) -> tuple[np.ndarray, int]:
         """The prediction errors of its own best noise model, on the last split, and their order."""
-        last = self.residuals[-len(self.attempts[-1].stretches) :]
+        last = self.residuals[-len(self.fits[-1].segments) :]
         whitening = fit_whitening(residuals := [_less_trend(each, _TREND) for each in last])
         return np.hstack(prediction_errors(residuals, whitening)), len(whitening) - 1
 
     @property
     def _held(self) -> list[Signal]:
-        pairs = zip(self.stretches, self.residuals, strict=True)
+        pairs = zip(self.segments, self.residuals, strict=True)
         return [residual * each.validation for each, residual in pairs if each.validation.any()]
 
 
@@ -147,8 +147,8 @@ def _log_odds(simple: Evidence, other: Evidence, is_closed: bool) -> float:
 
 def _size(evidence: Evidence) -> float:
     """The numbers that were fitted, as the Bayesian information criterion counts them."""
-    links = evidence.finalist.attempt.cascade.links
-    sizes = (len(link.parameters) * (1 if link.is_linear else _RESTRAINED) for link in links)
+    blocks = evidence.finalist.fit.cascade.blocks
+    sizes = (len(block.parameters) * (1 if block.is_linear else _RESTRAINED) for block in blocks)
     return sum(sizes) + evidence.noise[1]
 
 
@@ -156,14 +156,14 @@ def _risks(evidence: Evidence) -> float:
     """Its complexity, which can go far wrong beyond the data, and whether it is seen to."""
     if evidence.is_constant:
         return -_ANY
-    last = evidence.attempts[-1]
+    last = evidence.fits[-1]
     return evidence.finalist.complexity + _UNLIKELY * (last.follows_drift or last.runs_away)
 
 
 def _slowness(evidence: Evidence) -> int:
     """2 for an integrator, and 1 for a very slow mode, or the constant, which rules none out."""
-    attempt = evidence.attempts[-1]
-    return 2 if attempt.cascade.integrates else int(evidence.is_constant or attempt.slowness > 1)
+    fit = evidence.fits[-1]
+    return 2 if fit.cascade.integrates else int(evidence.is_constant or fit.slowness > 1)
 
 
 def _less_trend(residual: Signal, degree: int) -> Signal:

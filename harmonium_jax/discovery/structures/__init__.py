@@ -1,4 +1,4 @@
-"""The nonlinear structures. Each has a link, starts to train from, and a front end to export."""
+"""The nonlinear structures. Each has a block, starts to train from, and a front end to export."""
 
 from harmonium_jax.discovery.structures import (
     carrier,

@@ -16,13 +16,13 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from harmonium_jax._internal.checks import check_integer
 from harmonium_jax._internal.correlation import whiten
+from harmonium_jax.discovery.blocks.base import Block, Key, Places, Rows, Vector
+from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.data.records import Segment
 from harmonium_jax.discovery.estimation.budget import CORRELATION, ELEMENT
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.estimation.training import restart
-from harmonium_jax.discovery.links.base import Key, Link, Places, Rows, Vector
-from harmonium_jax.discovery.links.cascade import Cascade
 from harmonium_jax.discovery.structures.base import Context, Structure
 from harmonium_jax.features.shapes import as_array
 
@@ -82,7 +82,7 @@ class Modulator(eqx.Module):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class CarrierLink(Link):
+class CarrierBlock(Block):
     """`Modulator`. The phase is zero at `origin`, mid-record, so frequency acts alone."""
 
     frequencies: Vector
@@ -118,7 +118,7 @@ class CarrierLink(Link):
                 derivatives.append(Rows.join(*parts))
         return self.run(x, key), derivatives
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Modulator, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Modulator, Vector]:
         phases = 2 * np.pi * (-self.frequencies * (self.origin + lateness) % 1)
         level = np.pad(rest, (0, 2 * len(self.frequencies) * len(rest)))
         return Modulator.at(self.frequencies, phases), level
@@ -136,23 +136,23 @@ class CarrierLink(Link):
         return waves[0], waves[1]
 
 
-def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
+def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
     """Adds one carrier at a time, while each gains enough."""
     best, frequencies = context.linear.best, np.zeros(0)
     origin = max(len(record) for record in context.records.whole) / 2
     while len(frequencies) < _MOST_CARRIERS and context.budget.left:
         if (frequency := _strongest_line(best, context)) is None:
             break
-        link = CarrierLink(frequencies=np.r_[frequencies, frequency], origin=origin)
-        attempt = context.train(context.with_best_filter(link), _STEPS)
-        if attempt.score > best.score - (_GAIN if best.error < _EARLY else _EARLY_GAIN):
+        block = CarrierBlock(frequencies=np.r_[frequencies, frequency], origin=origin)
+        fit = context.train(context.with_best_filter(block), _STEPS)
+        if fit.score > best.score - (_GAIN if best.error < _EARLY else _EARLY_GAIN):
             break
-        best, frequencies = attempt, attempt.cascade.links[0].parameters
+        best, frequencies = fit, fit.cascade.blocks[0].parameters
     if len(frequencies):
         yield best.cascade
 
 
-def _strongest_line(best: Attempt, context: Context) -> float | None:
+def _strongest_line(best: Fit, context: Context) -> float | None:
     record = max(context.records.whole, key=len)
     first = record.cut(0, _SCANNED)
     residual = restart(best.cascade, [first], context.budget).residuals()[0]

@@ -1,4 +1,4 @@
-"""The static link: a cubic Hermite curve on each channel, with knots that can be refined.
+"""The static block: a cubic Hermite curve on each channel, with knots that can be refined.
 
 `features.Spline` is the same curve in JAX. This one is in NumPy, since every new number of knots or
 samples would compile that again, and it also gives the sparse derivatives.
@@ -12,11 +12,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from harmonium_jax.discovery.blocks.base import Block, Key, Places, Rows, Vector
+from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import SHORT, Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.links.base import Key, Link, Places, Rows, Vector
-from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.data.records import SHORT, Segment
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.structures.base import Context, Line, curve_name, show
 from harmonium_jax.features.spline import Spline
 
@@ -32,7 +32,7 @@ _BEAM = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class CurveLink(Link):
+class CurveBlock(Block):
     """`points` holds the value and the slope at each knot."""
 
     is_static = True
@@ -127,7 +127,7 @@ class CurveLink(Link):
             derivatives.append(Rows(np.r_[own, rows.indices], values))
         return output, derivatives
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Spline, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Spline, Vector]:
         part = Spline(self.knots, self.points[..., 0], self.points[..., 1])
         return part, self.evaluate(rest[:, None])[0][:, 0]
 
@@ -152,7 +152,7 @@ def _evaluate(knots: np.ndarray, points: np.ndarray, x: np.ndarray) -> tuple[np.
 
 
 def _bending(knots: np.ndarray) -> np.ndarray:
-    """The matrix of ∫ curve″², with each piece stretched to unit width to make corners cheap."""
+    """The matrix of ∫ curve″², with each piece scaled to unit width to make corners cheap."""
     matrix = np.zeros((2 * len(knots),) * 2)
     for index, width in enumerate(np.diff(knots)):
         scales = np.array([1, width, 1, width])
@@ -160,14 +160,14 @@ def _bending(knots: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _refine(attempt: Attempt, index: int, context: Context) -> Cascade | None:
+def _refine(fit: Fit, index: int, context: Context) -> Cascade | None:
     """The last curve refines them all, since they are trained together anyway."""
-    cascade = attempt.cascade
-    curves = {i: link for i, link in enumerate(cascade.links) if isinstance(link, CurveLink)}
-    for place, link in curves.items() if index == max(curves) else ():
-        if link.knots.shape[1] < _MOST_KNOTS:
-            cascade = cascade.swap(place, link.refined(cascade.signals(context.stretches, place)))
-    return None if cascade is attempt.cascade else cascade
+    cascade = fit.cascade
+    curves = {i: block for i, block in enumerate(cascade.blocks) if isinstance(block, CurveBlock)}
+    for place, block in curves.items() if index == max(curves) else ():
+        if block.knots.shape[1] < _MOST_KNOTS:
+            cascade = cascade.swap(place, block.refined(cascade.signals(context.segments, place)))
+    return None if cascade is fit.cascade else cascade
 
 
 @show.register

@@ -7,20 +7,20 @@ import scipy.fft
 import scipy.linalg
 import scipy.signal
 
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.base import Block
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.intake import Signal, shift
 from harmonium_jax.discovery.data.records import with_signals
-from harmonium_jax.discovery.estimation.attempt import Attempt
 from harmonium_jax.discovery.estimation.budget import CORRELATION, ELEMENT
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.linear.orders import LinearModels, filter_of
 from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.base import Link
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.structures import steep_starts
 from harmonium_jax.discovery.structures.base import Context, Structure
-from harmonium_jax.discovery.structures.curve import CurveLink
-from harmonium_jax.discovery.structures.envelope import EnvelopeLink
+from harmonium_jax.discovery.structures.curve import CurveBlock
+from harmonium_jax.discovery.structures.envelope import EnvelopeBlock
 
 _KNOTS = 7
 _POOR = -3.0  # In dB. A linear model that is worse may be blind to an even curve.
@@ -36,68 +36,68 @@ _FAR_ZERO = 10  # A zero this many times as far from the origin as 1, or as near
 _FRAMES, _FRAME_SIZES = 24, (16, 256)  # A coherence needs about this many frames.
 
 
-def straight(xs: list[Signal], context: Context) -> Link:
+def straight(xs: list[Signal], context: Context) -> Block:
     """A curve that changes nothing yet."""
-    return EnvelopeLink.over(xs) if context.is_quadrature else CurveLink.through(xs, _KNOTS)
+    return EnvelopeBlock.over(xs) if context.is_quadrature else CurveBlock.through(xs, _KNOTS)
 
 
-def _input_curves(context: Context, leader: Attempt) -> Iterator[Cascade]:
+def _input_curves(context: Context, leader: Fit) -> Iterator[Cascade]:
     linear = context.linear
     yield linear.best.cascade.splice(0, 0, straight(context.inputs, context))
     if context.is_quadrature:  # Two like real channels look the same to a linear model.
-        yield linear.best.cascade.splice(0, 0, CurveLink.through(context.inputs, _KNOTS))
+        yield linear.best.cascade.splice(0, 0, CurveBlock.through(context.inputs, _KNOTS))
     if linear.best.error > _POOR:
-        yield context.with_best_filter(CurveLink.through(context.inputs, _KNOTS, _bowl))
+        yield context.with_best_filter(CurveBlock.through(context.inputs, _KNOTS, _bowl))
 
 
-def _output_curves(context: Context, leader: Attempt) -> Iterator[Cascade]:
+def _output_curves(context: Context, leader: Fit) -> Iterator[Cascade]:
     linear = context.linear
     cascade = linear.best.cascade
-    yield cascade.splice(1, 1, straight(cascade.signals(context.stretches), context))
+    yield cascade.splice(1, 1, straight(cascade.signals(context.segments), context))
     if linear.best.error > _POOR:
-        front = Cascade((_principal_filter(context, len(context.stretches[0].y)),))
+        front = Cascade((_principal_filter(context, len(context.segments[0].y)),))
         yield front.splice(
-            1, 1, CurveLink.through(front.signals(context.stretches), _KNOTS, np.zeros_like)
+            1, 1, CurveBlock.through(front.signals(context.segments), _KNOTS, np.zeros_like)
         )
 
 
-def _inner_curves(context: Context, leader: Attempt) -> Iterator[Cascade]:
+def _inner_curves(context: Context, leader: Fit) -> Iterator[Cascade]:
     """The linear model is near the product of the two filters, so its roots are shared out."""
     linear = context.linear
-    link, (inputs, outputs) = filter_of(linear.best), filter_of(linear.best).gains.shape[1::-1]
+    block, (inputs, outputs) = filter_of(linear.best), filter_of(linear.best).gains.shape[1::-1]
     if inputs == 1 and (front := _share_roots(linear, context)) is not None:
-        xs = Cascade((front,)).signals(context.stretches)
+        xs = Cascade((front,)).signals(context.segments)
         yield context.with_best_filter(front, straight(xs, context))
     # A filter of taps has too many roots to share out. Training finds it from a plain impulse.
-    reach = int(np.clip(link.num_taps // 2, *_REACH)) if context.records.margin > _REACH[0] else 2
-    front = FilterLink.identity(inputs).with_taps(reach * (context.limits.earliest < 0), reach)
-    yield Cascade((front, straight(context.inputs, context), link))
+    reach = int(np.clip(block.num_taps // 2, *_REACH)) if context.records.margin > _REACH[0] else 2
+    front = FilterBlock.identity(inputs).with_taps(reach * (context.limits.earliest < 0), reach)
+    yield Cascade((front, straight(context.inputs, context), block))
     if inputs > 1:
-        curve = straight(linear.best.cascade.signals(context.stretches), context)
+        curve = straight(linear.best.cascade.signals(context.segments), context)
         yield Cascade(
             (
-                link,
+                block,
                 curve,
-                FilterLink.identity(outputs).with_taps(2 * (context.limits.earliest < 0), 4),
+                FilterBlock.identity(outputs).with_taps(2 * (context.limits.earliest < 0), 4),
             )
         )
     if linear.best.error > _POOR:
         front = _principal_filter(context, 1)
-        xs = Cascade((front,)).signals(context.stretches)
-        yield context.with_best_filter(front, CurveLink.through(xs, _KNOTS, _bowl))
+        xs = Cascade((front,)).signals(context.segments)
+        yield context.with_best_filter(front, CurveBlock.through(xs, _KNOTS, _bowl))
     yield from steep_starts.one_stage(context)
 
 
-def _extensions(context: Context, base: Attempt) -> Iterator[Cascade]:
+def _extensions(context: Context, base: Fit) -> Iterator[Cascade]:
     """The same function, with one more curve or filter, or both, at either end."""
-    cascade, links = base.cascade, base.cascade.links
+    cascade, blocks = base.cascade, base.cascade.blocks
     for is_end in (True, False):
-        index = len(links) if is_end else int(links[0].is_first)
-        xs, neighbour = cascade.signals(context.stretches, index), links[-1 if is_end else index]
+        index = len(blocks) if is_end else int(blocks[0].is_first)
+        xs, neighbour = cascade.signals(context.segments, index), blocks[-1 if is_end else index]
         curve = straight(xs, context)
         if not neighbour.is_static:
             yield cascade.splice(index, index, curve)
-        plain = FilterLink.identity(len(xs[0])).with_taps(min(context.records.margin, 2), 2)
+        plain = FilterBlock.identity(len(xs[0])).with_taps(min(context.records.margin, 2), 2)
         plain = plain.with_section(spread_sections(base.residuals(), 1)[0])
         if neighbour.is_linear:
             yield cascade.splice(index, index, *((curve, plain) if is_end else (plain, curve)))
@@ -109,21 +109,21 @@ def _bowl(x: np.ndarray) -> np.ndarray:
     return 2 * np.sqrt(1 + x**2) - _BOWL_MEAN  # Even, with about zero mean and unit variance.
 
 
-def _principal_filter(context: Context, outputs: int) -> FilterLink:
+def _principal_filter(context: Context, outputs: int) -> FilterBlock:
     """For each output, the taps whose output's square tells the most about it."""
-    stretches, inputs = context.stretches, len(context.inputs[0])
-    count = max(2, min(_MOST_LAGS // inputs, sum(map(len, stretches)) // _SAMPLES_PER_LAG))
-    lagged = FilterLink.identity(inputs).with_taps(0, count - 1)
+    segments, inputs = context.segments, len(context.inputs[0])
+    count = max(2, min(_MOST_LAGS // inputs, sum(map(len, segments)) // _SAMPLES_PER_LAG))
+    lagged = FilterBlock.identity(inputs).with_taps(0, count - 1)
     mean = np.concatenate(context.inputs, axis=1).mean(axis=1, keepdims=True)
     gram, moments = (
         np.zeros((inputs * count,) * 2),
         np.zeros((outputs, inputs * count, inputs * count)),
     )
-    for stretch in stretches:
-        past = lagged.basis(stretch.x - mean)[:-1]
-        gram += past @ past.T / sum(map(len, stretches))
+    for segment in segments:
+        past = lagged.basis(segment.x - mean)[:-1]
+        gram += past @ past.T / sum(map(len, segments))
         for moment, target in zip(
-            moments, stretch.y * stretch.training * stretch.settled(count), strict=False
+            moments, segment.y * segment.training * segment.settled(count), strict=False
         ):
             moment += (past * target) @ past.T
         context.budget.spend(4 * ELEMENT * past.size * outputs)
@@ -134,15 +134,15 @@ def _principal_filter(context: Context, outputs: int) -> FilterLink:
     return lagged.replace(weights=weights)
 
 
-def _share_roots(linear: LinearModels, context: Context) -> FilterLink | None:
+def _share_roots(linear: LinearModels, context: Context) -> FilterBlock | None:
     """Moves one pole or zero at a time into the first filter, or out of it, while powers of that
     filter's output explain more of the linear model's residual."""
-    small = [attempt for attempt in linear.by_order if filter_of(attempt).order <= _MOST_ROOTS]
-    attempt = min(small, key=lambda attempt: attempt.score + _PER_POLE * filter_of(attempt).order)
-    poles, zeros = _roots(filter_of(attempt))
+    small = [fit for fit in linear.by_order if filter_of(fit).order <= _MOST_ROOTS]
+    fit = min(small, key=lambda fit: fit.score + _PER_POLE * filter_of(fit).order)
+    poles, zeros = _roots(filter_of(fit))
     factors = [(pole, True) for pole in poles] + [(zero, False) for zero in zeros]
-    pairs = zip(context.stretches, linear.best.residuals(), strict=True)
-    stretches, residuals = zip(*[pair for pair in pairs if pair[1].any()][:4], strict=True)
+    pairs = zip(context.segments, linear.best.residuals(), strict=True)
+    segments, residuals = zip(*[pair for pair in pairs if pair[1].any()][:4], strict=True)
 
     def front(chosen: frozenset[int], x: Signal) -> Signal:
         for root, is_pole in (factors[index] for index in chosen):
@@ -151,8 +151,8 @@ def _share_roots(linear: LinearModels, context: Context) -> FilterLink | None:
         return x
 
     def merit(chosen: frozenset[int]) -> float:
-        context.budget.spend(CORRELATION * sum(map(len, stretches)))
-        xs = [shift(front(chosen, w.x - w.x.mean()), filter_of(attempt).delay) for w in stretches]
+        context.budget.spend(CORRELATION * sum(map(len, segments)))
+        xs = [shift(front(chosen, w.x - w.x.mean()), filter_of(fit).delay) for w in segments]
         return _coherence(xs, residuals)
 
     ends = []
@@ -173,14 +173,14 @@ def _share_roots(linear: LinearModels, context: Context) -> FilterLink | None:
     own = np.array([factors[index][0] for index in sorted(chosen) if factors[index][1]], complex)
     start = sections.from_poles(np.r_[own, own[own.imag > 0].conj()])
     taps = 2 + max(0, 2 * sum(not factors[index][1] for index in chosen) - start.size)
-    fitted = with_signals(context.stretches, context.inputs, [target / level for target in targets])
+    fitted = with_signals(context.segments, context.inputs, [target / level for target in targets])
     return filter_of(fit_poles(fitted, start, context.budget, delay=0, num_taps=taps, rounds=0))
 
 
-def _roots(link: FilterLink) -> tuple[np.ndarray, np.ndarray]:
+def _roots(block: FilterBlock) -> tuple[np.ndarray, np.ndarray]:
     """The first output's poles and zeros in the upper half plane, less those that hardly count."""
-    poles = sections.to_poles(link.sections).ravel()
-    response = link.response(link.order + link.num_taps)[0, 0]
+    poles = sections.to_poles(block.sections).ravel()
+    response = block.response(block.order + block.num_taps)[0, 0]
     zeros = np.roots(np.convolve(np.poly(poles).real, response)[: len(response)]).astype(complex)
     zeros = zeros[np.argsort(np.abs(np.log(np.abs(zeros) + 1e-30)))]
     keep = (zeros.imag >= 0) & (np.abs(zeros) > 1 / _FAR_ZERO) & (np.abs(zeros) < _FAR_ZERO)

@@ -12,11 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.checks import check_integer
 from harmonium_jax._internal.numerics import HIGHEST, SILENCE
+from harmonium_jax.discovery.blocks.base import Block, Key, Places, Rows, Vector, densify
+from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.links.base import Key, Link, Places, Rows, Vector, densify
-from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.data.records import Segment
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.structures.base import Context, Line, curve_name, show
 from harmonium_jax.features.base import HELD
 from harmonium_jax.features.shapes import as_array, check_inputs
@@ -82,7 +82,7 @@ class Envelope(eqx.Module):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class EnvelopeLink(Link):
+class EnvelopeBlock(Block):
     """`Envelope`, with lags counted from the linear term's."""
 
     is_static = True
@@ -154,7 +154,7 @@ class EnvelopeLink(Link):
             imaginary += [Rows(first, terms.imag), Rows(second, terms.real)]
         return self.run(x, key), [Rows.join(*real), Rows.join(*imaginary)]
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Envelope, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Envelope, Vector]:
         centre = -self.lags[0]
         lags = [(k + centre, m + centre) for k, m in self.pairs]
         return Envelope(lags, self.weights, self.peak, centre), rest
@@ -167,25 +167,25 @@ class EnvelopeLink(Link):
         return x[0] + 1j * x[1], np.vander(level, self.weights.shape[2] + 1, increasing=True).T
 
 
-def _raise_degree(attempt: Attempt, index: int, context: Context) -> Cascade | None:
-    link: Any = attempt.cascade.links[index]
-    if len(link.pairs) > 1 or link.weights.shape[2] > _MOST_DEGREE:
+def _raise_degree(fit: Fit, index: int, context: Context) -> Cascade | None:
+    block: Any = fit.cascade.blocks[index]
+    if len(block.pairs) > 1 or block.weights.shape[2] > _MOST_DEGREE:
         return None
-    return attempt.cascade.swap(
-        index, link.replace(weights=np.pad(link.weights, [(0, 0), (0, 0), (0, 2)]))
+    return fit.cascade.swap(
+        index, block.replace(weights=np.pad(block.weights, [(0, 0), (0, 0), (0, 2)]))
     )
 
 
-def _add_pairs(attempt: Attempt, index: int, context: Context) -> Cascade | None:
+def _add_pairs(fit: Fit, index: int, context: Context) -> Cascade | None:
     """Gives the gain more memory: later terms first, and then the envelope's neighbours."""
-    link: Any = attempt.cascade.links[index]
-    if len(link.pairs) > _MOST_PAIRS:
+    block: Any = fit.cascade.blocks[index]
+    if len(block.pairs) > _MOST_PAIRS:
         return None
-    reach = 1 + len(link.pairs) // _PAIRS_PER_REACH
+    reach = 1 + len(block.pairs) // _PAIRS_PER_REACH
     earliest = min(max(1 - reach, context.limits.earliest), 0)
     lags = range(earliest, 2 + 2 * reach)
     pairs = [(k, m) for k in lags for m in lags if abs(k - m) <= min(reach, 2)]
-    return attempt.cascade.swap(index, link.with_pairs(pairs))
+    return fit.cascade.swap(index, block.with_pairs(pairs))
 
 
 @show.register

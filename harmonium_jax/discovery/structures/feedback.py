@@ -1,4 +1,4 @@
-"""The link with feedback: `hj.features.Feedback`, and its derivatives."""
+"""The block with feedback: `hj.features.Feedback`, and its derivatives."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,13 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from harmonium_jax._internal.pieces import cut
-from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.links.base import (
+from harmonium_jax.discovery.blocks.base import (
     PIECE,
+    Block,
     Key,
-    Link,
     Places,
     Rows,
     Vector,
@@ -23,7 +20,10 @@ from harmonium_jax.discovery.links.base import (
     flatten,
     split_like,
 )
-from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.data.intake import Signal, shift
+from harmonium_jax.discovery.data.records import Segment
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features.feedback import Feedback, unroll
 
@@ -43,7 +43,7 @@ _unroll = jax.jit(unroll)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class FeedbackLink(Link):
+class FeedbackBlock(Block):
     """States have unit variance. `pace` is how much each row's result typically is."""
 
     is_network = True
@@ -178,8 +178,8 @@ class FeedbackLink(Link):
         rows = [Rows(indices, each.reshape(-1, len(indices))[:length].T) for each in outputs]
         return trace[:, n:].T, rows
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Feedback, Vector]:
-        """It starts where it settles at rest. If that takes half a stretch, the place is a guess
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Feedback, Vector]:
+        """It starts where it settles at rest. If that takes half a segment, the place is a guess
         from beyond the data, and it starts where the first record began."""
         length = min(len(first), _SETTLING)
         trace = self.replace(delay=0).trace(np.tile(rest[:, None], length), self.start(first.key))
@@ -219,20 +219,18 @@ def _effects(
     return np.ascontiguousarray(effects.transpose(1, 2, 3, 0)), carried
 
 
-def _add_units(attempt: Attempt, index: int, context: Context) -> Cascade | None:
-    link: Any = attempt.cascade.links[index]
-    is_full = len(link.hidden) >= _MOST_UNITS
+def _add_units(fit: Fit, index: int, context: Context) -> Cascade | None:
+    block: Any = fit.cascade.blocks[index]
+    is_full = len(block.hidden) >= _MOST_UNITS
     return (
-        None
-        if is_full
-        else attempt.cascade.swap(index, link.with_units(_MORE_UNITS, context.random))
+        None if is_full else fit.cascade.swap(index, block.with_units(_MORE_UNITS, context.random))
     )
 
 
-def _add_states(attempt: Attempt, index: int, context: Context) -> Cascade:
+def _add_states(fit: Fit, index: int, context: Context) -> Cascade:
     """A third more, since one more among many seldom finds a use."""
-    link: Any = attempt.cascade.links[index]
-    usual = np.median(link.pace[: link.order])
-    for factor in 10 ** context.random.uniform(*_RATES, 1 + link.order // 3):
-        link = link.with_state(min(usual * factor, _FASTEST), context.random)
-    return attempt.cascade.swap(index, link)
+    block: Any = fit.cascade.blocks[index]
+    usual = np.median(block.pace[: block.order])
+    for factor in 10 ** context.random.uniform(*_RATES, 1 + block.order // 3):
+        block = block.with_state(min(usual * factor, _FASTEST), context.random)
+    return fit.cascade.swap(index, block)

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.intake import shift
-from harmonium_jax.discovery.data.records import PLAIN, Stretch, with_signals, with_whitening
-from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.data.records import PLAIN, Segment, with_signals, with_whitening
 from harmonium_jax.discovery.estimation.budget import ELEMENT
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.linear.orders import (
     LinearModels,
     filter_of,
@@ -17,11 +20,8 @@ from harmonium_jax.discovery.linear.orders import (
     has_slow_pole,
 )
 from harmonium_jax.discovery.linear.poles import fit_poles
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.structures.base import Context, Line, Structure, show
-from harmonium_jax.discovery.structures.feedback import FeedbackLink
+from harmonium_jax.discovery.structures.feedback import FeedbackBlock
 from harmonium_jax.features.feedback import Feedback, unroll
 
 _NEAR = 3.5  # In dB. A lower order that is this near the best linear model may be the true one.
@@ -37,7 +37,7 @@ _HORIZON = 1_024  # The most samples over which a state's effect on the output i
 _UNEXCITED = 1e-10  # Of the largest variance. It keeps a state that never moves invertible.
 
 
-def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
+def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
     is_slow = context.linear.best.cascade.integrates or has_slow_pole([context.linear.poles])
     integrating = (_before_integrator(context) if is_slow else None) or iter(())
     for loop in _linear_loops(context.linear, context):
@@ -52,79 +52,79 @@ def _before_integrator(context: Context) -> Iterator[Cascade] | None:
 
     The integrator stays outside the loop, so that the network cannot depend on where it is.
     """
-    changes = [np.diff(each.y, append=each.y[:, -1:]) for each in context.stretches]
+    changes = [np.diff(each.y, append=each.y[:, -1:]) for each in context.segments]
     scale = np.hstack(changes).std(axis=1, keepdims=True) + 1e-30
-    stretches = with_signals(context.stretches, context.inputs, [each / scale for each in changes])
-    inner = dataclasses.replace(context, stretches=with_whitening(stretches, PLAIN))
-    speed = find_linear(inner.stretches, context.limits._replace(sections=2), context.budget)
-    rise = filter_of(speed.poles).response(len(stretches[0]) // 2).cumsum(axis=2)
+    segments = with_signals(context.segments, context.inputs, [each / scale for each in changes])
+    inner = dataclasses.replace(context, segments=with_whitening(segments, PLAIN))
+    speed = find_linear(inner.segments, context.limits._replace(sections=2), context.budget)
+    rise = filter_of(speed.poles).response(len(segments[0]) // 2).cumsum(axis=2)
     if np.linalg.norm(rise[..., -1]) < _LASTING * np.linalg.norm(rise, axis=(0, 1)).max():
         return None
-    loop, after = next(_linear_loops(speed, inner)), FilterLink.integrator(scale[:, 0])
+    loop, after = next(_linear_loops(speed, inner)), FilterBlock.integrator(scale[:, 0])
     starts = (Cascade((loop.with_units(_UNITS, context.random),)) for _ in range(2))
     return (inner.train(start).cascade.splice(1, 1, after) for start in starts)
 
 
-def _linear_loops(linear: LinearModels, context: Context) -> Iterator[FeedbackLink]:
+def _linear_loops(linear: LinearModels, context: Context) -> Iterator[FeedbackBlock]:
     """Low orders first, since a nonlinearity passes for extra poles in a linear model."""
     best = linear.best if filter_of(linear.best).order else linear.poles
-    near = [attempt for attempt in linear.by_order if attempt.error < best.error + _NEAR] or [best]
-    outputs = len(context.stretches[0].y)
+    near = [fit for fit in linear.by_order if fit.error < best.error + _NEAR] or [best]
+    outputs = len(context.segments[0].y)
     options = [(filter_of(near[0]), 0)]
     if filter_of(near[0]).order == 2 and len(linear.by_order) > 1:
         options += [(filter_of(linear.by_order[1]), order) for order in (3 * outputs, 0)]
     if (filter_of(best).order > 4 or len(options) == 1) and filter_of(best) is not options[0][0]:
         options += [(filter_of(best), 0)]
-    for link, order in options:
-        yield as_loop(link, order, context)
+    for block, order in options:
+        yield as_loop(block, order, context)
 
 
-def as_loop(link: FilterLink, order: int, context: Context) -> FeedbackLink:
+def as_loop(block: FilterBlock, order: int, context: Context) -> FeedbackBlock:
     """The filter with its taps folded into poles, and cut to `order` states unless that is 0."""
-    stretches, outputs = context.stretches, len(link.weights)
-    if link.num_taps > 1:
-        sizes = {"delay": link.delay, "integrators": link.integrators}
-        attempt = fit_poles(stretches, link.sections, context.budget, rounds=0, **sizes)
-        link = filter_of(context.train(attempt.cascade, _FOLDING_STEPS))
-    dynamics, weights, readout, drift, _ = link.realize(stretches[0].key)
+    segments, outputs = context.segments, len(block.weights)
+    if block.num_taps > 1:
+        sizes = {"delay": block.delay, "integrators": block.integrators}
+        fit = fit_poles(segments, block.sections, context.budget, rounds=0, **sizes)
+        block = filter_of(context.train(fit.cascade, _FOLDING_STEPS))
+    dynamics, weights, readout, drift, _ = block.realize(segments[0].key)
     change, observe = np.kron(np.eye(outputs), dynamics), np.kron(np.eye(outputs), readout)
     drive = np.column_stack([weights.reshape(len(change), -1), drift.ravel()])
-    direct = np.column_stack([link.gains[..., 0], link.offsets[:, 0]])
-    starts = {stretch.key: link.realize(stretch.key)[4].ravel() for stretch in stretches}
-    states = np.concatenate([_states(link, stretch) for stretch in stretches], axis=1)
+    direct = np.column_stack([block.gains[..., 0], block.offsets[:, 0]])
+    starts = {segment.key: block.realize(segment.key)[4].ravel() for segment in segments}
+    states = np.concatenate([_states(block, segment) for segment in segments], axis=1)
     context.budget.spend(10 * ELEMENT * states.size)
-    order = order or link.order * min(outputs, link.num_inputs, 1 + (link.order < _MANY_POLES))
-    into, back = _balance(change, observe, states, min(order, _MOST_STATES), len(stretches[0]))
+    order = order or block.order * min(outputs, block.num_inputs, 1 + (block.order < _MANY_POLES))
+    into, back = _balance(change, observe, states, min(order, _MOST_STATES), len(segments[0]))
     mean = states.mean(axis=1)
     drive[:, -1] += change @ mean
     direct[:, -1] += observe @ mean
     steps = np.median(np.abs(np.diff(into @ states)), axis=1) * _USUAL_STEP
-    return FeedbackLink(
+    return FeedbackBlock(
         linear=np.block([[into @ change @ back, into @ drive], [observe @ back, direct]]),
         hidden=np.zeros((0, len(into) + drive.shape[1])),
         readout=np.zeros((len(into) + outputs, 0)),
         pace=np.r_[steps + _LEAST_STEP, np.full(outputs, 0.5)],
         order=len(into),
         starts={key: into @ (start - mean) for key, start in starts.items()},
-        delay=link.delay,
+        delay=block.delay,
     )
 
 
-def _states(link: FilterLink, stretch: Stretch) -> np.ndarray:
-    """The states of `FilterLink.realize` over a stretch."""
-    _, weights, _, drift, start = link.realize(stretch.key)
-    drives = weights @ shift(stretch.x, link.delay) + drift[..., None]
+def _states(block: FilterBlock, segment: Segment) -> np.ndarray:
+    """The states of `FilterBlock.realize` over a segment."""
+    _, weights, _, drift, start = block.realize(segment.key)
+    drives = weights @ shift(segment.x, block.delay) + drift[..., None]
     drives = np.concatenate([start[..., None], drives], axis=2)  # The start, as an impulse.
     states = np.zeros_like(drives)
-    for index, (omega, damping) in enumerate(link.sections):
-        low, band = sections.respond(link.sections[index], drives[:, 2 * index : 2 * index + 2])
+    for index, (omega, damping) in enumerate(block.sections):
+        low, band = sections.respond(block.sections[index], drives[:, 2 * index : 2 * index + 2])
         states[:, 2 * index] = (band[:, 0] + damping / omega * low[:, 0] - low[:, 1]) / omega
         states[:, 2 * index + 1] = (low[:, 0] + band[:, 1]) / omega
     carried = 0.0
-    for index in range(1, link.integrators + 1):
+    for index in range(1, block.integrators + 1):
         total = drives[:, -index] + carried
         carried = states[:, -index] = np.cumsum(total, axis=1) - total
-    return states[..., 1:].reshape(-1, len(stretch))
+    return states[..., 1:].reshape(-1, len(segment))
 
 
 def _balance(

@@ -12,27 +12,27 @@ from jaxtyping import Array, ArrayLike, Float
 
 from harmonium_jax._internal.hysteresis import bouc_wen_step
 from harmonium_jax._internal.pieces import cut
-from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.links.base import (
+from harmonium_jax.discovery.blocks.base import (
     PIECE,
+    Block,
     Key,
-    Link,
     Places,
     Rows,
     Vector,
     flatten,
     split_like,
 )
-from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.data.intake import Signal
+from harmonium_jax.discovery.data.records import Segment
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.structures.base import Context, Line, Structure, show
 from harmonium_jax.features.base import HELD
 from harmonium_jax.features.shapes import as_array, check_inputs
 
 _PLAYS = 8
 _SETTLING = 64  # The most samples that are left unscored, while the operators find their state.
-_SETTLING_PARTS = 30  # That is at most one part in this many of a stretch.
+_SETTLING_PARTS = 30  # That is at most one part in this many of a segment.
 _WIDEST = 0.7  # Of the input's reach. A wider play would hardly ever move.
 _NARROWEST = 1e-4  # Widths and β stay positive.
 _PRECISION = 0.3  # Signals have unit variance, so gains are expected within about ± 2.
@@ -84,7 +84,7 @@ def run_operators(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class HysteresisLink(Link):
+class HysteresisBlock(Block):
     """`Operators`. Its initial state is unknown, so the first `settling` samples are unscored."""
 
     is_first = True
@@ -146,7 +146,7 @@ class HysteresisLink(Link):
         indices = np.concatenate(split_like(places.parameters, self.shape, self.weights), axis=1)
         return output, [Rows(*channel) for channel in zip(indices, values, strict=True)]
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Operators, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Operators, Vector]:
         return Operators(self.shape, self.weights), rest
 
     def describe(self) -> str:
@@ -180,10 +180,10 @@ def _operators(shape: jax.Array, state: tuple, x: jax.Array) -> tuple:
     return jax.tree.map(lambda value, slope: jnp.concatenate([value[None], slope]), values, slopes)
 
 
-def _extensions(context: Context, base: Attempt) -> Iterator[Cascade]:
-    if not base.cascade.links[0].is_first:
-        settling = min(_SETTLING, len(context.stretches[0]) // _SETTLING_PARTS)
-        yield base.cascade.splice(0, 0, HysteresisLink.over(context.inputs, _PLAYS, settling))
+def _extensions(context: Context, base: Fit) -> Iterator[Cascade]:
+    if not base.cascade.blocks[0].is_first:
+        settling = min(_SETTLING, len(context.segments[0]) // _SETTLING_PARTS)
+        yield base.cascade.splice(0, 0, HysteresisBlock.over(context.inputs, _PLAYS, settling))
 
 
 @show.register

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer
+from harmonium_jax.discovery.blocks.base import Block, Key, Places, Rows, Vector
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.estimation.attempt import Attempt
-from harmonium_jax.discovery.links.base import Key, Link, Places, Rows, Vector
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
+from harmonium_jax.discovery.data.records import Segment
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.structures.base import Context, Structure
 from harmonium_jax.discovery.structures.curve_starts import straight
 
@@ -55,7 +55,7 @@ class Schedule(eqx.Module):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class KnobLink(Link):
+class KnobBlock(Block):
     """`Schedule`. It has no parameters: the filter after it weighs its channels."""
 
     is_first = True
@@ -86,32 +86,32 @@ class KnobLink(Link):
     ) -> tuple[Signal, list[Rows]]:
         return (output := self.run(x, key)), upstream[:1] * len(output)
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Schedule, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Schedule, Vector]:
         return self.part, np.array(self.part.products(rest))
 
     def describe(self) -> str:
         return f"knob (degree {self.part.degree})"
 
 
-def _starts(context: Context, leader: Attempt) -> Iterator[Cascade]:
+def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
     """Knobs that set a filter, and knobs that set the drive of a curve."""
     knobs = np.flatnonzero(context.records.knobs).tolist()
     if not 0 < len(knobs) < len(context.inputs[0]):
         return
-    seen = {tuple(each.x[knobs, 0]) for each in context.stretches if each.training.any()}
+    seen = {tuple(each.x[knobs, 0]) for each in context.segments if each.training.any()}
     for degree in range(1, min(max(len(seen) - 1, 1), _MOST_DEGREE) + 1):
-        link = KnobLink(part=Schedule(knobs, degree))
-        scheduled = context.with_best_filter(link)
-        after: Any = scheduled.links[1]
+        block = KnobBlock(part=Schedule(knobs, degree))
+        scheduled = context.with_best_filter(block)
+        after: Any = scheduled.blocks[1]
         paths = after.main_response().swapaxes(0, 1).reshape(after.num_inputs, -1)
         paths[-len(knobs) * degree :] = 0
         drive = np.linalg.svd(paths, full_matrices=False)[0][:, 0]
-        drive /= (drive @ np.hstack(scheduled.signals(context.stretches, 1))).std() + 1e-30
+        drive /= (drive @ np.hstack(scheduled.signals(context.segments, 1))).std() + 1e-30
         front = Cascade(
-            (link, FilterLink.identity(len(drive)).replace(weights=np.r_[drive, 0][None]))
+            (block, FilterBlock.identity(len(drive)).replace(weights=np.r_[drive, 0][None]))
         )
         yield context.with_best_filter(
-            *front.links, straight(front.signals(context.stretches), context)
+            *front.blocks, straight(front.signals(context.segments), context)
         )
         yield scheduled
 

@@ -1,4 +1,4 @@
-"""Any front end as a link. Its derivatives come from JAX, and it sees the user's own units."""
+"""Any front end as a block. Its derivatives come from JAX, and it sees the user's own units."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -12,10 +12,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from harmonium_jax._internal.pieces import cut
+from harmonium_jax.discovery.blocks.base import PIECE, Block, Key, Places, Rows, Vector
+from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Scaling, Stretch
-from harmonium_jax.discovery.links.base import PIECE, Key, Link, Places, Rows, Vector
-from harmonium_jax.discovery.links.cascade import Cascade
+from harmonium_jax.discovery.data.records import Scaling, Segment
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import Chain, FrontEnd
 from harmonium_jax.features.adapting import marking, measure_scale
@@ -30,11 +30,11 @@ _IDLE = 1e-2  # The least damping, as a share of the mean. It holds a parameter 
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class ModuleLink(Link):
+class ModuleBlock(Block):
     """`values` are how far the module's parameters have moved: the positive ones' logarithms, and
     the others in units of their first size. A start is the move of the module's own `init` state.
 
-    `into` and `out_of` map to the module's input from the link's, and to the link's output from
+    `into` and `out_of` map to the module's input from the block's, and to the block's output from
     the module's, as matrices whose last column is a constant.
     """
 
@@ -125,7 +125,7 @@ class ModuleLink(Link):
         rows = [Rows(indices, each[len(each) - len(indices) :]) for each in slopes]
         return _affine(self.out_of, output), rows
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Chain, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Chain, Vector]:
         before, after = (Linear(m[:, :-1, None], m[:, -1]) for m in (self.into, self.out_of))
         level = self.run(rest[:, None], (-1, 0))[:, 0]
         return Chain(before, self.trained, after), level
@@ -169,23 +169,23 @@ def starts(
     module: FrontEnd, context: Context, scalings: tuple[Scaling, Scaling]
 ) -> Iterator[list[Cascade]]:
     """As the whole model, if it has as many channels as the output, and before a linear filter."""
-    link, (_, scaling) = ModuleLink.over(module, context.inputs, scalings[0]), scalings
+    block, (_, scaling) = ModuleBlock.over(module, context.inputs, scalings[0]), scalings
     draws = (
-        context.random.normal(size=(_DRAWS, len(link.values))) * (np.arange(_DRAWS) > 0)[:, None]
+        context.random.normal(size=(_DRAWS, len(block.values))) * (np.arange(_DRAWS) > 0)[:, None]
     )
-    output = np.hstack(Cascade((link,)).signals(context.stretches))
+    output = np.hstack(Cascade((block,)).signals(context.segments))
     if not np.isfinite(output).all():
         raise ValueError(
-            f"{link.describe()} gives NaN or infinity on this input: start it from stable values. "
+            f"{block.describe()} gives NaN or infinity on this input: start it from stable values. "
             "It sees the input in your own units."
         )
     if len(output) == len(scaling.centre):
-        whole = link.replace(
+        whole = block.replace(
             out_of=np.column_stack([scaling.from_units, -scaling.from_units @ scaling.centre])
         )
         yield [Cascade((whole.replace(values=_STEP / 2 * draw),)) for draw in draws]
     spread = np.where(output.std(axis=1) > 0, output.std(axis=1), 1)
-    inner = link.replace(
+    inner = block.replace(
         out_of=np.column_stack([np.diag(1 / spread), -output.mean(axis=1) / spread])
     )
     yield [context.with_best_filter(inner)]

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from harmonium_jax.discovery.estimation.attempt import Attempt
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.base import Block
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.linear.poles import spread_sections
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.base import Link
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
 from harmonium_jax.discovery.structures.base import Context
-from harmonium_jax.discovery.structures.curve import CurveLink
+from harmonium_jax.discovery.structures.curve import CurveBlock
 
 _DISTORTED = -10.0  # In dB. If the linear model is better, nothing saturates hard.
 _ROUGH = -25.0  # In dB. One inner curve that does no better may stand for several.
@@ -36,7 +36,7 @@ def one_stage(context: Context) -> Iterator[Cascade]:
         yield _stages(_ONE_STAGE, context)
 
 
-def three_stages(context: Context, leader: Attempt) -> Iterator[Cascade]:
+def three_stages(context: Context, leader: Fit) -> Iterator[Cascade]:
     is_rough = leader.cascade.structure == ("inner curve",) and leader.error > _ROUGH
     if is_rough and context.linear.best.error > _DISTORTED and len(context.inputs[0]) == 1:
         yield _stages(_THREE_STAGES, context)
@@ -44,17 +44,17 @@ def three_stages(context: Context, leader: Attempt) -> Iterator[Cascade]:
 
 def _stages(plan: tuple[tuple[float, float], ...], context: Context) -> Cascade:
     middle = min(spread_sections(context.inputs, 1)[0, 0], _HIGHEST_MEDIAN)
-    links: list[Link] = []
+    blocks: list[Block] = []
     for index, (corner, level) in enumerate(plan):
         section = sections.from_poles(np.array([1 - corner * middle, _FAST_POLE]))[0]
-        high_pass = FilterLink.identity(1).with_taps(0, 1).with_section(section)
-        links.append(high_pass.with_gains(np.array([[[1, 0, -_BASS_CUT, 0]]])))
-        x = np.concatenate(Cascade(tuple(links)).signals(context.stretches), axis=1)
-        links.append(_saturation(x, level * (x.std() + 1e-30), _LOPSIDED * (-1) ** index))
-    return context.with_best_filter(*links)
+        high_pass = FilterBlock.identity(1).with_taps(0, 1).with_section(section)
+        blocks.append(high_pass.with_gains(np.array([[[1, 0, -_BASS_CUT, 0]]])))
+        x = np.concatenate(Cascade(tuple(blocks)).signals(context.segments), axis=1)
+        blocks.append(_saturation(x, level * (x.std() + 1e-30), _LOPSIDED * (-1) ** index))
+    return context.with_best_filter(*blocks)
 
 
-def _saturation(x: np.ndarray, level: float, bias: float) -> CurveLink:
+def _saturation(x: np.ndarray, level: float, bias: float) -> CurveBlock:
     reach = np.arcsinh(np.abs(x).max() / level + 1)
     knots = level * np.sinh(np.linspace(-reach, reach, _KNOTS))
-    return CurveLink.at(knots[None], lambda x: np.tanh(x / level + bias) - np.tanh(bias))
+    return CurveBlock.at(knots[None], lambda x: np.tanh(x / level + bias) - np.tanh(bias))

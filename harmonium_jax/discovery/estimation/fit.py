@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.disturbance import noise_level, prediction_errors
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
-from harmonium_jax.discovery.data.records import Mask, Stretch
+from harmonium_jax.discovery.data.records import Mask, Segment
 from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, Budget
-from harmonium_jax.discovery.links.cascade import Cascade
 
 FLOOR = -80.0  # In dB. Errors below this count as equal, since float32 will hardly show them.
 _SIZE_PENALTY = 0.05  # In dB for each doubling of the parameters.
@@ -21,48 +21,48 @@ _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors alr
 _DRIFT_PENALTY = 20.0  # In dB: more than following a drift gains.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
 _BLOCKS = 16  # Each counts alike in an offset, so that gaps in a drift do not bias it.
-_VERY_SLOW = 10  # A time constant above one part in this many of a stretch can follow a drift.
+_VERY_SLOW = 10  # A time constant above one part in this many of a segment can follow a drift.
 _SLOW_PENALTY = 1.5  # In dB, for such a mode in the only record.
 _RUNAWAY = 1e3  # Standard deviations of the output. No stable plant gets there on like input.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Attempt:
-    """A cascade with its whitened free-run errors on some stretches.
+class Fit:
+    """A cascade with its whitened free-run errors on some segments.
 
     `error` is in dB, and is the mean of the training and the validation error: either alone may
-    come from a quiet stretch. `opening_energy` is that of the samples which only set a state.
+    come from a quiet segment. `burn_in_energy` is that of the samples which only set a state.
     """
 
     cascade: Cascade
-    stretches: list[Stretch]
+    segments: list[Segment]
     error: float = np.inf
     training_energy: float = np.inf
-    opening_energy: float = np.inf
+    burn_in_energy: float = np.inf
     noise: float = np.inf
 
     @classmethod
-    def of(cls, cascade: Cascade, stretches: list[Stretch], budget: Budget) -> Self:
-        residuals: tuple[list, ...] = [], [], []  # Of training, validation and the openings.
+    def of(cls, cascade: Cascade, segments: list[Segment], budget: Budget) -> Self:
+        residuals: tuple[list, ...] = [], [], []  # Of training, validation and the burn-ins.
         energies, counts, power = np.zeros(3), np.zeros(3), 1e-30
         with np.errstate(all="ignore"):
-            for stretch in stretches:
-                residual = stretch.whiten(stretch.y - cascade.run(stretch))
-                fitted = stretch.counted(stretch.settled(cascade.settling))
-                held = stretch.counted(stretch.validation)
-                for use, mask in ((0 if stretch.opening is None else 2, fitted), (1, held)):
+            for segment in segments:
+                residual = segment.whiten(segment.y - cascade.run(segment))
+                fitted = segment.counted(segment.settled(cascade.settling))
+                held = segment.counted(segment.validation)
+                for use, mask in ((0 if segment.burn_in is None else 2, fitted), (1, held)):
                     energies[use] += (residual[mask] ** 2).sum()
                     counts[use] += mask.sum()
                     residuals[use].append(np.where(mask, residual, 0))
-                power += (stretch.whiten(stretch.y)[fitted | held] ** 2).sum()
-                budget.spend(sum(CALL + ELEMENT * len(stretch) * b.work for b in cascade.links))
+                power += (segment.whiten(segment.y)[fitted | held] ** 2).sum()
+                budget.spend(sum(CALL + ELEMENT * len(segment) * b.work for b in cascade.blocks))
             level = np.mean((energies / counts)[:2][counts[:2] > 0]) * counts.sum() / power
             if not np.isfinite(level + energies.sum()):
-                return cls(cascade, stretches)
+                return cls(cascade, segments)
             error = float(10 * np.log10(level + 1e-30))
             return cls(
                 cascade,
-                stretches,
+                segments,
                 error,
                 energies[0],
                 energies[2],
@@ -76,14 +76,14 @@ class Attempt:
         A slow mode then decays along a drift, which validates well and fails on every new record.
         """
         with np.errstate(all="ignore"):
-            return len(self.stretches) == 1 and not self.cascade.has_likely_start(*self.stretches)
+            return len(self.segments) == 1 and not self.cascade.has_likely_start(*self.segments)
 
     @functools.cached_property
     def runs_away(self) -> bool:
         """Whether a network is unstable on input of the same kind: its own, turned both ways."""
         if not self.cascade.has_network:
             return False
-        x = (first := self.stretches[0]).x
+        x = (first := self.segments[0]).x
         low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
         mirrored = np.clip(2 * x.mean(axis=1, keepdims=True) - x, low, high)
         with np.errstate(all="ignore"):
@@ -93,8 +93,8 @@ class Attempt:
     @property
     def slowness(self) -> float:
         """Its longest time constant, over that beyond which a mode can follow a drift."""
-        slowest = max(link.time_constant for link in self.cascade.links)
-        return _VERY_SLOW * slowest / max(map(len, self.stretches))
+        slowest = max(block.time_constant for block in self.cascade.blocks)
+        return _VERY_SLOW * slowest / max(map(len, self.segments))
 
     @functools.cached_property
     def score(self) -> float:
@@ -105,14 +105,14 @@ class Attempt:
         """
         if not np.isfinite(self.error):
             return np.inf
-        free = sum(len(b.parameters) for b in self.cascade.links if b.is_linear)
+        free = sum(len(b.parameters) for b in self.cascade.blocks if b.is_linear)
         charges = _LUCK_PENALTY * np.log2(1 + free * self.noise / (self.training_energy + 1e-300))
         charges += (_SAMPLE_PENALTY * free + _FIT_PENALTY * (self.cascade.size - free)) / sum(
-            int(w.known.sum()) for w in self.stretches
+            int(w.known.sum()) for w in self.segments
         )
         charges += _SIZE_PENALTY * np.log2(self.cascade.size)
         charges += _DRIFT_PENALTY * self.follows_drift
-        charges += _SLOW_PENALTY * (len(self.stretches) == 1 and self.slowness > 1)
+        charges += _SLOW_PENALTY * (len(self.segments) == 1 and self.slowness > 1)
         if (lead := -self.cascade.delay) > 0:
             charges += _LEAD_PENALTY * (1 + lead / _LONG_LEAD)
         return max(self.error, FLOOR) + float(charges)
@@ -120,8 +120,8 @@ class Attempt:
     @functools.cached_property
     def offset(self) -> Float[np.ndarray, " outputs"]:
         """The training residual's mean, which whitening hides from training."""
-        if not self.cascade.links[-1].takes_offset:
-            return np.zeros(len(self.stretches[0].y))
+        if not self.cascade.blocks[-1].takes_offset:
+            return np.zeros(len(self.segments[0].y))
         residuals = self.residuals()
         spans = [np.flatnonzero(each.any(axis=0)) for each in residuals]
         inside = [r[:, s[0] : s[-1] + 1] for r, s in zip(residuals, spans, strict=True) if len(s)]
@@ -130,18 +130,18 @@ class Attempt:
         means = np.transpose([each.sum(1) / np.maximum((each != 0).sum(1), 1) for each in blocks])
         return fill_gaps(np.where(means == 0, np.nan, means)).mean(axis=1)
 
-    def fitted(self, stretch: Stretch) -> Mask:
+    def fitted(self, segment: Segment) -> Mask:
         """The training samples whose error counts."""
-        return stretch.training & stretch.counted(stretch.settled(self.cascade.settling))
+        return segment.training & segment.counted(segment.settled(self.cascade.settling))
 
     def residuals(self) -> list[Signal]:
         """Not whitened, and zero outside those samples."""
-        return [np.where(self.fitted(w), w.y - self.cascade.run(w), 0) for w in self.stretches]
+        return [np.where(self.fitted(w), w.y - self.cascade.run(w), 0) for w in self.segments]
 
     def innovations(self) -> list[Signal]:
         """The residuals, whitened."""
-        return prediction_errors(self.residuals(), self.stretches[0].whitening)
+        return prediction_errors(self.residuals(), self.segments[0].whitening)
 
 
-def best_of(*attempts: Attempt) -> Attempt:
-    return min(attempts, key=lambda attempt: attempt.score)
+def best_of(*fits: Fit) -> Fit:
+    return min(fits, key=lambda fit: fit.score)

@@ -67,6 +67,6 @@ def from_poles(poles: Complex[np.ndarray, " poles"]) -> Sections:
 
 def state_space(sections: Sections) -> tuple[Float[np.ndarray, "order order"], np.ndarray]:
     """The matrix and the vector in `s[n + 1] - s[n] = matrix s[n] + vector u[n]`."""
-    links = [[[0, omega], [-omega, -damping]] for omega, damping in sections]
-    matrix = scipy.linalg.block_diag(np.zeros((0, 0)), *links)
+    blocks = [[[0, omega], [-omega, -damping]] for omega, damping in sections]
+    matrix = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
     return matrix, (sections[:, :1] * [0, 1]).ravel()

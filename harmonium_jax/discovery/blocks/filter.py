@@ -1,4 +1,4 @@
-"""The linear link: a delay, and then taps, second-order sections and integrators side by side."""
+"""The linear block: a delay, and then taps, second-order sections and integrators side by side."""
 
 import dataclasses
 import functools
@@ -10,12 +10,10 @@ import scipy.linalg
 import scipy.signal
 from jaxtyping import Float
 
-from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.base import (
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.base import (
+    Block,
     Key,
-    Link,
     Places,
     Rows,
     Vector,
@@ -23,7 +21,9 @@ from harmonium_jax.discovery.links.base import (
     flatten,
     split_like,
 )
-from harmonium_jax.discovery.links.sections import Sections
+from harmonium_jax.discovery.blocks.sections import Sections
+from harmonium_jax.discovery.data.intake import Signal, shift
+from harmonium_jax.discovery.data.records import Segment
 from harmonium_jax.features.linear import Linear
 
 PRECISION = 0.1  # Signals have unit variance, so weights are expected to be within about ± 3.
@@ -31,18 +31,18 @@ _SPECTRUM = 256  # Samples in each piece of the input's spectrum.
 _WEAK = 1e-3  # Of the mean power.
 _LOW = 0.1  # Radians a sample. Slower poles hold offsets and drifts, which inputs do excite.
 _CALM = 0.05  # How far inside the unit circle an idle pole is put.
-_LATE = 8  # A transient that lasts for one part in this many of a stretch could follow a drift.
+_LATE = 8  # A transient that lasts for one part in this many of a segment could follow a drift.
 _LIKELY = 3.0  # Standard deviations of the state, within which a start is expected.
 _FAINT = 1e-3  # Of a signal's variance. A weaker transient does no harm.
-_LONGEST_RING = 4  # In stretches. No mode is slower than one.
+_LONGEST_RING = 4  # In segments. No mode is slower than one.
 _DEAD = 1e-2  # A mode that falls to this in one sample is not run backwards.
 _NEGLIGIBLE = 1e-10  # Of a response's peak. It is cut there.
 _MAIN = 256  # Samples after the last tap, which show where most of a response lies.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class FilterLink(Link):
-    """Each output is a weighted sum of `basis`, plus one of `transients` for each stretch.
+class FilterBlock(Block):
+    """Each output is a weighted sum of `basis`, plus one of `transients` for each segment.
 
     The basis is: for each input its taps, its sections' two states and its running sums; and then
     a constant and its running sums, which take up an offset in front of an integrator.
@@ -127,7 +127,7 @@ class FilterLink(Link):
     def has_likely_start(self, x: Signal, key: Key) -> bool:
         """What is left of the start after a while is set beside what input as old as that makes.
 
-        The input before the stretch is taken to be about its mean, or else its first value.
+        The input before the segment is taken to be about its mean, or else its first value.
         """
         length = x.shape[1]
         late = slice(length // _LATE, 2 * length // _LATE)
@@ -241,7 +241,7 @@ class FilterLink(Link):
         return self.run(x, key), [Rows.join(*part) for part in parts]
 
     def realize(self, key: Key) -> tuple[np.ndarray, ...]:
-        """`Linear`'s dynamics, weights, readout and drift, and its state at a stretch's start."""
+        """`Linear`'s dynamics, weights, readout and drift, and its state at a segment's start."""
         matrix, vector = self._state_space()
         outputs, count = len(self.weights), self.sections.size
         drift = np.pad(self.offsets[:, 1:], [(0, 0), (count, 0)])
@@ -251,7 +251,7 @@ class FilterLink(Link):
         )
         return matrix.T, self.gains[..., self.num_taps :].swapaxes(1, 2), vector, drift, start
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Linear, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Linear, Vector]:
         """It starts in balance, or as the first record did if a mode is very slow."""
         dynamics, weights, readout, drift, start = self.realize(first.key)
         radius = np.abs(sections.to_poles(self.sections)).max(initial=0)
@@ -293,7 +293,7 @@ class FilterLink(Link):
         return {}
 
     def _prepare(self, length: int) -> tuple[np.ndarray, np.ndarray, int]:
-        """The transients, the response's spectrum and its size, which like stretches share."""
+        """The transients, the response's spectrum and its size, which like segments share."""
         if length not in self._prepared:
             transients = self.transients(length)
             response = self._response(transients)

@@ -8,10 +8,18 @@ import scipy.linalg
 import scipy.signal
 from jaxtyping import Float
 
+from harmonium_jax.discovery.blocks.base import (
+    Block,
+    Key,
+    Places,
+    Rows,
+    Vector,
+    flatten,
+    split_like,
+)
+from harmonium_jax.discovery.blocks.filter import PRECISION
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Stretch
-from harmonium_jax.discovery.links.base import Key, Link, Places, Rows, Vector, flatten, split_like
-from harmonium_jax.discovery.links.filter import PRECISION
+from harmonium_jax.discovery.data.records import Segment
 from harmonium_jax.features.linear import Linear
 
 _FASTEST = 0.2  # Samples. A shorter lag is no lag.
@@ -19,14 +27,14 @@ _STEP = 1e-5  # Of the differences that give the derivatives.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class LagsLink(Link):
+class LagsBlock(Block):
     """`times` are the logarithms of the time constants. An input's dead time need not be whole.
 
-    A start is how far each lag is from balance with the stretch's first input. It must come first.
+    A start is how far each lag is from balance with the segment's first input. It must come first.
     """
 
     is_linear = is_first = True
-    start_precision = 0.5  # The input before a stretch was much like that in it.
+    start_precision = 0.5  # The input before a segment was much like that in it.
 
     gains: Float[np.ndarray, "outputs inputs"]
     offsets: Float[np.ndarray, " outputs"]
@@ -79,7 +87,7 @@ class LagsLink(Link):
         start, count = self.start(key).reshape(self.times.shape), self.times.shape[2]
         paths = self._paths(x, start)
 
-        def slope(moved: LagsLink, start: np.ndarray) -> np.ndarray:
+        def slope(moved: LagsBlock, start: np.ndarray) -> np.ndarray:
             return self.gains[..., None] * (moved._paths(x, start) - paths) / _STEP
 
         steps = _STEP * np.eye(count)
@@ -95,10 +103,10 @@ class LagsLink(Link):
         all_values = np.hstack([each.reshape(len(paths), -1, x.shape[1]) for each in values])
         return self.run(x, key), list(map(Rows, all_indices, all_values))
 
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[Linear, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[Linear, Vector]:
         """A path's states are the last input and each lag's last output."""
         whole, fractions = np.divmod(self.dead_times, 1)
-        (outputs, inputs, count), links = self.times.shape, []
+        (outputs, inputs, count), blocks = self.times.shape, []
         gains, start = np.zeros((2, outputs, outputs, inputs, count + 1))
         taps, began = (
             np.zeros((outputs, inputs, 1)),
@@ -109,7 +117,7 @@ class LagsLink(Link):
             value = (1 - fractions[i]) * rows[0] + fractions[i] * np.eye(1, count + 2)[0]
             for lag, pole in enumerate(self._poles[o, i]):
                 rows.append(value := (1 - pole) * value + pole * np.eye(1, count + 2, lag + 1)[0])
-            links.append((np.array(rows)[:, :-1] - np.eye(count + 1), value[:-1]))
+            blocks.append((np.array(rows)[:, :-1] - np.eye(count + 1), value[:-1]))
             gains[o, o, i], taps[o, i] = self.gains[o, i] * np.array(rows)[:, -1], value[-1]
             levels = np.r_[rest[i], first.x[i, 0] + began[o, i]]
             is_slow = first.remembers(np.exp(self.times[o, i]).max())
@@ -118,9 +126,9 @@ class LagsLink(Link):
             self.gains[..., None] * taps,
             self.offsets,
             delays=(whole - whole.min()).astype(int).tolist(),
-            dynamics=scipy.linalg.block_diag(*(link[0] for link in links)),
+            dynamics=scipy.linalg.block_diag(*(block[0] for block in blocks)),
             gains=(gains[..., None] * np.eye(inputs)[:, None]).reshape(outputs, -1, inputs),
-            readout=np.concatenate([link[1] for link in links]),
+            readout=np.concatenate([block[1] for block in blocks]),
             rest=rest,
             start=start.reshape(outputs, -1),
         )

@@ -1,4 +1,4 @@
-"""Each link's derivatives against finite differences, and its front end against the link."""
+"""Each block's derivatives against finite differences, and its front end against the block."""
 
 import equinox as eqx
 import jax
@@ -8,41 +8,43 @@ import pytest
 import scipy.signal
 
 import harmonium_jax as hj
-from harmonium_jax.discovery.data.records import Records, Scaling, Stretch
+from harmonium_jax.discovery.blocks import sections
+from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
+from harmonium_jax.discovery.blocks.lags import LagsBlock
+from harmonium_jax.discovery.data.records import Records, Scaling, Segment
 from harmonium_jax.discovery.estimation.budget import Budget
 from harmonium_jax.discovery.linear.taps import _moments
-from harmonium_jax.discovery.links import sections
-from harmonium_jax.discovery.links.cascade import Cascade
-from harmonium_jax.discovery.links.filter import FilterLink
-from harmonium_jax.discovery.links.lags import LagsLink
-from harmonium_jax.discovery.structures.carrier import CarrierLink
-from harmonium_jax.discovery.structures.curve import CurveLink
-from harmonium_jax.discovery.structures.envelope import EnvelopeLink
-from harmonium_jax.discovery.structures.feedback import FeedbackLink
+from harmonium_jax.discovery.structures.carrier import CarrierBlock
+from harmonium_jax.discovery.structures.curve import CurveBlock
+from harmonium_jax.discovery.structures.envelope import EnvelopeBlock
+from harmonium_jax.discovery.structures.feedback import FeedbackBlock
 from harmonium_jax.discovery.structures.feedback_starts import _states
-from harmonium_jax.discovery.structures.hysteresis import HysteresisLink
-from harmonium_jax.discovery.structures.knob import KnobLink, Schedule
-from harmonium_jax.discovery.structures.module import ModuleLink
+from harmonium_jax.discovery.structures.hysteresis import HysteresisBlock
+from harmonium_jax.discovery.structures.knob import KnobBlock, Schedule
+from harmonium_jax.discovery.structures.module import ModuleBlock
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(2, 300)) * (np.arange(300) > 9)
 ALL = np.ones((2, 300), bool)
-STRETCH = Stretch((0, 0), X, X, ALL, ALL)
+SEGMENT = Segment((0, 0), X, X, ALL, ALL)
 
 
-def shaken(link):
-    return link.with_parameters(link.parameters + 0.03 * RANDOM.normal(size=len(link.parameters)))
+def shaken(block):
+    return block.with_parameters(
+        block.parameters + 0.03 * RANDOM.normal(size=len(block.parameters))
+    )
 
 
 def some_filter(integrators, delay=0):
-    return FilterLink(
+    return FilterBlock(
         weights=RANDOM.normal(size=(2, 15 + 3 * integrators)) * 0.2 ** (1 + 2 * integrators),
         sections=np.array([[0.3, 0.4], [1.0, 1.5]]),
         num_inputs=2,
         num_taps=3,
         delay=delay,
         integrators=integrators,
-        starts={STRETCH.key: RANDOM.normal(size=2 * (4 + integrators))},
+        starts={SEGMENT.key: RANDOM.normal(size=2 * (4 + integrators))},
     )
 
 
@@ -59,7 +61,7 @@ class Leak(eqx.Module):
         )
 
 
-LOOP = FeedbackLink(
+LOOP = FeedbackBlock(
     linear=np.array([[-0.3, 0.2, 0.1, 0.3, 0], [0, -0.5, 0.3, 0.1, 0], *np.eye(2, 5)]),
     hidden=np.zeros((0, 5)),
     readout=np.zeros((4, 0)),
@@ -67,48 +69,50 @@ LOOP = FeedbackLink(
     order=2,
     delay=1,
 )
-LINKS = {
+BLOCKS = {
     "filter": some_filter(0, delay=-2),
     "integrators": some_filter(2, delay=1),
-    "curve": shaken(CurveLink.through([X / 2], 5, np.tanh)),
-    "carrier": CarrierLink(frequencies=np.array([0.01, 0.3]), origin=140.0),
-    "hysteresis": shaken(HysteresisLink.over([X], 3, 0)),
-    "gain": shaken(EnvelopeLink.over([X / 2]).with_pairs([(1, -1)])),
+    "curve": shaken(CurveBlock.through([X / 2], 5, np.tanh)),
+    "carrier": CarrierBlock(frequencies=np.array([0.01, 0.3]), origin=140.0),
+    "hysteresis": shaken(HysteresisBlock.over([X], 3, 0)),
+    "gain": shaken(EnvelopeBlock.over([X / 2]).with_pairs([(1, -1)])),
     "loop": shaken(LOOP.with_units(3, RANDOM)),
-    "lags": LagsLink(
+    "lags": LagsBlock(
         gains=RANDOM.normal(size=(2, 2)),
         offsets=RANDOM.normal(size=2),
         times=RANDOM.uniform(0, 1.5, (2, 2, 2)),
         dead_times=np.array([1.3, 4.6]),
         slowest=300,
-        starts={STRETCH.key: RANDOM.normal(size=8)},
+        starts={SEGMENT.key: RANDOM.normal(size=8)},
     ),
-    "knob": KnobLink(part=Schedule([1], 2)),
-    "module": ModuleLink.over(
+    "knob": KnobBlock(part=Schedule([1], 2)),
+    "module": ModuleBlock.over(
         Leak(jnp.array([0.3, 0.2]), 1.5), [X], Scaling(np.ones(2), np.full(2, 0.5), np.arange(2))
     ),
 }
 
 
-@pytest.mark.parametrize("name", LINKS)
+@pytest.mark.parametrize("name", BLOCKS)
 def test_each_derivative_agrees_with_a_finite_difference(name):
-    link = LINKS[name]
-    cascade = Cascade((link,) if link.is_first else (some_filter(0), link))
-    output, rows = cascade.differentiate(STRETCH)
-    np.testing.assert_allclose(output, cascade.run(STRETCH), atol=1e-5)
+    block = BLOCKS[name]
+    cascade = Cascade((block,) if block.is_first else (some_filter(0), block))
+    output, rows = cascade.differentiate(SEGMENT)
+    np.testing.assert_allclose(output, cascade.run(SEGMENT), atol=1e-5)
     size = 1e-3 if name in ("loop", "hysteresis", "module") else 1e-7  # Those run in float32.
-    # Looking ahead leaves a transient, which a stretch's start takes up.
+    # Looking ahead leaves a transient, which a segment's start takes up.
     settled = slice(80 if name == "filter" else 0, None)
-    for index, (link, places) in enumerate(zip(cascade.links, cascade.places(False), strict=True)):
+    for index, (block, places) in enumerate(
+        zip(cascade.blocks, cascade.places(False), strict=True)
+    ):
         for unknown in np.r_[places.parameters, places.start]:
             outputs = []
             for step in (size, -size):
-                moved = link.with_parameters(
-                    link.parameters + step * (places.parameters == unknown)
+                moved = block.with_parameters(
+                    block.parameters + step * (places.parameters == unknown)
                 )
-                start = link.start(STRETCH.key) + step * (places.start == unknown)
+                start = block.start(SEGMENT.key) + step * (places.start == unknown)
                 outputs.append(
-                    cascade.swap(index, moved.replace(starts={STRETCH.key: start})).run(STRETCH)
+                    cascade.swap(index, moved.replace(starts={SEGMENT.key: start})).run(SEGMENT)
                 )
             expected = (outputs[0] - outputs[1])[:, settled] / (2 * size)
             found = np.array([(indices == unknown) @ values for indices, values in rows])[
@@ -121,10 +125,10 @@ def test_each_derivative_agrees_with_a_finite_difference(name):
             ), unknown
 
 
-@pytest.mark.parametrize("name", [name for name in LINKS if name != "module"])
-def test_a_front_end_does_what_its_link_does_however_it_is_cut_and_saved(name, tmp_path):
-    link = LINKS[name]
-    hj.save(tmp_path / "part.hj", link.export(np.zeros(2), STRETCH, 0)[0])
+@pytest.mark.parametrize("name", [name for name in BLOCKS if name != "module"])
+def test_a_front_end_does_what_its_block_does_however_it_is_cut_and_saved(name, tmp_path):
+    block = BLOCKS[name]
+    hj.save(tmp_path / "part.hj", block.export(np.zeros(2), SEGMENT, 0)[0])
     part, pieces = hj.load(tmp_path / "part.hj"), []
     state = part.init(2)
     with jax.numpy_dtype_promotion("strict"):
@@ -132,8 +136,8 @@ def test_a_front_end_does_what_its_link_does_however_it_is_cut_and_saved(name, t
             state, output = jax.jit(type(part).step)(part, state, piece)
             pieces.append(output)
     time = np.arange(80, 290)  # The two may start differently.
-    expected = link.run(X, STRETCH.key)[:, time]
-    found = np.concatenate(pieces).T[:, time - link.lags[0]]
+    expected = block.run(X, SEGMENT.key)[:, time]
+    found = np.concatenate(pieces).T[:, time - block.lags[0]]
     if name == "integrators":  # Its drift has run for one sample longer.
         found, expected = np.diff(found, 2), np.diff(expected, 2)
     np.testing.assert_allclose(found, expected, atol=2e-4)
@@ -148,23 +152,23 @@ def test_a_section_is_the_filter_with_its_poles():
 
 
 def test_the_states_that_start_a_loop_are_those_of_the_filter():
-    link = some_filter(2, delay=1)
-    dynamics, gains, _, drift, state = link.realize(STRETCH.key)
+    block = some_filter(2, delay=1)
+    dynamics, gains, _, drift, state = block.realize(SEGMENT.key)
     expected = []
     for sample in np.roll(X, 1, axis=1).T * (np.arange(300) > 0)[:, None]:
         expected.append(state.ravel())
         state = state + state @ dynamics.T + gains @ sample + drift
-    np.testing.assert_allclose(_states(link, STRETCH).T, expected, atol=1e-8)
+    np.testing.assert_allclose(_states(block, SEGMENT).T, expected, atol=1e-8)
 
 
 def test_growing_changes_nothing_at_first():
-    for link, grown in (
-        (LINKS["filter"], LINKS["filter"].with_taps(2, 3).with_section(np.array([0.5, 0.5]))),
-        (LINKS["curve"], LINKS["curve"].refined([X / 2])),
-        (LINKS["loop"], LINKS["loop"].with_state(0.1, RANDOM).with_units(2, RANDOM)),
+    for block, grown in (
+        (BLOCKS["filter"], BLOCKS["filter"].with_taps(2, 3).with_section(np.array([0.5, 0.5]))),
+        (BLOCKS["curve"], BLOCKS["curve"].refined([X / 2])),
+        (BLOCKS["loop"], BLOCKS["loop"].with_state(0.1, RANDOM).with_units(2, RANDOM)),
     ):
-        assert len(grown.parameters) > len(link.parameters)
-        np.testing.assert_allclose(grown.run(X, STRETCH.key), link.run(X, STRETCH.key), atol=1e-5)
+        assert len(grown.parameters) > len(block.parameters)
+        np.testing.assert_allclose(grown.run(X, SEGMENT.key), block.run(X, SEGMENT.key), atol=1e-5)
 
 
 def test_the_moments_of_taps_are_those_of_the_matrix_of_lags():
@@ -177,25 +181,25 @@ def test_the_moments_of_taps_are_those_of_the_matrix_of_lags():
 
 def test_a_periodic_input_is_never_trained_on_where_it_is_validated():
     x = np.tile(RANDOM.normal(size=700), 6)[None]
-    (stretch,) = Records([x], [x], np.zeros(1, int)).pieces(10_000, split=1)
-    trained, held = (set(stretch.x[mask]) for mask in (stretch.training, stretch.validation))
+    (segment,) = Records([x], [x], np.zeros(1, int)).pieces(10_000, split=1)
+    trained, held = (set(segment.x[mask]) for mask in (segment.training, segment.validation))
     assert len(held) == pytest.approx(175, abs=3)
     assert not trained & held
 
 
 def test_play_and_bouc_wen_are_those_of_the_features():
-    link = LINKS["hysteresis"]
-    *widths, beta, zeta = link.shape[0]
+    block = BLOCKS["hysteresis"]
+    *widths, beta, zeta = block.shape[0]
     both = hj.features.Stack(hj.features.Play(widths), hj.features.BoucWen(1.0, beta, zeta))
     channels = np.array(jax.jit(type(both).step)(both, both.init(1), X[:1].T)[1])
     channels[:, :-1] = X[:1].T - channels[:, :-1]
-    expected = X[0] + channels @ link.weights[0]
-    np.testing.assert_allclose(link.run(X, STRETCH.key)[0], expected, atol=1e-4)
+    expected = X[0] + channels @ block.weights[0]
+    np.testing.assert_allclose(block.run(X, SEGMENT.key)[0], expected, atol=1e-4)
 
 
 def test_only_a_pole_that_the_input_never_excites_is_damped():
     x = scipy.signal.lfilter(*scipy.signal.butter(8, 0.2), X)
     poles = 0.999 * np.exp([0.3j, 2j, -0.3j, -2j])
-    link = some_filter(0).replace(sections=sections.from_poles(poles))
-    radii = np.abs(sections.to_poles(link.without_idle_poles(x).sections))
+    block = some_filter(0).replace(sections=sections.from_poles(poles))
+    radii = np.abs(sections.to_poles(block.without_idle_poles(x).sections))
     np.testing.assert_allclose(radii[:, 0], [0.999, 0.95], atol=1e-4)

@@ -1,4 +1,4 @@
-"""The contract of a link, and the derivatives that pass from one link to the next."""
+"""The contract of a block, and the derivatives that pass from one block to the next."""
 
 import abc
 import dataclasses
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Stretch
+from harmonium_jax.discovery.data.records import Segment
 from harmonium_jax.features import FrontEnd
 
 PIECE = 1_024  # Compiled loops take this many samples at a time, so that all lengths share them.
@@ -31,17 +31,17 @@ class Rows(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Where a link's unknowns are among the cascade's. Held parameters have no place."""
+    """Where a block's unknowns are among the cascade's. Held parameters have no place."""
 
     parameters: Int[np.ndarray, " parameters"] | None
     start: Int[np.ndarray, " start"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Link(abc.ABC):
+class Block(abc.ABC):
     """One immutable part of a cascade: a front end's arithmetic, with its derivatives.
 
-    `starts` holds each stretch's initial state, which is zero if absent.
+    `starts` holds each segment's initial state, which is zero if absent.
     """
 
     is_linear: ClassVar[bool] = False
@@ -60,7 +60,7 @@ class Link(abc.ABC):
 
     @abc.abstractmethod
     def with_parameters(self, values: Vector) -> Self:
-        """The link with these parameters, or the nearest valid ones."""
+        """The block with these parameters, or the nearest valid ones."""
 
     @abc.abstractmethod
     def prior(self) -> Float[np.ndarray, "parameters parameters"]:
@@ -76,21 +76,21 @@ class Link(abc.ABC):
         """The output and each of its channels' derivatives, given those of the input."""
 
     @abc.abstractmethod
-    def export(self, rest: Vector, first: Stretch, lateness: int) -> tuple[FrontEnd, Vector]:
+    def export(self, rest: Vector, first: Segment, lateness: int) -> tuple[FrontEnd, Vector]:
         """The causal front end, without `delay`, and its output while its input is at `rest`.
 
-        It runs `lateness` samples behind the stretches' time. `first` is the earliest stretch.
+        It runs `lateness` samples behind the segments' time. `first` is the earliest segment.
         """
 
     @abc.abstractmethod
     def describe(self) -> str: ...
 
     def name(self, is_after_memory: bool, is_before_memory: bool) -> str | None:
-        """What `structure` calls it, given whether links before it and after it filter."""
+        """What `structure` calls it, given whether blocks before it and after it filter."""
         return None
 
     def moves(self) -> tuple[Callable[..., Any], ...]:
-        """Ways to grow: functions from (attempt, its index, context) to a cascade, or to None."""
+        """Ways to grow: functions from (fit, its index, context) to a cascade, or to None."""
         return ()
 
     def pull_back(self, x: Signal, error: Signal) -> Signal | None:
