@@ -33,6 +33,7 @@ class Draw(NamedTuple):
     new: Log
     is_linear: bool
     notes: tuple[str, ...]
+    gain: float  # That of its linear part.
 
 
 def draw(seed, turn=0):
@@ -83,7 +84,14 @@ def draw(seed, turn=0):
         fault,
     )
     notes = tuple(note for note in notes if note not in ("", "none"))
-    return Draw(*_spoil(random, fault, first.x, first.y), first, new, form == "linear", notes)
+    return Draw(
+        *_spoil(random, fault, first.x, first.y),
+        first,
+        new,
+        form == "linear",
+        notes,
+        units[1] / units[0],
+    )
 
 
 def _pick(random, options):

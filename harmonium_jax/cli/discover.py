@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import sys
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,7 +15,7 @@ from harmonium_jax.cli import options
 from harmonium_jax.cli.cache import enable_compilation_cache
 from harmonium_jax.cli.identify import FigurePath, check_figure
 from harmonium_jax.cli.records import Expected, Record
-from harmonium_jax.cli.report import AsJson, Report
+from harmonium_jax.cli.report import AsJson, Report, show
 from harmonium_jax.cli.scores import score
 from harmonium_jax.cli.simulate import run_found
 
@@ -37,6 +36,7 @@ def discover(
         Path | None, typer.Option(help="Write the model, for harmonium simulate and hj.load.")
     ] = None,
     figure: FigurePath = Path("harmonium-discover.png"),
+    no_figure: Annotated[bool, typer.Option("--no-figure", help="Skip the figure.")] = False,
     as_json: AsJson = False,
     seed: Annotated[int, typer.Option(min=0, help="Draws the networks' starting weights.")] = 0,
     time_budget: Annotated[
@@ -49,6 +49,23 @@ def discover(
             "no other. Repeatable.",
             metavar="NAME",
         ),
+    ] = None,
+    choose: Annotated[
+        int | None,
+        typer.Option(min=0, help="Keep this row of the table that the same command prints."),
+    ] = None,
+    screen: Annotated[bool, typer.Option(help="Leave out bad samples.")] = True,
+    closed_loop: Annotated[
+        bool | None,
+        typer.Option("--closed-loop/--no-closed-loop", help="Whether a controller set the input."),
+    ] = None,
+    delay: Annotated[
+        list[int] | None,
+        typer.Option(help="The dead time in samples. Repeatable, once for each input."),
+    ] = None,
+    integrator: Annotated[
+        bool | None,
+        typer.Option("--integrator/--no-integrator", help="Whether the plant integrates."),
     ] = None,
     first_outputs: options.FirstOutputs = 0,
     paired: Annotated[
@@ -65,6 +82,7 @@ def discover(
     ] = None,
     test_output_column: Annotated[list[str] | None, options.reading("Likewise.")] = None,
     sample_rate: options.SampleRate = None,
+    time_column: options.TimeColumn = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -72,11 +90,14 @@ def discover(
     """Find a validated model of a measured system, print the candidates and draw one page."""
     report = Report(as_json)
     check_figure(figure)
-    check_outputs([figure, save], [*data, *(test or [])])
+    drawn = None if no_figure else figure
+    check_outputs([drawn, save], [*data, *(test or [])])
     if time_budget is not None and not 0 < time_budget < math.inf:
         raise ValueError(f"--time-budget {time_budget:g} is impossible: give seconds above 0.")
     columns = input_column, output_column
-    reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
+    reader = options.make_reader(
+        columns, sample_rate, (encoding, delimiter, decimal), report, time_column
+    )
     records = reader.records(data, paired)
     reader = dataclasses.replace(
         reader,
@@ -85,9 +106,6 @@ def discover(
         model=Expected.of(records[0]),
     )
     tests = reader.records(test, paired) if test else []
-
-    from harmonium_jax.discovery.results.report import paths  # It loads JAX.
-
     records = _long_enough(records, report)
 
     enable_compilation_cache()
@@ -102,6 +120,11 @@ def discover(
             seed=seed,
             time_budget=time_budget,
             progress=report.shows_progress,
+            choose=choose,
+            screen=screen,
+            closed_loop=closed_loop,
+            delay=delay or None,
+            integrator=integrator,
         )
     names: Any = {"input_names": records[0].input_names, "output_names": records[0].output_names}
     found = dataclasses.replace(found, **names)
@@ -111,9 +134,13 @@ def discover(
         report.notice(*found.warnings)
     scores: Any = None, None
     if tests:
-        simulated = [run_found(found, record, first_outputs) for record in tests]
+        ahead = int(found.observer is not None)  # An unstable plant can only be predicted.
+        given = 0 if ahead else first_outputs
+        simulated = [run_found(found, record, given, ahead) for record in tests]
         scores = score([np.asarray(record.y) for record in tests], simulated)
-    _draw(figure, found, (tests or records)[0])
+    if drawn:
+        with report.drawing(drawn):
+            _draw(drawn, found, (tests or records)[0])
 
     rate, length = records[0].sample_rate, sum(map(len, x))
     results = {
@@ -123,7 +150,9 @@ def discover(
         "structure": list(found.structure),
         "validation_error_db": found.validation_error,
         "found_nothing": found.found_nothing,
-        "paths": [path._asdict() for path in paths(found)],
+        "paths": [_fields(path) for path in found.paths],
+        "notes": list(found.notes),
+        "chosen": found.candidates.index(found.chosen),
         "delays": list(found.delays),
         "candidates": [
             {
@@ -135,20 +164,23 @@ def discover(
             for each in found.candidates
         ],
         "test": scores[0],
-        "figure": figure,
+        "figure": drawn,
         "saved": save,
     }
     lines = {
         "Data": records[0].name + f" and {len(records) - 1} more" * (len(records) > 1),
         "Length": f"{length} samples" + (f" at {rate:g} Hz" if rate else ""),
         "Test": scores[1],
-        "Figure": figure,
+        "Figure": drawn,
         "Saved": save,
     }
     if not as_json:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(f"{found}\n".encode(encoding, "replace").decode(encoding))
+        show(f"{found}\n")
     report.finish(results, lines)
+
+
+def _fields(path: Any) -> dict[str, Any]:
+    return path._asdict() | {"gain_interval": path.gain_interval and list(path.gain_interval)}
 
 
 def _long_enough(records: list[Record], report: Report) -> list[Record]:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from harmonium_jax.discovery.data.intake import as_records, fill_gaps
+from harmonium_jax.discovery.results.channels import by_name
 from harmonium_jax.discovery.results.discovery import Candidate, Discovery
 from harmonium_jax.discovery.results.figures import curves, dependencies
 from harmonium_jax.discovery.results.response import frequency_response
@@ -93,7 +94,9 @@ def discovery(
     if not isinstance(found, Discovery):
         raise TypeError(f"found is a {type(found).__name__}: pass what discover returned.")
     sample_rate = sample_rate or found.sample_rate
-    simulated = np.asarray(found.simulate(x)).reshape(len(x), -1)[:, 0].real
+    x, y = by_name(x, found.input_names), by_name(y, found.output_names)
+    made = found.simulate(x) if found.observer is None else found.predict(x, y)
+    simulated = np.asarray(made).reshape(len(x), -1)[:, 0].real
     (inputs,), (outputs,), *_ = as_records(x, y, fewest=2)
     if figure is None:
         from matplotlib import pyplot  # It picks a screen backend.
@@ -113,6 +116,8 @@ def discovery(
     _spectra(outputs[0], simulated, sample_rate, axes["residual"])
     for name, title in _TITLES.items():
         axes[name].set_title(title, loc="left", fontsize="medium")
+    if found.observer is not None:
+        axes["outputs"].set_title("One sample ahead", loc="left", fontsize="medium")
     return axes
 
 

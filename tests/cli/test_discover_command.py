@@ -57,10 +57,24 @@ def test_pairs_of_audio_files_are_records(run):
     for name, x in (("a", X), ("b", X_NEW)):
         soundfile.write(f"{name}_in.wav", np.c_[x, x], 8000, "FLOAT")
         soundfile.write(f"{name}_out.wav", np.roll(x, 3) / 2, 8000, "FLOAT")
-    outcome = run("discover", "a_in.wav", "a_out.wav", "b_in.wav", "b_out.wav")
+    outcome = run("discover", "a_in.wav", "a_out.wav", "b_in.wav", "b_out.wav", "--no-figure")
+    assert not list(Path().glob("*.png"))
     assert "Found a linear system" in outcome.out
     assert "delay in samples is 3" in outcome.out
     assert "2000 samples at 8000 Hz" in outcome.out
+
+
+def test_it_is_overruled_and_a_figure_that_fails_loses_nothing(run, monkeypatch):
+    monkeypatch.setattr(hj.plot, "discovery", lambda *_, **__: 1 / 0)
+    y = np.roll(system(X / 10), 3) + 0.003 * NOISE
+    write("data.csv", u=X, y=np.where(np.arange(1000) == 400, 0.5, y))
+    declared = "--no-screen", "--closed-loop", "--no-integrator", "--delay", "2", "--choose", "2"
+    found = run("discover", "data.csv", "--structure", "linear", *declared, "--json").json
+    assert (found["chosen"], found["delays"], found["figure"]) == (2, [2], None)
+    assert "could not be drawn" in found["warnings"][-1]
+    assert "Left out" not in str(found["warnings"])
+    low, high = found["paths"][0]["gain_interval"]
+    assert low < found["paths"][0]["gain"] < high
 
 
 def test_a_saved_harmonium_is_applied_too(run):
@@ -96,7 +110,9 @@ def test_mistakes_are_refused_before_the_search(run, arguments, message):
 def test_a_model_keeps_its_rate_and_names_across_a_log_with_holes(run):
     time = np.arange(1000) / 100 + 60 * np.searchsorted([500, 997], np.arange(1000))
     write("log.csv", time=time, u1=X, u2=X_NEW, y=2 * X - X_NEW + 0.001 * NOISE)
-    found = run("discover", "log.csv", "--structure", "linear", "--save", "m.hj", "--json").json
+    found = run(
+        "discover", "log.csv", "--structure", "linear", "--no-figure", "--save", "m.hj", "--json"
+    ).json
     assert (len(found["records"]), found["sample_rate"]) == (2, 100)
     assert "1 record(s) of under" in " ".join(found["warnings"])
 

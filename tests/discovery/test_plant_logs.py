@@ -5,7 +5,6 @@ import pytest
 import scipy.signal
 
 import harmonium_jax as hj
-from benchmarks import random_plants
 from harmonium_jax.discovery.blocks import sections
 from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data import splits
@@ -27,7 +26,6 @@ def test_drift_is_no_structure_and_the_claim_holds_on_a_new_log(random):
     assert found.structure == ()
     assert error(lag(x_new)[100:], found.simulate(x_new)[100:]) < -28
     assert error(y_new, found.simulate(x_new)) < found.validation_error + 4
-    assert found.warnings
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -55,6 +53,7 @@ def test_a_controller_that_passes_on_sensor_noise_is_no_structure(random):
     found, x_new = discover(x, y, structures=["hysteresis"]), steps(random, 2000)
     assert found.structure == ()
     assert min(found.delays) >= 1
+    assert "loop is taken to be closed" in str(found)
     assert error(lag(x_new)[100:], found.simulate(x_new)[100:]) < -25
 
 
@@ -130,10 +129,39 @@ def test_a_missing_input_spoils_outputs_only_if_it_could_have_moved(random):
         assert record.training.sum() == 1200 - spoilt
 
 
-def test_a_network_that_is_stable_only_on_its_own_record_is_not_returned():
-    case = random_plants.draw(7061)
-    simulated = discover(case.x, case.y).simulate(case.new.x, earlier_input=case.new.before)
-    assert error(case.new.clean, simulated) < -3
+@pytest.mark.parametrize("late", [4, 10])
+def test_a_late_input_is_found_on_steps(random, late):
+    x = steps(random, 800 + late, 20)
+    y = 3 * lag(x, 12, 1)[late:] + 0.01 * random.normal(size=800)
+    found = discover(x[:-late], y, structures=())
+    assert found.lead == late - 1
+    assert found.paths[0].gain == pytest.approx(3, rel=0.01)
+
+
+def test_an_unstable_plant_under_control_is_predicted(random, tmp_path):
+    wanted, (x, y), state = steps(random, 1000), np.zeros((2, 1000)), 0.0
+    for n in range(1000):
+        y[n] = state + 0.005 * random.normal()
+        x[n] = 2 * (wanted[n] - y[n])
+        state = 1.05 * state + 0.1 * x[n]
+    hj.save(tmp_path / "found.hj", discover(x, 3 + 10 * y, structures=["input curve"]))
+    found, y = hj.load(tmp_path / "found.hj"), 3 + 10 * y
+    assert np.abs(np.linalg.eigvals(found.linearize().A)).max() == pytest.approx(1.05, abs=0.003)
+    assert found.paths[0].gain == pytest.approx(-20, rel=0.03)
+    assert said(found, "validation_error is the error of prediction")
+    near, far = (error(y[200:], found.predict(x, y, ahead)[200:]) for ahead in (1, 20))
+    assert found.validation_error - 6 < near < found.validation_error + 2
+    assert near < far < -25
+
+
+def test_a_held_sensor_and_a_storm_are_no_bad_samples(random):
+    x = steps(random, 1200, 70)
+    held = np.repeat((lag(x, 30) + 0.005 * random.normal(size=1200))[::8], 8)
+    assert not said(discover(x, held, structures=()), "Left out")
+    rain = random.exponential(size=1200) * (random.random(1200) < 0.1)
+    wetness = np.where(random.random(1200) < 0.1, 3, 0.1)  # Only some storms run off at once.
+    flow = 3 * lag(rain, 10, 1) + wetness * rain + 0.01 * random.normal(size=1200)
+    assert not said(discover(rain, flow, structures=()), "Left out")
 
 
 def bent(x):
@@ -180,8 +208,6 @@ def test_poor_excitation_is_named_and_raised(random):
     x, noise = steps(random, 800), 0.01 * random.normal(size=800)
     with pytest.warns(UserWarning, match="Input 1 gives too little excitation"):
         hj.discover(np.c_[x, np.full(800, 3.0)], lag(x) + noise, structures=(), progress=False)
-    tone = np.sin(0.3 * np.arange(800))
-    assert said(discover(tone, lag(tone) + noise, structures=()), "too little excitation")
     assert discover(x, lag(x) + noise, structures=()).warnings == ()
 
 

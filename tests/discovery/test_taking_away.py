@@ -1,14 +1,17 @@
 """The state space, the printed paths and the predictor, against python-control and SciPy."""
 
+import dataclasses
+from pathlib import Path
+
 import control
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.signal
 
 import harmonium_jax as hj
 from harmonium_jax.discovery.results.linearization import System, reduce
-from harmonium_jax.discovery.results.report import paths
 from tests.discovery.plants import discover, lag, steps
 
 X, X_NEW, NOISE, NEW_NOISE = np.random.default_rng(0).normal(size=(4, 2000))
@@ -45,7 +48,7 @@ def test_the_state_space_is_the_plant_times_the_curves_slope(found, at):
 
 def test_a_resonance_is_read_in_hertz(found):
     (path,), ((frequency, *_), (damping, *_), _) = (
-        paths(found),
+        found.paths,
         control.damp(control.tf(1, [1, -1.5, 0.7], 0.02), False),
     )
     assert path.dead_time == pytest.approx(0.06)
@@ -58,7 +61,7 @@ def test_lags_and_integrators_are_read_in_seconds():
     random = np.random.default_rng(1)
     x = np.c_[steps(random, 2000), steps(random, 2000)]
     y = 3 * lag(x[:, 0], 20, 5) - lag(x[:, 1], 6, 1) + 0.005 * NOISE
-    first, second = paths(discover(x, y, sample_rate=0.5, structures=()))
+    first, second = discover(x, y, sample_rate=0.5, structures=()).paths
     np.testing.assert_allclose(
         [first.gain, first.dead_time, *first.time_constants], [3, 10, 40], rtol=0.02
     )
@@ -66,14 +69,14 @@ def test_lags_and_integrators_are_read_in_seconds():
         [second.gain, second.dead_time, *second.time_constants], [-1, 2, 12], rtol=0.02
     )
     found = discover(X, 0.1 * np.cumsum(lag(X, 5)) + 0.002 * NOISE, sample_rate=10, structures=())
-    (path,) = paths(found)
+    (path,) = found.paths
     np.testing.assert_allclose(
         [path.integrators, path.gain, *path.time_constants], [1, 1, 0.5], rtol=0.02
     )
     assert np.abs(np.linalg.eigvals(found.linearize(order=2).A) - 1).min() < 1e-6
 
 
-def test_reduction_is_python_controls_balanced_one():
+def test_reduction_errs_within_the_bounds_of_the_hankel_singular_values():
     random = np.random.default_rng(2)
     a = np.diag([0.95, 0.8, 0.5, -0.3, 0.1]) + np.triu(0.1 * random.normal(size=(5, 5)), 1)
     full = control.ss(a, random.normal(size=(5, 1)), random.normal(size=(1, 5)), 0, 0.02)
@@ -85,6 +88,44 @@ def test_reduction_is_python_controls_balanced_one():
     small = control.ss(*reduce(System(full.A, full.B, full.C, full.D), 2), 0.02)
     assert small.nstates == 2
     assert values[2] / 2 < np.abs(response(small) - response(full)).max() <= 2 * values[:3].sum()
+
+
+def test_linearize_warns_just_outside_the_trained_range(found):
+    with pytest.warns(UserWarning, match="beyond the trained range"):
+        found.linearize(at=105 * X.max())
+
+
+def test_a_resonance_that_the_error_hides_is_not_reported(found):
+    (path,) = dataclasses.replace(found, noise=found.noise + 100).paths
+    assert path.resonances == ()
+
+
+def test_a_gains_interval_is_that_of_least_squares():
+    x = steps(np.random.default_rng(3), 600)
+    y = 3 * lag(x) + 0.1 * NOISE[:600]
+    (path,) = (found := discover(x, y, structures=())).paths
+    model = lambda x, gain, time, offset: gain * lag(x, time) + offset  # noqa: E731
+    doubt = scipy.optimize.curve_fit(model, x, y, [3, 12, 0])[1][0, 0] ** 0.5
+    low, high = path.gain_interval
+    assert (low + high) / 2 == pytest.approx(path.gain)
+    assert 1.5 * doubt < (high - low) / 2 < 3 * doubt
+    assert f"(90%: {low:.4g} to {high:.4g})" in str(found)
+
+
+def test_a_model_from_an_older_file_has_no_interval():
+    (path,) = hj.load(Path(__file__).parents[1] / "files/version_3.hj")["discovery"][0].paths
+    assert path.gain_interval is None
+    assert path.gain == pytest.approx(1, abs=0.1)
+
+
+def test_a_data_frame_is_matched_by_name_if_it_has_the_names():
+    x = pytest.importorskip("pandas").DataFrame({"steam": X[:600], "feed": X_NEW[:600]})
+    y = lag(x.steam) - 3 * lag(x.feed) + 0.01 * NOISE[:600]
+    found, swapped = discover(x, y, structures=()), x[["feed", "steam"]]
+    expected = found.simulate(x.to_numpy())
+    np.testing.assert_array_equal(found.simulate(swapped.assign(other=1.0)), expected)
+    np.testing.assert_array_equal(found.simulate(x.set_axis(["feed", "b"], axis=1)), expected)
+    np.testing.assert_array_equal(found.predict(swapped, y), found.predict(x, y))
 
 
 def test_a_carrier_has_no_operating_point():

@@ -48,6 +48,7 @@ class Block(abc.ABC):
     is_first: ClassVar[bool] = False  # Whether it must see the input itself.
     is_static: ClassVar[bool] = False  # Whether it is a curve, with little or no memory.
     is_network: ClassVar[bool] = False  # Whether training converges slowly and unevenly.
+    reads_output: ClassVar[bool] = False  # Whether the measured output follows its input.
     takes_offset: ClassVar[bool] = True  # Whether a constant may be added after it.
     start_precision: ClassVar[float] = 0.0  # Of a normal prior on its initial state.
 
@@ -62,9 +63,9 @@ class Block(abc.ABC):
     def with_parameters(self, values: Vector) -> Self:
         """The block with these parameters, or the nearest valid ones."""
 
-    @abc.abstractmethod
     def prior(self) -> Float[np.ndarray, "parameters parameters"]:
         """The precision of a normal prior with zero mean."""
+        return np.zeros((len(self.parameters),) * 2)
 
     @abc.abstractmethod
     def run(self, x: Signal, key: Key) -> Signal: ...

@@ -52,8 +52,17 @@ class Cascade:
         return any(block.integrators for block in self.blocks)
 
     @property
+    def time_constant(self) -> float:
+        return max(block.time_constant for block in self.blocks)
+
+    @property
     def has_network(self) -> bool:
         return any(block.is_network for block in self.blocks)
+
+    @property
+    def predicts(self) -> bool:
+        """Whether it reads the measured output, since it cannot run freely."""
+        return any(block.reads_output for block in self.blocks)
 
     def at_rest(self) -> Self:
         """Without the initial states that were fitted."""
@@ -67,13 +76,13 @@ class Cascade:
 
     def run(self, segment: Segment, stop: int | None = None) -> Signal:
         """The output of the blocks before `stop`."""
-        signal = segment.x
+        signal = self._input(segment)
         for block in self.blocks[:stop]:
             signal = block.run(signal, segment.key)
         return signal
 
     def has_likely_start(self, segment: Segment) -> bool:
-        signal = segment.x
+        signal = self._input(segment)
         for block in self.blocks:
             if not block.has_likely_start(signal, segment.key):
                 return False
@@ -85,7 +94,7 @@ class Cascade:
 
     def differentiate(self, segment: Segment, hold: bool = False) -> tuple[Signal, list[Rows]]:
         """Unknowns are numbered parameters first, unless they are held, and then starts."""
-        signal = segment.x
+        signal = self._input(segment)
         rows = [Rows(np.zeros(0, int), np.zeros((0, len(segment))))] * len(signal)
         for block, places in zip(self.blocks, self.places(hold), strict=True):
             signal, rows = block.differentiate(signal, segment.key, rows, places)
@@ -98,6 +107,9 @@ class Cascade:
             own = None if hold else np.arange(first, first + count)
             yield Places(own, np.arange(first_start, first_start + block.start_size))
             first, first_start = first + count, first_start + block.start_size
+
+    def _input(self, segment: Segment) -> Signal:
+        return np.vstack([segment.x, segment.y]) if self.predicts else segment.x
 
     def describe(self) -> str:
         return " → ".join(block.describe() for block in self.blocks)

@@ -41,6 +41,7 @@ class LagsBlock(Block):
     times: Float[np.ndarray, "outputs inputs lags"]
     dead_times: Float[np.ndarray, " inputs"]
     slowest: float
+    latest: float = np.inf
 
     @property
     def parameters(self) -> Vector:
@@ -69,7 +70,7 @@ class LagsBlock(Block):
     def with_parameters(self, values: Vector) -> Self:
         gains, offsets, times, dead_times = split_like(values, *self._arrays)
         times = times.clip(np.log(_FASTEST), np.log(self.slowest))
-        dead_times = dead_times.clip(0, self.slowest / 4)
+        dead_times = dead_times.clip(0, self.latest)
         return self.replace(gains=gains, offsets=offsets, times=times, dead_times=dead_times)
 
     def prior(self) -> np.ndarray:

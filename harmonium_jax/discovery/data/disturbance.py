@@ -9,10 +9,11 @@ import scipy.signal
 from jaxtyping import Float
 
 from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.records import PADDING, Segment, spread
+from harmonium_jax.discovery.data.records import PADDING, PLAIN, Segment, spread
 
 _MOST_LAGS = 16
 _SAMPLES_PER_LAG = 20
+_MANY = 1_000  # Independent samples.
 _FLOOR = 1e-4  # Of the residual's power. Whitening lifts nothing that is weaker.
 _RIDGE = 1e-10  # Relative to the rows' energy. It lets exact copies through.
 _OWN_LAGS, _LAW_LAGS = 8, 4  # An input's own past, and the outputs that a PID controller reads.
@@ -89,6 +90,13 @@ def fit_whitening(residuals: list[Signal]) -> Float[np.ndarray, " lags"]:
     best = min(filters, key=lambda row: len(row) * np.log(count) - count * np.log(row[0]))
     roots = np.roots(best)
     return np.atleast_1d(np.poly(roots / np.maximum(np.abs(roots), 1) ** 2).real)
+
+
+def slow_whitening(residuals: list[Signal]) -> Float[np.ndarray, " lags"]:
+    """The same for a residual of few independent samples. With many, the plain loss is as good."""
+    energy = sum(np.sum(each**2) for each in residuals)
+    is_slow = energy < _MANY * len(residuals[0]) * noise_level(residuals)
+    return fit_whitening(residuals) if is_slow and mean_power(residuals) > _ROUNDING else PLAIN
 
 
 def prediction_errors(residuals: list[Signal], whitening: np.ndarray) -> list[Signal]:

@@ -12,6 +12,7 @@ from harmonium_jax.discovery.data import splits
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
 
 PADDING = 64  # Unscored samples after a segment, for filters that look ahead.
+SAMPLE = 32_768  # Candidates are compared on about this many samples.
 PLAIN = np.ones(1)  # The whitening filter that changes nothing.
 _LENGTH = 4_096  # Of the segments that are sampled from long records.
 _MAX_MARGIN = 16
@@ -180,8 +181,11 @@ class Records:
         ]
 
     def sample(self, size: int, length: int = _LENGTH) -> list[Segment]:
-        """About `size` samples, in evenly spread segments of about `length`."""
-        if self.size <= size:
+        """About `size` samples, in evenly spread segments of about `length`.
+
+        Later periods of a long record are left out: between them, a model could interpolate.
+        """
+        if self.is_short or (self.size <= size and not any(self.periods)):
             return self.pieces(size)
         spans = []
         for record, period in zip(self._splits[0], self.periods, strict=True):

@@ -23,12 +23,13 @@ _CODE = 30.0  # Ranges of the samples between those tails. A value this far out 
 _COARSE, _QUANTA = 0.1, 2.5  # A sensor that repeats itself this often flickers by fewer steps.
 _STRAY = 1.3  # Times the usual residual. A long standstill that errs by more is not the plant's.
 _BULK, _BULK_SIZE = 0.8, 1.28  # That share of normal noise is within this many deviations.
+_COMMON, _COMMON_SIZE = 0.98, 2.33  # Likewise. Peaks that are more common are the signal's own.
 _RESPONSE = 64  # Samples in which that response is sought.
 
 Flags = Bool[np.ndarray, " samples"]
 
 
-def suspect_inputs(x: np.ndarray) -> Flags:
+def suspect_inputs(x: np.ndarray, is_answered: Flags) -> Flags:
     """Spikes, values far from the usual ones, and standstills of an input that otherwise moves."""
     low, high = np.quantile(x, [_TAIL, 1 - _TAIL])
     usual = x[(x >= low - _FAR * (high - low)) & (x <= high + _FAR * (high - low))]
@@ -41,7 +42,21 @@ def suspect_inputs(x: np.ndarray) -> Flags:
         beyond = max(value - usual.max(), usual.min() - value)
         is_stuck = is_moving and run.start and beyond < 0 and abs(after - value) > least
         flags[run] |= bool(is_stuck) or beyond > _FAR * np.ptp(usual) > 0
-    return flags | ((np.abs(x - np.median(x)) > _CODE * (high - low)) & (high > low))
+    is_far = codes(x) & (high > low)
+    return flags & ~is_answered | is_far
+
+
+def codes(signal: np.ndarray) -> Flags:
+    """Values that are so far from the rest that no plant made them."""
+    low, middle, high = np.nanquantile(signal, [_TAIL, 0.5, 1 - _TAIL])
+    return np.abs(signal - middle) > _CODE * (high - low or np.nanstd(signal) / 4)
+
+
+def peaks(signals: Signal) -> Flags:
+    """Where any channel stands out. Peaks in the input and the output confirm each other."""
+    sizes = [np.abs(_deviation(row)) for row in signals]
+    limits = np.maximum([_STANDS_OUT * _size(d) for d in sizes], _LEAST_SIZE * np.ptp(signals, 1))
+    return np.any(sizes > limits[:, None], axis=0)
 
 
 def refuted_inputs(suspects: Flags, response: Signal, residual: Signal, keeps_faint: bool) -> Flags:
@@ -70,7 +85,10 @@ def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
     flags = _spikes(deviation, least) & (np.abs(own - modelled) > np.abs(deviation) / 2)
     flags &= (np.abs(deviation) > np.abs(modelled)) & (own * deviation > deviation**2 / 2)
 
-    runs, changes = _runs(y), np.abs(np.diff(residual, prepend=residual[0], append=residual[-1]))
+    runs, changes = (
+        _runs(y, _SHORTEST_RUN * _usual_hold(y)),
+        np.abs(np.diff(residual, prepend=residual[0], append=residual[-1])),
+    )
     is_free = np.ones(len(y), bool)
     for run in runs:
         is_free[run] = False
@@ -105,11 +123,18 @@ def _size(values: np.ndarray) -> float:
 
 def _spikes(deviation: np.ndarray, least: float) -> Flags:
     local = scipy.ndimage.percentile_filter(np.abs(deviation), 100 * _BULK, _CONTEXT) / _BULK_SIZE
-    return np.abs(deviation) > np.maximum(_STANDS_OUT * np.maximum(local, _size(deviation)), least)
+    common = np.quantile(np.abs(deviation), _COMMON) / _COMMON_SIZE
+    return np.abs(deviation) > np.maximum(_STANDS_OUT * np.maximum(local, common), least)
 
 
-def _runs(signal: np.ndarray) -> list[slice]:
+def _usual_hold(signal: np.ndarray) -> float:
+    """How long the median sample's value lasts: a slow or a coarse sensor holds each reading."""
+    lengths = np.diff(np.flatnonzero(np.diff(signal, prepend=np.nan, append=np.nan)))
+    return float(np.median(np.repeat(lengths, lengths)))
+
+
+def _runs(signal: np.ndarray, shortest: float = _SHORTEST_RUN) -> list[slice]:
     """Where it repeats one value."""
     edges = np.flatnonzero(np.diff(signal, prepend=np.nan, append=np.nan))
-    long = np.flatnonzero(np.diff(edges) >= _SHORTEST_RUN)
+    long = np.flatnonzero(np.diff(edges) >= shortest)
     return [slice(edges[index], edges[index + 1]) for index in long]

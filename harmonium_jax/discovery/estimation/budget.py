@@ -24,7 +24,7 @@ class Budget:
     ) -> None:
         default = float(np.interp(np.log(num_samples), np.log(_SIZES), _SECONDS))
         self.total = default if seconds is None else seconds
-        self.note = ""
+        self.note = "linear"
         self._began = None if seconds is None else time.monotonic()
         self._work, self._shown, self._limit = 0.0, 0.0, self.total
         self._advance = advance

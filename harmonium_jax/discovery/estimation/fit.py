@@ -69,6 +69,10 @@ class Fit:
                 noise_level(residuals[0] or residuals[2]),
             )
 
+    @property
+    def whitening(self) -> np.ndarray:
+        return self.segments[0].whitening
+
     @functools.cached_property
     def follows_drift(self) -> bool:
         """Whether it explains a single record by an initial state that no input would leave.
@@ -80,21 +84,21 @@ class Fit:
 
     @functools.cached_property
     def runs_away(self) -> bool:
-        """Whether a network is unstable on input of the same kind: its own, turned both ways."""
+        """Whether a network is unstable on like input: its own, and then that turned both ways."""
         if not self.cascade.has_network:
             return False
-        x = (first := self.segments[0]).x
+        first, x = self.segments[0], np.hstack([each.x for each in self.segments[:4]])
         low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
         mirrored = np.clip(2 * x.mean(axis=1, keepdims=True) - x, low, high)
         with np.errstate(all="ignore"):
-            output = self.cascade.run(first.replace(x=np.hstack([mirrored, x[:, ::-1]])))
+            output = self.cascade.run(first.replace(x=np.hstack([x, mirrored, x[:, ::-1]])))
         return not np.abs(output).max() < _RUNAWAY
 
     @property
     def slowness(self) -> float:
-        """Its longest time constant, over that beyond which a mode can follow a drift."""
-        slowest = max(block.time_constant for block in self.cascade.blocks)
-        return _VERY_SLOW * slowest / max(map(len, self.segments))
+        """Its memory, over that beyond which it can follow a drift."""
+        memory = max(self.cascade.time_constant, self.cascade.settling / 3)
+        return _VERY_SLOW * memory / max(map(len, self.segments))
 
     @functools.cached_property
     def score(self) -> float:
@@ -138,9 +142,13 @@ class Fit:
         """Not whitened, and zero outside those samples."""
         return [np.where(self.fitted(w), w.y - self.cascade.run(w), 0) for w in self.segments]
 
+    @functools.cached_property
     def innovations(self) -> list[Signal]:
         """The residuals, whitened."""
-        return prediction_errors(self.residuals(), self.segments[0].whitening)
+        return prediction_errors(self.residuals(), self.whitening)
+
+    def describe(self) -> str:
+        return self.cascade.describe() + ", whitened" * (len(self.whitening) > 1)
 
 
 def best_of(*fits: Fit) -> Fit:

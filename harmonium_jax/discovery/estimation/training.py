@@ -21,7 +21,6 @@ _SINGULAR = 1e-12  # Of a unit diagonal. Directions with less curvature are not 
 # Dampings, as shares of the curvature: for a start near its optimum, for a problem that is nearly
 # linear, and the least that a factorisation needs for the initial states and for the parameters.
 NEAR, _LINEAR, _LEAST_FOR_STARTS, _LEAST = 1e-5, 1e-7, 1e-10, 1e-13
-PATIENCE = 8  # Steps in a row that may lower the cost and not the error.
 
 
 class _Equations(NamedTuple):
@@ -40,7 +39,7 @@ def train(
     steps: int,
     *,
     tolerance: float = 0.02,
-    patience: int = PATIENCE,
+    patience: int = 8,
     damping: float = 1e-3,
     hold: bool = False,
     stops_early: bool = True,

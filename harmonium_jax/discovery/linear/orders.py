@@ -32,11 +32,14 @@ _LATEST, _DELAY_RATIO = 8, 1.6  # Dead times are tried up to a part of the recor
 
 
 class Limits(NamedTuple):
-    """How far a search goes: the most sections and taps, and the earliest first tap."""
+    """How far a search goes: the most sections and taps, the earliest first tap, and what the user
+    declared. A known delay has been taken out of the segments."""
 
     sections: int
     taps: int
     earliest: int
+    is_delay_known: bool = False
+    integrator: bool | None = None
 
 
 class LinearModels(NamedTuple):
@@ -58,6 +61,7 @@ def filter_of(fit: Fit) -> FilterBlock:
 def find_linear(segments: list[Segment], limits: Limits, budget: Budget) -> LinearModels:
     length = int(np.median([len(segment) for segment in segments])) - PADDING
     onsets = [each for each in find_onsets(segments, limits.earliest, length // 4) if each]
+    onsets = [] if limits.is_delay_known else onsets
     first = min((onset.first for onset in onsets), default=0)
     peak = min((onset.peak for onset in onsets), default=0)
     if first >= 0:  # Looking ahead needs evidence.
@@ -79,28 +83,29 @@ def find_linear(segments: list[Segment], limits: Limits, budget: Budget) -> Line
     sizes = {"delay": delay, "num_taps": min(max(peak - delay, 0), _MOST_RISE) + 1}
 
     def finish(fits: list[Fit]) -> Fit:
-        best = _vary_taps(best_of(*fits), first, limits.earliest, affordable, budget)
+        best = _vary_taps(best_of(*fits), first, limits, affordable, budget)
         is_rival = best.score < taps.score + _RIVAL
         return train(best.cascade, segments, budget, _FINAL, damping=NEAR) if is_rival else best
 
     fits = by_order = _climb(segments, sizes, most, taps, budget)
     # On a long record, the correlation has shown when the response begins.
-    if sum(map(len, segments)) < SHORT and delay >= 0 and budget.left:
-        late = _dead_time(by_order[0], length // _LATEST, budget)
+    if sum(map(len, segments)) < SHORT and delay >= 0 and budget.left and not limits.is_delay_known:
+        late = best_delay(by_order[0], length // _LATEST, budget)
         if late.score < by_order[0].score - _BEHIND:
             sizes = {"delay": (first := filter_of(late).delay), "num_taps": 1}
             higher = _climb(segments, sizes, min(most, _BIASED), taps, budget)
             fits = by_order = [best_of(late, higher[0]), *higher[1:], *by_order[1:]]
     best, integrating = best_of(poles := finish(by_order), taps), None
-    for count in (1, 2):
-        if not has_slow_pole([best_of(*fits), *fits[:2]]):
+    for count in (1, 2) * (limits.integrator is not False):
+        is_declared = limits.integrator and count == 1
+        if not (is_declared or has_slow_pole([best_of(*fits), *fits[:2]])):
             break
         fits = _climb(segments, sizes | {"integrators": count}, most, taps, budget)
-        if not _integrates(other := finish(fits)):
+        if not (_integrates(other := finish(fits)) or is_declared):
             break
         if not integrating or other.score < integrating.score - _EVIDENCE:
             integrating = other
-    if integrating and integrating.score < best.score - _EVIDENCE:
+    if integrating and (limits.integrator or integrating.score < best.score - _EVIDENCE):
         best = integrating
     return LinearModels(best, taps, poles, integrating, by_order)
 
@@ -139,15 +144,17 @@ def _climb(
     return fits
 
 
-def _dead_time(start: Fit, latest: int, budget: Budget) -> Fit:
-    """Two poles behind the delay that suits them best.
+def best_delay(start: Fit, latest: int, budget: Budget, sign: int = 1) -> Fit:
+    """Two poles behind the delay that suits them best, or the lead if `sign` is -1.
 
     A few steps do not show when their response begins, and many poles would stand in for a delay.
     """
 
     @functools.cache
     def fitted(delay: int) -> Fit:
-        return fit_poles(start.segments, filter_of(start).sections, budget, delay=delay, rounds=2)
+        return fit_poles(
+            start.segments, filter_of(start).sections, budget, delay=sign * delay, rounds=2
+        )
 
     best, delay = 0, 1
     while delay <= latest:
@@ -159,7 +166,7 @@ def _dead_time(start: Fit, latest: int, budget: Budget) -> Fit:
     return train(fitted(best).cascade, start.segments, budget, _BRIEF, **options)
 
 
-def _vary_taps(best: Fit, first: int, earliest: int, affordable: int, budget: Budget) -> Fit:
+def _vary_taps(best: Fit, first: int, limits: Limits, affordable: int, budget: Budget) -> Fit:
     """Tries other taps beside the same number of poles."""
     block = filter_of(best)
     last = block.lags[1]
@@ -167,7 +174,8 @@ def _vary_taps(best: Fit, first: int, earliest: int, affordable: int, budget: Bu
     spans |= {(block.delay, end) for end in (block.delay, last + _FEW_MORE, last + _MANY_MORE)}
     spans |= {(first - _AROUND_A_LEAD, last + _AROUND_A_LEAD)} if first < 0 else set()
     for delay, last in sorted(
-        {(max(delay, earliest), last) for delay, last in spans} - {block.lags}
+        {(max(delay, limits.earliest) * (not limits.is_delay_known), last) for delay, last in spans}
+        - {block.lags}
     ):
         if 0 <= last - delay < affordable and budget.left:
             sizes = {"delay": delay, "num_taps": last - delay + 1, "integrators": block.integrators}

@@ -10,11 +10,11 @@ from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.blocks.lags import LagsBlock
 from harmonium_jax.discovery.data.disturbance import lagged, regress
 from harmonium_jax.discovery.data.intake import shift
-from harmonium_jax.discovery.data.records import Segment, with_whitening
+from harmonium_jax.discovery.data.records import Segment, spread, with_whitening
 from harmonium_jax.discovery.estimation.budget import CALL, CORRELATION, ELEMENT, Budget
 from harmonium_jax.discovery.estimation.fit import Fit, best_of
 from harmonium_jax.discovery.estimation.training import restart, train
-from harmonium_jax.discovery.linear.orders import filter_of
+from harmonium_jax.discovery.linear.orders import Limits, filter_of
 from harmonium_jax.discovery.linear.poles import fit_poles, margin_for
 
 _MOST_PATHS = 18  # Each has states of its own, and more than this many are no simple model.
@@ -24,10 +24,9 @@ _SECOND_LAG = 0.25  # It starts at this part of the first, or at the dead time i
 _STEPS, _STALLED = 25, 0.005  # Steps are cheap, and a time constant settles slowly. In dB.
 _ORDERS = (1, 2, 4, 6, 8, 12)
 _SAMPLES_PER_WEIGHT = 6
-_ROUGH_STEPS, _ROUGH_DAMPING = 6, 0.1  # Enough to tell two guesses apart, in short steps.
 
 
-def fit_lags(best: Fit, budget: Budget) -> list[Fit]:
+def fit_lags(best: Fit, limits: Limits, budget: Budget) -> list[Fit]:
     """One lag, and then two. They start from a filter's response, and from a coarse grid."""
     segments, block = best.segments, filter_of(best)
     (outputs, inputs, _), slowest = block.gains.shape, 1 / margin_for(segments)
@@ -43,9 +42,10 @@ def fit_lags(best: Fit, budget: Budget) -> list[Fit]:
         times=np.tile(np.log(np.maximum(settled - rises, 1))[:, None], (outputs, 1, 1)),
         dead_times=np.maximum(rises + block.delay, 0) + 0.5,
         slowest=slowest,
+        latest=1 - 1e-3 if limits.is_delay_known else slowest / 4,
     )
     fits = [
-        train(Cascade((start,)), segments, budget, _ROUGH_STEPS, damping=_ROUGH_DAMPING)
+        train(Cascade((start.with_parameters(start.parameters),)), segments, budget, 6, damping=0.1)
         for start in (guess, _best_on_grid(guess, segments, budget))
     ]
     one = settle(best_of(*fits).cascade, segments, budget)
@@ -100,31 +100,37 @@ def with_zeros(lags: Fit, budget: Budget) -> Fit:
     return settle(start.cascade, lags.segments, budget)
 
 
-def best_arx(segments: list[Segment], delay: int, budget: Budget) -> tuple[int, Fit]:
-    """The order that does best in free run, and its model."""
+def arx_orders(segments: list[Segment]) -> list[int]:
     counted = sum(int(segment.training[0].sum()) for segment in segments)
     most = counted // (_SAMPLES_PER_WEIGHT * (len(segments[0].x) + 1))
-    orders = [order for order in _ORDERS if order <= max(most, 1)]
-    models = [(order, fit_arx(segments, order, delay, budget)) for order in orders]
+    return [order for order in _ORDERS if order <= max(most, 1)]
+
+
+def best_arx(segments: list[Segment], delay: int, budget: Budget) -> tuple[int, Fit]:
+    """The order that does best in free run, and its model."""
+    models = [(order, fit_arx(segments, order, delay, budget)) for order in arx_orders(segments)]
     return min(models, key=lambda model: model[1].score)
 
 
-def fit_arx(segments: list[Segment], order: int, delay: int, budget: Budget) -> Fit:
-    """Least squares on `A y = B x`. All outputs share `A`, which is also the whitening filter."""
-    rows = []
-    for segment in segments:
-        x = lagged(segment.x, range(delay, delay + order + 1))
-        mask = segment.replace(whitening=np.ones(order + 1)).counted(
-            np.asarray(segment.training.all(axis=0))
-        )
-        y = lagged(segment.y, range(order + 1))
-        rows.append(np.vstack([y, x, np.ones(len(segment))])[:, mask])
+def solve_arx(
+    segments: list[Segment], order: int, delay: int, budget: Budget
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares on `A y = B x + c`: the `A` that all outputs share, and rows of `B` and `c`."""
+    rows, outputs = [], len(segments[0].y)
+    for each in segments:
+        x, y = lagged(each.x, range(delay, delay + order + 1)), lagged(each.y, range(order + 1))
+        mask = ~spread(~each.training.all(axis=0), order + 1, before=True)
+        rows.append(np.vstack([y, x, np.ones(len(each))])[:, mask])
         budget.spend(CORRELATION * rows[-1].size / 10)
-    own, inputs = np.split(np.hstack(rows), [len(segments[0].y) * (order + 1)])
-    own = regress(own, inputs)[1].reshape(len(segments[0].y), order + 1, -1)
-    own = own.swapaxes(0, 1).reshape(order + 1, -1)
-    whitening = np.r_[1, -regress(own[:1], own[1:])[0][0]]
-    poles = sections.from_poles(np.roots(whitening))
-    whitened = with_whitening(segments, whitening)
-    fitted = fit_poles(whitened, poles, budget, delay=delay, rounds=0)
+    weights, own = regress(*np.split(np.hstack(rows), [outputs * (order + 1)]))
+    own = own.reshape(outputs, order + 1, -1).swapaxes(0, 1).reshape(order + 1, -1)
+    a = np.r_[1, -regress(own[:1], own[1:])[0][0]]
+    return a, a @ weights.reshape(outputs, order + 1, -1)
+
+
+def fit_arx(segments: list[Segment], order: int, delay: int, budget: Budget) -> Fit:
+    """As a stable filter. `A` is also its whitening filter."""
+    a = solve_arx(segments, order, delay, budget)[0]
+    poles = sections.from_poles(np.roots(a))
+    fitted = fit_poles(with_whitening(segments, a), poles, budget, delay=delay, rounds=0)
     return restart(fitted.cascade, segments, budget)  # `A` hides the initial state.

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,8 @@ from harmonium_jax.detectors import Fixed
 from harmonium_jax.discovery.data.intake import Layout, as_numbers
 from harmonium_jax.discovery.results import linearization, report, running
 from harmonium_jax.discovery.results.channels import as_channels, from_channels
-from harmonium_jax.discovery.results.prediction import forecast
+from harmonium_jax.discovery.results.paths import Path, paths_of
+from harmonium_jax.discovery.results.prediction import forecast, observe
 from harmonium_jax.features import Chain, FrontEnd
 from harmonium_jax.model import Harmonium
 
@@ -90,6 +92,11 @@ class Discovery:
     estimates: tuple[tuple[str, float, float], ...] = dataclasses.field(
         default=(), metadata=_STATIC
     )
+    # Nor are half of each gain's interval, over the gain; how a measured output corrects the state
+    # of an unstable plant; and what was decided for the user.
+    gain_margins: Float[Array, "outputs inputs"] | None = None
+    observer: Float[Array, " order"] | None = None
+    notes: tuple[str, ...] = dataclasses.field(default=(), metadata=_STATIC)
 
     @property
     def structure(self) -> tuple[str, ...]:
@@ -115,6 +122,20 @@ class Discovery:
     def fitted(self) -> FrontEnd | None:
         """The user's own structure, trained, in the user's units. None if another one won."""
         return None if self.own_part is None else self.front_end.parts[self.own_part]
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """From each input to each output, about the mean input. Empty with no operating point.
+
+        Each has the numbers of its `input` and `output`, its steady `gain`, and a 90%
+        `gain_interval`, which is None for a model that was saved in format 3 or earlier.
+        """
+        if self.found_nothing or is_traced(self) or not eqx.is_array(self.noise):
+            return ()
+        try:
+            return paths_of(self._linearize(None), self)
+        except ValueError:
+            return ()
 
     @property
     def model(self) -> Harmonium:
@@ -144,24 +165,25 @@ class Discovery:
 
         Args:
             x: One record, shaped like those that were given. A NaN repeats the sample before it.
+                A data frame that has the trained columns' names is matched by name.
             earlier_input: What came just before `x`. It is run first, to set the state. A carrier's
                 phase then counts from its first sample.
             first_outputs: The first few measured outputs for `x`. The likeliest state that gives
                 them is found, and the model runs freely from there.
         """
         x_layout, y_layout = self.layouts
-        signal, state = as_channels(x, "x", x_layout), None
+        signal, state = as_channels(x, "x", x_layout, self.input_names), None
         length, on_host = len(signal), not is_traced(self, signal, earlier_input, first_outputs)
         if on_host:
-            self._check_range(signal)
+            self._check_range(signal, _FAR)
         padded = max(1 << (length + self.lead).bit_length(), _SHORTEST_BUCKET)
         extra = padded - length if on_host else self.lead  # Like lengths then compile once.
         signal = (np if on_host else jnp).pad(signal, [(0, extra), (0, 0)], "edge")
         if earlier_input is not None:
-            before = as_channels(earlier_input, "earlier_input", x_layout)
+            before = as_channels(earlier_input, "earlier_input", x_layout, self.input_names)
             state = running.run(self.front_end, None, before)[0]
         if first_outputs is not None:
-            y = as_channels(first_outputs, "first_outputs", y_layout)
+            y = as_channels(first_outputs, "first_outputs", y_layout, self.output_names)
             if len(y) > length:
                 raise ValueError(
                     f"first_outputs has {len(y)} samples, and x only {length}: pass fewer."
@@ -178,19 +200,24 @@ class Discovery:
     def predict(self, x: ArrayLike, y: ArrayLike, steps: int = 1) -> Inexact[Array, "samples ..."]:
         """Each output from `x`, and from the outputs measured up to `steps` samples before it.
 
-        It is `simulate`, plus what the noise model expects of the error so far. It works under
-        `jit`, `vmap` and `grad`. A NaN in `y` is a sample that was not measured.
+        It is `simulate`, plus what the noise model expects of the error so far. For an unstable
+        plant it is an observer. It works under `jit`, `vmap` and `grad`. A NaN in `y` is a
+        sample that was not measured.
         """
         steps, layout = check_integer(steps, "steps", 1, 2**31 - 1), self.layouts[1]
-        simulated, measured = (
-            as_channels(self.simulate(x), "y", layout),
-            as_channels(y, "y", layout),
-        )
-        if len(measured) != len(simulated):
+        signal = as_channels(x, "x", self.layouts[0], self.input_names)
+        measured = as_channels(y, "y", layout, self.output_names)
+        if len(measured) != len(signal):
             raise ValueError(
-                f"x has {len(simulated)} samples and y has {len(measured)}: pass equally many, "
+                f"x has {len(signal)} samples and y has {len(measured)}: pass equally many, "
                 "with NaN for outputs that are not measured yet."
             )
+        if self.observer is not None:
+            signal = jnp.pad(signal, [(0, self.lead), (0, 0)], "edge")
+            measured = jnp.pad(measured, [(self.lead, 0), (0, 0)], constant_values=np.nan)
+            predicted = observe(self.front_end, self.observer, signal, measured, steps)
+            return from_channels(predicted[self.lead :], layout)
+        simulated = as_channels(self.simulate(x), "y", layout)
         if self.disturbance is not None:
             simulated = simulated + forecast(self.disturbance, measured - simulated, steps)
         return from_channels(simulated, layout)
@@ -203,6 +230,7 @@ class Discovery:
 
         Args:
             at: The constant input: one number, or one for each input. The default is the mean.
+                One outside the trained range gets a warning.
             order: Reduces it to this many states, and keeps its steady gain.
         """
         from scipy.signal import StateSpace  # Slow to import.
@@ -229,7 +257,7 @@ class Discovery:
             if len(given) not in (1, channels) or np.isnan(given).any():
                 raise ValueError(f"at is {at!r}: pass one finite number, or {channels} of them.")
             level = as_channels(np.broadcast_to(given, (1, channels)), "at", self.layouts[0])[0]
-            self._check_range(level[None])
+            self._check_range(level[None], 0, depth=4)
         if (system := linearization.linearize(self.front_end, level)) is None:
             raise ValueError(
                 f"The model does not settle under the constant input {level.tolist()}, or has no "
@@ -237,16 +265,17 @@ class Discovery:
             )
         return system
 
-    def _check_range(self, x: np.ndarray) -> None:
+    def _check_range(self, x: np.ndarray, room: float, depth: int = 3) -> None:
         if self.input_range is None:
             return
         low, high = np.asarray(self.input_range)
-        margin = _FAR * (high - low) + _ROUNDING * np.abs(high)
+        margin = room * (high - low) + _ROUNDING * np.abs(high)
         for sample, channel in np.argwhere((x < low - margin) | (x > high + margin))[:1]:
             warnings.warn(
-                f"The input reaches {x[sample, channel]:.4g}, far beyond the trained range of "
-                f"{low[channel]:.4g} to {high[channel]:.4g}: check its units, or log such data.",
-                stacklevel=3,
+                f"The input reaches {x[sample, channel]:.4g}, {'far ' * bool(room)}beyond the "
+                f"trained range of {low[channel]:.4g} to {high[channel]:.4g}: check its units, or "
+                "log such data.",
+                stacklevel=depth,
             )
 
     def __repr__(self) -> str:
@@ -259,6 +288,6 @@ class Discovery:
             return f"Nothing was found: the input does not explain the output ({error})."
         text = f"Found {', '.join(self.structure) or 'a linear system'}: {error}."
         if self.lead:
-            return f"{text} The model looks {self.lead} sample{'s' * (self.lead > 1)} ahead."
+            text += f" The model looks {self.lead} sample{'s' * (self.lead > 1)} ahead."
         delays = ", ".join(map(str, self.delays))
-        return f"{text} Its delay in samples is {delays}." if any(self.delays) else text
+        return f"{text} Its delay in samples is {delays}." if max(self.delays) > 0 else text

@@ -1,5 +1,6 @@
-"""From the search's evidence to a `Discovery`."""
+"""From scored candidates to a `Discovery`."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ from harmonium_jax.discovery.data.disturbance import fit_whitening
 from harmonium_jax.discovery.data.intake import fill_gaps
 from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.estimation.training import covariance
+from harmonium_jax.discovery.results import trust
 from harmonium_jax.discovery.results.chain import export
 from harmonium_jax.discovery.results.discovery import Candidate, Discovery
+from harmonium_jax.discovery.results.gains import steady_gains
 from harmonium_jax.discovery.results.running import SNAPSHOTS
-from harmonium_jax.discovery.results.trust import warnings_of
 from harmonium_jax.discovery.search.cleaning import Log, without
-from harmonium_jax.discovery.search.refitting import refit
-from harmonium_jax.discovery.search.selection import Evidence
+from harmonium_jax.discovery.search.refitting import refit, rescreen
+from harmonium_jax.discovery.search.selection import Scored, choose
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.discovery.structures.module import ModuleBlock
 from harmonium_jax.features.shapes import as_array
@@ -24,74 +26,95 @@ _FLOAT32 = -60.0  # In dB. Below this, rounding is what limits the fit of an ini
 _OWN_PART = 2  # In a chain, a user's module follows the scaling and its undoing.
 
 
-def pack(evidence: Evidence, log: Log, context: Context, **known: Any) -> Discovery:
-    """Refits the finalist on all the data. `known` are fields that the search has no say in."""
-    final, (x_scaling, y_scaling) = refit(evidence, context), log.scalings
-    # On a long log, the sample that was searched on tells the doubts well enough.
-    sample = (
-        final if log.records.is_short else Fit.of(final.cascade, evidence.segments, context.budget)
+def conclude(
+    table: list[Scored], row: int | None, log: Log, context: Context, **known: Any
+) -> Discovery:
+    """The winner, or `row` of the table. `known` are fields that the search has no say in."""
+    table = list(table)
+
+    def first_sound(may_be_nonlinear: bool) -> tuple[Scored, Discovery]:
+        """One whose own log belies its score takes that error instead, and all compete again."""
+        while True:
+            winner = choose(each for each in table if may_be_nonlinear or not each.structure)
+            candidate, screened, changed = rescreen(winner, log, context)
+            found = pack(candidate, screened, changed, **known)
+            if winner.replayed is not None or (error := trust.belied(found, screened)) is None:
+                return winner, found
+            table[table.index(winner)] = dataclasses.replace(winner, replayed=error)
+
+    winner, found = first_sound(True)
+    linear = first_sound(False)[1] if winner.structure else None
+    rows = {winner.family[:2]: (winner, found.chosen)}
+    for each in sorted(table, key=lambda each: each.error):
+        if not each.is_constant:  # Each row is a family under its better loss.
+            rows.setdefault(each.family[:2], (each, _row(each)))
+    ranked = sorted(rows.values(), key=lambda pair: pair[1][1:3])
+    if row is not None and row >= len(ranked):
+        raise ValueError(f"choose is {row}: pass a row of the candidates, 0 to {len(ranked) - 1}.")
+    if row is not None and ranked[row][0] is not winner:
+        linear, (winner, chosen) = linear or found, ranked[row]
+        found = dataclasses.replace(pack(winner, log, context, **known), chosen=chosen)
+        if winner.replayed is None and trust.belied(found, log) is not None:
+            found = dataclasses.replace(found, warnings=(*found.warnings, trust.FAILS))
+
+    estimates = {found.structure: found.estimates}
+    for each, _ in ranked:  # The user's equations show their parameters even if they lost.
+        if each.structure not in estimates:
+            estimates[each.structure] = _estimates(each.fits[-1], context)
+    return dataclasses.replace(
+        found,
+        baseline=linear if found.structure else None,
+        candidates=tuple(candidate for _, candidate in ranked),
+        estimates=sum(estimates.values(), ()),
     )
-    doubts = covariance(sample, context.budget)
+
+
+def pack(candidate: Scored, log: Log, context: Context, **known: Any) -> Discovery:
+    """Refits it on all the data."""
+    final, (x_scaling, y_scaling) = refit(candidate, context), log.scalings
+    # On a long log, the sample that was searched on tells the doubts well enough.
+    sample = final
+    if not log.records.is_short:
+        sample = Fit.of(final.cascade, candidate.fits[0].segments, context.budget)
+    gains, widths = steady_gains(sample, context)[:, y_scaling.sources][..., x_scaling.sources]
     inputs = without(log.signals[0], log.flags[0])
     longest, whole = fill_gaps(max(inputs, key=np.size)[:, :_TYPICAL]), np.hstack(inputs)
     typical = np.pad(longest, [(0, 0), (0, -longest.shape[1] % SNAPSHOTS)], "reflect")
-    estimates, candidate = _estimates(sample, doubts), _candidate(evidence)
-    return Discovery(
-        front_end=export(final, log.records, x_scaling, y_scaling, evidence.is_constant),
-        candidates=(candidate,),
-        chosen=candidate,
+    front_end = export(final, log.records, x_scaling, y_scaling, candidate.is_constant)
+    first: Any = final.cascade.blocks[0]
+    found = Discovery(
+        front_end=front_end,
+        candidates=(_row(candidate),),
+        chosen=_row(candidate),
         delays=tuple((log.records.shifts[x_scaling.sources] + final.cascade.delay).tolist()),
-        found_nothing=evidence.is_constant,
+        found_nothing=candidate.is_constant,
         baseline=None,
         typical_input=as_array(typical.T, "x"),
-        noise=as_array(y_scaling.scale * 10 ** (max(evidence.error, _FLOAT32) / 20), "noise"),
-        warnings=tuple(warnings_of(log, evidence, final, doubts)),
+        noise=as_array(y_scaling.scale * 10 ** (max(candidate.error, _FLOAT32) / 20), "noise"),
         disturbance=as_array(_noise_model(final)[y_scaling.sources], "disturbance"),
         input_range=as_array([np.nanmin(whole, axis=1), np.nanmax(whole, axis=1)], "x"),
-        own_part=_OWN_PART if isinstance(final.cascade.blocks[0], ModuleBlock) else None,
-        estimates=estimates,
+        own_part=_OWN_PART if isinstance(first, ModuleBlock) else None,
+        estimates=_estimates(sample, context),
+        gain_margins=as_array(np.minimum(widths / (gains + 1e-15), 1e30), "gain_margins"),
+        observer=as_array(first.observer, "observer") if first.reads_output else None,
+        notes=tuple(trust.decisions(log, final, front_end)),
         **known,
     )
+    doubts = trust.doubts(found, log, candidate, widths / np.maximum(gains, 1))
+    return dataclasses.replace(found, warnings=tuple(doubts))
 
 
-def tabulate(found: Discovery, others: list[Evidence], context: Context) -> dict[str, Any]:
-    """The table, with each row under its better loss, and the parameters of all own models."""
-    rows, estimates = {_row(found.chosen): found.chosen}, {found.structure: found.estimates}
-    for evidence in sorted(others, key=lambda each: (each.error, each.finalist.complexity)):
-        if not evidence.is_constant:
-            rows.setdefault(_row(candidate := _candidate(evidence)), candidate)
-        fit = evidence.fits[-1]
-        if isinstance(fit.cascade.blocks[0], ModuleBlock) and evidence.structure not in estimates:
-            estimates[evidence.structure] = _estimates(fit, covariance(fit, context.budget))
-    candidates = sorted(
-        rows.values(), key=lambda each: (each.validation_error, each.num_parameters)
-    )
-    return {"candidates": tuple(candidates), "estimates": sum(estimates.values(), ())}
+def _row(candidate: Scored) -> Candidate:
+    fit, name = candidate.fits[0], candidate.name
+    text = fit.describe() + ", as on its own log" * (candidate.replayed is not None)
+    text = name if candidate.is_constant else text if text.startswith(name) else f"{name}: {text}"
+    return Candidate(candidate.structure, candidate.error, fit.cascade.size, text)
 
 
-def _row(candidate: Candidate) -> tuple:
-    blocks = candidate.description.removesuffix(", whitened")
-    return (
-        candidate.structure,
-        blocks.count("→"),
-        "" if candidate.structure else blocks.split(":")[0],
-    )
-
-
-def _candidate(evidence: Evidence) -> Candidate:
-    cascade, name = evidence.finalist.fit.cascade, evidence.finalist.name
-    text = cascade.describe() + ", whitened" * evidence.is_whitened
-    text = name if name == "constant" else text if text.startswith(name) else f"{name}: {text}"
-    return Candidate(cascade.structure, evidence.error, cascade.size, text)
-
-
-def _estimates(fit: Fit, covariance: np.ndarray) -> tuple[tuple[str, float, float], ...]:
-    block = fit.cascade.blocks[0]
-    return (
-        tuple(block.estimates(np.sqrt(covariance.diagonal())))
-        if isinstance(block, ModuleBlock)
-        else ()
-    )
+def _estimates(fit: Fit, context: Context) -> tuple[tuple[str, float, float], ...]:
+    if not isinstance(block := fit.cascade.blocks[0], ModuleBlock):
+        return ()
+    return tuple(block.estimates(np.sqrt(covariance(fit, context.budget).diagonal())))
 
 
 def _noise_model(final: Fit) -> np.ndarray:

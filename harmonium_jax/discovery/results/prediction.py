@@ -1,4 +1,6 @@
-"""Predicting a disturbance from its own past."""
+"""Predicting a disturbance from its own past, and an unstable plant from its outputs."""
+
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -6,6 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.mesh import on_any_mesh
+from harmonium_jax._internal.numerics import HIGHEST
+from harmonium_jax.discovery.results import running
+from harmonium_jax.features import Chain
+from harmonium_jax.features.linear import Linear
 
 
 @eqx.filter_jit
@@ -32,3 +38,35 @@ def forecast(
     samples = is_known, jnp.where(is_known, residual, 0)
     made = jax.lax.scan(advance, jnp.zeros_like(weights), samples)[1]
     return jnp.pad(made, [(min(steps, len(made)), 0), (0, 0)])[: len(made)]
+
+
+@eqx.filter_jit
+@on_any_mesh
+def observe(
+    chain: Chain,
+    observer: Float[Array, " order"],
+    x: Float[Array, "samples inputs"],
+    y: Float[Array, "samples outputs"],
+    steps: int,
+) -> Float[Array, "samples outputs"]:
+    """For an unstable plant, whose state each measured output corrects by `observer`."""
+    before, plant, after = cast(tuple[Linear, ...], chain.parts)
+    u, spreading = running.run(Chain(before), None, x)[1], after.taps[..., 0]
+    measured = jnp.matmul(y - after.bias[None], jnp.linalg.pinv(spreading).T, precision=HIGHEST)
+
+    def advance(state: Array, sample: Array) -> tuple[Array, Array]:
+        (_, state), output = plant.step((u[:0], state), sample[None])
+        return state, output[0]
+
+    def correct(state: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        following, output = advance(state, sample[0])
+        error = jnp.where(sample[1], sample[2] - output, 0)
+        return following + error[:, None] * observer[None], state
+
+    def further(states: Array, _: None) -> tuple[Array, None]:
+        return jnp.concatenate([states[:1], jax.vmap(advance)(states, u)[0][:-1]]), None
+
+    samples = u, jnp.isfinite(measured), jnp.nan_to_num(measured)
+    states = jax.lax.scan(correct, plant.start, samples)[1]
+    states = jax.lax.scan(further, states, length=min(steps, len(x)) - 1)[0]
+    return after.step(after.init(len(plant.bias)), jax.vmap(advance)(states, u)[1])[1]

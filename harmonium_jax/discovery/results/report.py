@@ -2,24 +2,19 @@
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
-
-from harmonium_jax._internal.pieces import is_traced
-from harmonium_jax.discovery.results.paths import Path, paths_of
-
 if TYPE_CHECKING:
     from harmonium_jax.discovery.results.discovery import Discovery
 
 
 def describe(found: "Discovery") -> str:
-    """The summary, the candidates, the user's own parameters, each path, and the warnings."""
-    rows = [("", "structure", "validation", "parameters", "stages")]
-    for each in found.candidates:
+    """The summary, the candidates, the user's own parameters, each path, notes and warnings."""
+    rows: list[tuple] = [("", "", "structure", "validation", "parameters", "stages")]
+    for number, each in enumerate(found.candidates):
         name, error = ", ".join(each.structure) or "linear", f"{each.validation_error:.1f} dB"
         mark = "*" * (each == found.chosen)
-        rows.append((mark, name, error, str(each.num_parameters), each.description))
-    width = max(len(row[1]) for row in rows)
-    lines = [f"{a:1} {b:{width}}  {c:>10}  {d:>10}  {e}" for a, b, c, d, e in rows]
+        rows.append((number, mark, name, error, str(each.num_parameters), each.description))
+    width = max(len(row[2]) for row in rows)
+    lines = [f"{n:>2} {a:1} {b:{width}}  {c:>10}  {d:>10}  {e}" for n, a, b, c, d, e in rows]
     lines += [f"{name} = {value:.5g} ± {error:.2g}" for name, value, error in found.estimates]
     names = [
         given
@@ -31,17 +26,8 @@ def describe(found: "Discovery") -> str:
         )
     ]
     about = ", about the mean input" * bool(found.structure)
-    for path in paths(found):
+    for path in found.paths:
         text = path.describe(found.sample_rate is not None)
         lines.append(f"From {names[0][path.input]} to {names[1][path.output]}{about}: {text}.")
+    lines += [f"Note: {text}" for text in found.notes]
     return "\n".join([found.summary(), *lines, *(f"Warning: {w}" for w in found.warnings)])
-
-
-def paths(found: "Discovery") -> list[Path]:
-    """Each path's gain, dead time and modes about the mean input, if that is an operating point."""
-    if found.found_nothing or is_traced(found) or not eqx.is_array(found.noise):
-        return []
-    try:
-        return paths_of(found._linearize(None), found.lead, found.sample_rate or 1)
-    except ValueError:
-        return []

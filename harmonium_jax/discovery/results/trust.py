@@ -1,29 +1,52 @@
-"""When not to trust a result. Each warning names its cause and its remedy."""
+"""What was decided for the user, and when not to trust a result, with the cause and the remedy."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
-import scipy.signal
 
-from harmonium_jax.discovery.blocks.cascade import Cascade
-from harmonium_jax.discovery.data.records import PADDING, Segment
+from harmonium_jax.discovery.data.disturbance import noise_level
 from harmonium_jax.discovery.estimation.fit import Fit
-from harmonium_jax.discovery.search.cleaning import Log
-from harmonium_jax.discovery.search.selection import Evidence
+from harmonium_jax.discovery.results.channels import as_channels, from_channels
+from harmonium_jax.discovery.results.discovery import Discovery
+from harmonium_jax.discovery.search.cleaning import Log, without
+from harmonium_jax.discovery.search.selection import Scored
+from harmonium_jax.features import Chain
 
-_POOR, _GOOD = -10.0, -25.0  # In dB. Between these, an error matters only if it is hard to measure.
-_FEW = 25  # Independent samples of the validation error. Fewer leave it in doubt by over 2 dB.
-_OVERFIT = 6.0  # In dB, from the training error to the validation error.
-_GAIN_DOUBT = 0.2  # Of the gain, or of the output's spread over the input's if that is more.
-_DRIFT = 0.25  # Of the output's spread.
-_HOLDS, _LONGEST_HOLD = 4, 16_384  # An input is held for this many records, or this many samples.
-_TONES, _TONE_SHARE = 2, 0.99  # An input is tones if this many lines hold this much of its power.
+_FAR = 6.0  # In dB, from the claimed error to that on the model's own log.
+_TRANSIENT = -30.0  # In dB: what a start in motion may leave in a record's second half.
+_LOOSE = 0.33
+_FEW, _GOOD = 8, -45.0  # Independent samples of an error, and the dB below which none matters.
+_CHECKED = 32_000  # Samples.
 _PLACES = 6  # That a warning lists.
 
+FAILS = (
+    "The model does not reproduce its own log from rest, so its validation error may not hold: "
+    "give simulate the first outputs, or choose another candidate."
+)
 
-def warnings_of(log: Log, evidence: Evidence, final: Fit, covariance: np.ndarray) -> Iterator[str]:
+
+def decisions(log: Log, final: Fit, chain: Chain) -> Iterator[str]:
+    if log.control == "closed" and not log.declared.closed_loop:
+        yield (
+            "The loop is taken to be closed, since the outputs predict the input. So no path acts "
+            "within the sample, and a model of the disturbance is preferred. closed_loop=False "
+            "overrules that."
+        )
+    if final.cascade.integrates and not log.declared.integrator:
+        yield "The plant is taken to integrate. integrator=False overrules that."
+    last: Any = chain.parts[-1]
+    if len(last.readout):
+        sizes = ", ".join(f"{each:.3g}" for each in np.asarray(last.start)[:, 0])
+        yield (
+            f"A decay from the log's start is kept as a warm-up, of size {sizes} and time constant "
+            f"{-1 / float(last.dynamics[0, 0]):.0f} samples. simulate replays it."
+        )
+
+
+def doubts(found: Discovery, log: Log, candidate: Scored, looseness: np.ndarray) -> Iterator[str]:
+    """`looseness` is each gain's doubt, over that gain or the ratio of the signals' spreads."""
     yield from _bad_samples(log)
     if log.control == "only reacts":
         yield (
@@ -31,23 +54,61 @@ def warnings_of(log: Log, evidence: Evidence, final: Fit, covariance: np.ndarray
             "point. The model may then be that controller's inverse: log again while moving the "
             "set point."
         )
-    x = np.hstack([each.x[:, :-PADDING] for each in log.records.whole])
-    if evidence.is_constant:
+    if found.found_nothing:
         yield (
             "Nothing was found, since the input does not explain the output: check the columns, "
             "and that the input excites the system."
         )
         return
-    yield from _error(evidence)
-    yield from _excitation(final.cascade, x, covariance, log)
-    has_evidence = evidence.error < _POOR and final.cascade.integrates
-    output = final.cascade.run(_held(x.mean(axis=1), _HOLDS * x.shape[1] // len(log.records.whole)))
-    *_, middle, _, end = (each.mean(axis=1) for each in np.array_split(output[:, :-PADDING], 4, 1))
-    if not has_evidence and not np.abs(end - middle).max() < _DRIFT:
+    if found.observer is not None:
         yield (
-            "The model drifts under a constant input, so its long runs are in doubt: log until "
-            "the output settles, or simulate no longer than the log."
+            "The plant is unstable, so simulate diverges, and validation_error is the error of "
+            "prediction one sample ahead: use predict and linearize."
         )
+    if candidate.replayed is not None and candidate.replayed >= 0:
+        yield FAILS
+    elif looseness.max() > _LOOSE and not candidate.fits[0].cascade.has_network:
+        name = "The input" if looseness.shape[1] == 1 else f"Input {looseness.max(axis=0).argmax()}"
+        yield (
+            f"{name} gives too little excitation to fix its gain: log more steps of it, on its "
+            "own, and hold each until the output settles."
+        )
+    elif independent_samples(candidate) < _FEW and candidate.error > _GOOD:
+        yield (
+            "The error is a slow drift, of which the validation data show too little, so new data "
+            "may leave much more: log for longer, and test on a new log."
+        )
+
+
+def independent_samples(candidate: Scored) -> float:
+    """How many the validation residual is worth."""
+    held = candidate.on("validation")
+    return sum(np.sum(each**2) for each in held) / (noise_level(held) + 1e-300)
+
+
+def belied(found: Discovery, log: Log) -> float | None:
+    """The error on the first record, simulated as a user would, if that is far from the claim.
+
+    Only its second half must match the claim. A run that leaves the data's range, or loses to a
+    constant, counts as no better than that constant.
+    """
+    if found.found_nothing:
+        return None
+    x, y = (without(*side)[0][:, :_CHECKED].T for side in zip(log.signals, log.flags, strict=True))
+    given = [from_channels(*pair, np.asarray) for pair in zip((x, y), found.layouts, strict=True)]
+    made = found.simulate(given[0]) if found.observer is None else found.predict(*given)
+    scaling = log.scalings[1]
+    made, y = (scaling.apply(each.T) for each in (as_channels(made, "y", found.layouts[1]), y))
+    record = log.records.whole[0]
+    errors = np.ma.masked_invalid(y - np.nan_to_num(made))[:, record.key[1] :] ** 2
+    errors[~record.known[:, : errors.shape[1]]] = np.ma.masked
+    whole, late = (np.ma.filled(each.mean(), 0) for each in (errors, errors[:, len(x) // 2 :]))
+    low, high = record.y.min(axis=1, keepdims=True), record.y.max(axis=1, keepdims=True)
+    room = np.maximum((high - low) / 2, 1)
+    if not (((made > low - room) & (made < high + room)).all() and whole < 1):
+        return max(float(10 * np.log10(np.clip(whole, 1, 1e12))), found.validation_error)
+    error = float(10 * np.log10(late + 1e-30))
+    return error if error > max(found.validation_error + _FAR, _TRANSIENT) else None
 
 
 def _bad_samples(log: Log) -> Iterator[str]:
@@ -66,66 +127,3 @@ def _bad_samples(log: Log) -> Iterator[str]:
                 f"{', '.join(places[:_PLACES])}{more}, counting from 0. They look like error "
                 "codes, spikes or a stuck sensor: check the logger there."
             )
-
-
-def _error(evidence: Evidence) -> Iterator[str]:
-    share = f"{min(10 ** (evidence.error / 10), 1):.1%} of the output's variance"
-    is_slow = evidence.independent_samples < _FEW
-    is_overfit = evidence.power("validation") > 10 ** (_OVERFIT / 10) * evidence.power("training")
-    if evidence.error > _POOR:
-        yield (
-            f"A strong disturbance, or something that no structure has, leaves {share} "
-            "unexplained: log for longer with larger inputs, or log the disturbance as an input."
-        )
-    elif evidence.error > _GOOD and (is_slow or is_overfit):
-        yield (
-            f"A drift, or a change from one part of the log to another, leaves {share} "
-            "unexplained, and new data may leave much more: log for longer, and test on a new log."
-        )
-
-
-def _excitation(cascade: Cascade, x: np.ndarray, covariance: np.ndarray, log: Log) -> Iterator[str]:
-    """A gain's doubt is that of the change in the output, long after the input has stepped."""
-    for channel, row in enumerate(x):
-        step, slopes = (
-            np.eye(len(x))[channel],
-            np.zeros((2, len(log.scalings[1].centre), 1 + cascade.size)),
-        )
-        for sign, each in zip((1, -1), slopes, strict=True):
-            held = _held(x.mean(axis=1) + sign * step, x.shape[1] // len(log.records.whole))
-            with np.errstate(all="ignore"):
-                output, rows = cascade.differentiate(held)
-            for place, value, (indices, values) in zip(each, output, rows, strict=False):
-                own = indices < cascade.size
-                place[-1], place[indices[own]] = value[-PADDING], values[own, -PADDING]
-        *by_parameter, gain = (slopes[0] - slopes[1]).T / 2
-        doubts = np.einsum("po,pq,qo->o", by_parameter, covariance, by_parameter, optimize=True)
-        if (
-            not row.std()
-            or _is_tones(row)
-            or not (doubts < _GAIN_DOUBT**2 * np.maximum(gain**2, 1)).all()
-        ):
-            name = (
-                "The input"
-                if len(x) == 1
-                else f"Input {np.argmax(log.scalings[0].sources == channel)}"
-            )
-            yield (
-                f"{name} gives too little excitation to fix its gain: log more steps of it, on its "
-                "own, and hold each until the output settles."
-            )
-
-
-def _is_tones(x: np.ndarray) -> bool:
-    taper = scipy.signal.windows.blackman(len(x))
-    power = np.abs(scipy.fft.rfft((x - x.mean()) * taper)) ** 2
-    least = (1 - _TONE_SHARE) * power.sum()
-    for _ in range(_TONES):
-        if (line := int(power.argmax())) > 2 * _PLACES:  # Lower lines are also those of a step.
-            power[line - 3 : line + 4] = 0
-    return bool(power.sum() < least)
-
-
-def _held(level: np.ndarray, length: int) -> Segment:
-    x = np.tile(level[:, None], min(length, _LONGEST_HOLD) + PADDING)
-    return Segment((-1, 0), x, x, np.isfinite(x), np.isnan(x))

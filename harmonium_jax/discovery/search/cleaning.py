@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,17 +11,31 @@ from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data import screening
 from harmonium_jax.discovery.data.disturbance import Control, find_control
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
-from harmonium_jax.discovery.data.records import PADDING, Records, Scaling, spread
+from harmonium_jax.discovery.data.records import PADDING, SAMPLE, Records, Scaling, spread
 from harmonium_jax.discovery.estimation.budget import Budget
 from harmonium_jax.discovery.estimation.training import disturbances
-from harmonium_jax.discovery.linear.alignment import SAMPLE, align, first_linear
-from harmonium_jax.discovery.linear.orders import LinearModels, filter_of
+from harmonium_jax.discovery.linear import unstable
+from harmonium_jax.discovery.linear.alignment import FULL, align, first_linear
+from harmonium_jax.discovery.linear.orders import Limits, LinearModels, filter_of
 
 _ROUNDS = 4  # A large fault hides a smaller one until it is left out.
-_GUESSED = 16  # Samples after a missing input, in which the model may be the one that is wrong.
-_FAR = 5.0  # Standard deviations of an output, beyond which it cannot be.
+_GUESSED = 16  # Samples after a gap or a peak in the input, in which the model may be wrong.
+_FAR = 10.0  # Standard deviations of an input.
 _BLIND = -1.0  # In dB. A model that is no better cannot refute a sample.
+_UNSTABLE = 3.0  # In dB: what an unstable model must gain, to prove that there is a controller.
 _FORGOTTEN = 0.003  # Of a response's energy. A missing input spoils the samples until this is left.
+
+
+class Declared(NamedTuple):
+    """What the user has settled. None is for `discover` to find out."""
+
+    screen: bool = True
+    closed_loop: bool | None = None
+    delays: np.ndarray | None = None
+    integrator: bool | None = None
+
+    def limits(self, records: Records) -> Limits:
+        return Limits(*FULL, -records.margin, self.delays is not None, self.integrator)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,34 +48,54 @@ class Log:
     records: Records
     linear: LinearModels
     control: Control
+    declared: Declared
 
     @classmethod
-    def of(cls, signals: tuple[list[Signal], list[Signal]], flags: tuple, budget: Budget) -> Self:
+    def of(
+        cls,
+        signals: tuple[list[Signal], list[Signal]],
+        flags: tuple,
+        declared: Declared,
+        budget: Budget,
+    ) -> Self:
         x, y = (without(*side) for side in zip(signals, flags, strict=True))
         scalings = Scaling.of(x, is_input=True), Scaling.of(y, is_input=False)
         x, y = list(map(scalings[0].apply, x)), list(map(scalings[1].apply, y))
-        plain = Records(x, y, np.zeros(len(x[0]), int))
-        linear = first_linear(records := align(x, y, budget), budget)
-        control = find_control(plain.sample(SAMPLE), disturbances(linear.best, budget))
-        if control == "closed":  # A path without a delay would find the controller's inverse.
-            records = Records(x, y, np.maximum(records.shifts, 1), is_causal=True)
-            linear = first_linear(records, budget)
+        none = np.zeros(len(x[0]), int)
+
+        def modelled(records: Records) -> tuple[Records, LinearModels]:
+            return records, first_linear(records, declared.limits(records), budget)
+
+        if declared.delays is None:
+            records, linear = modelled(align(x, y, budget))
+        else:
+            firsts = np.unique(scalings[0].sources, return_index=True)[1]
+            records, linear = modelled(Records(x, y, declared.delays[firsts], is_causal=True))
+        control: Control = "closed" if declared.closed_loop else "open"
+        if declared.closed_loop is not False:
+            residuals = disturbances(linear.best, budget)
+            if (found := find_control(Records(x, y, none).sample(SAMPLE), residuals)) != "open":
+                control = found
+            elif fit := unstable.find(Records(x, y, none + 1).sample(SAMPLE), budget):
+                control = "closed" if fit.error < linear.best.error - _UNSTABLE else control
+        if control == "closed" and declared.delays is None:
+            # A path without a delay would find the controller's inverse.
+            records, linear = modelled(Records(x, y, np.maximum(records.shifts, 1), is_causal=True))
         if any(np.isnan(each).any() for each in x):
             memory = _memory(filter_of(linear.best), records.memory)
-            records = Records(x, y, records.shifts, control == "closed", memory)
-            linear = first_linear(records, budget)
-        return cls(signals, flags, scalings, records, linear, control)
+            records, linear = modelled(Records(x, y, records.shifts, not records.margin, memory))
+        return cls(signals, flags, scalings, records, linear, control, declared)
 
     def screened_by(self, cascade: Cascade) -> Self:
         """With the bad outputs that a better model finds. It may also clear an earlier suspect."""
-        if _same(flags := self.bad_outputs(cascade), self.flags[1]):
+        if not self.declared.screen or _same(flags := self.bad_outputs(cascade), self.flags[1]):
             return self
         sides = without(self.signals[0], self.flags[0]), without(self.signals[1], flags)
         x, y = (
             list(map(scaling.apply, side))
             for scaling, side in zip(self.scalings, sides, strict=True)
         )
-        records = Records(x, y, self.records.shifts, self.control == "closed", self.records.memory)
+        records = Records(x, y, self.records.shifts, not self.records.margin, self.records.memory)
         return dataclasses.replace(self, flags=(self.flags[0], flags), records=records)
 
     def bad_outputs(self, cascade: Cascade) -> list[np.ndarray]:
@@ -78,11 +112,11 @@ class Log:
         for marks, x, y in zip(
             flags, without(self.signals[0], self.flags[0]), self.signals[1], strict=True
         ):
-            is_guessed = spread(
-                np.isnan(x).any(axis=0), _GUESSED + max(self.records.shifts.max(), 0), before=True
-            )
-            is_far = np.abs(y - scaling.centre[:, None]) > _FAR * scaling.scale[:, None]
-            marks &= ~is_guessed | is_far
+            is_excused = np.isnan(x).any(axis=0) | screening.peaks(fill_gaps(x))
+            is_excused = spread(is_excused, _GUESSED + max(self.records.shifts.max(), 0), True)
+            for row, own in zip(marks, y, strict=True):
+                if row.any():
+                    row &= ~is_excused | screening.codes(own)
         return flags
 
     def bad_inputs(self, cascade: Cascade) -> list[np.ndarray]:
@@ -98,7 +132,7 @@ class Log:
                 time = np.arange(len(record)) + record.key[1] - self.records.shifts[source]
                 inside = np.flatnonzero((time >= 0) & (time < x.shape[1]))
                 values, restored = scaled[source, time[inside]], record.x.copy()
-                group = marks[channel, time[inside]] & ((np.abs(values) > 2 * _FAR) == is_far)
+                group = marks[channel, time[inside]] & ((np.abs(values) > _FAR) == is_far)
                 restored[source, inside[group]] = values[group]
                 response = cascade.run(record.replace(x=restored)) - simulated
                 expected, found = response[:, inside], (record.y - simulated)[:, inside]
@@ -107,16 +141,20 @@ class Log:
         return flags
 
 
-def clean(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Log:
+def clean(inputs: list[Signal], outputs: list[Signal], declared: Declared, budget: Budget) -> Log:
     """Suspect inputs are left out until a model confirms them, and outputs once it refutes them."""
     none = [[np.zeros(each.shape, bool) for each in side] for side in (inputs, outputs)]
-    suspects = [
-        np.array([screening.suspect_inputs(row) for row in fill_gaps(x)]) & np.isfinite(x)
-        for x in inputs
-    ]
-    log = Log.of((inputs, outputs), (suspects, none[1]), budget)
+    if not declared.screen:
+        return Log.of((inputs, outputs), tuple(none), declared, budget)
+    suspects = []
+    for x, y in zip(inputs, outputs, strict=True):
+        is_answered = spread(screening.peaks(fill_gaps(y))[::-1], 4)[::-1]
+        rows = [screening.suspect_inputs(row, is_answered) for row in fill_gaps(x)]
+        suspects.append(rows & np.isfinite(x))
+    log = Log.of((inputs, outputs), (suspects, none[1]), declared, budget)
     if not _same(suspects, none[0]) and log.linear.best.error > _BLIND:
-        whole = Log.of(log.signals, tuple(none), budget)  # The suspects may be all the excitation.
+        # The suspects may be all the excitation.
+        whole = Log.of(log.signals, tuple(none), declared, budget)
         log = whole if whole.linear.best.error < 3 * _BLIND else log
     for _ in range(_ROUNDS):
         cascade, is_blind = log.linear.best.cascade, log.linear.best.error > _BLIND
@@ -126,7 +164,7 @@ def clean(inputs: list[Signal], outputs: list[Signal], budget: Budget) -> Log:
         )
         if all(map(_same, flags, log.flags)):
             break
-        log = Log.of(log.signals, flags, budget)
+        log = Log.of(log.signals, flags, declared, budget)
     return log
 
 

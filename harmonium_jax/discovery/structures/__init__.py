@@ -6,6 +6,7 @@ from harmonium_jax.discovery.structures import (
     feedback_starts,
     hysteresis,
     knob,
+    steep_starts,
 )
 
 BUILT_IN = (
@@ -15,6 +16,6 @@ BUILT_IN = (
     carrier.CARRIER,
     hysteresis.HYSTERESIS,
     curve_starts.INNER_CURVE,
-    curve_starts.STEEP_CURVES,
+    steep_starts.STEEP_CURVES,
     feedback_starts.FEEDBACK,
 )

@@ -10,37 +10,38 @@ import numpy as np
 from harmonium_jax.discovery.blocks.base import Block
 from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import Records, Segment, with_signals
+from harmonium_jax.discovery.data.records import Records, Segment, with_signals, with_whitening
 from harmonium_jax.discovery.estimation.budget import Budget
 from harmonium_jax.discovery.estimation.fit import Fit
-from harmonium_jax.discovery.estimation.training import PATIENCE, train
+from harmonium_jax.discovery.estimation.training import train
 from harmonium_jax.discovery.linear.orders import Limits, LinearModels, filter_of, find_linear
 
 _IMBALANCE = 0.2  # Of the output. I and Q paths that differ by more are two channels.
 _FEWEST_SECTIONS, _TAPS = 6, (256, 4_096)  # Later filters may always be this large.
-_SLOW_TRAINING, _QUICK_TRAINING = (60, 15), (12, 4)  # The most steps, and the most that fail.
 # A network's idle weights are thrown about by long first steps, and it often crosses a plateau.
-_NETWORK = {"damping": 0.1, "tolerance": 0.015}
+_QUICK: dict[str, Any] = {"steps": 12, "patience": 4, "tolerance": 0.04}
+_SLOW = _QUICK | {"steps": 60, "patience": 15}
+_NETWORK = _SLOW | {"damping": 0.1, "tolerance": 0.015}
 
 Cascades = Callable[["Context", Fit], Iterable[Cascade]]
 
 
 class Structure(NamedTuple):
-    """A kind of nonlinearity. To add one, write its block and its starts, and list it in `BUILT_IN`.
+    """A kind of nonlinearity. To add one, write its block and starts, and list it in `BUILT_IN`.
 
     Attributes:
         name: What its block calls itself.
-        complexity: Of two models that do equally well, the one with the lower sum is kept.
-        starts: Cascades to train from, given the best fit so far.
+        complexity: The decibels that it must gain over a constant.
+        starts: Cascades to train from, given the best linear filter.
         extensions: The same function as a fit's, with this structure added.
-        round: Cheap structures are tried first, so that the search can end early.
+        cost: Cheap structures are started first, so that the search can end early.
     """
 
     name: str
     complexity: float
     starts: Cascades
     extensions: Cascades = lambda context, base: ()
-    round: int = 1
+    cost: float = 0.0
 
 
 class Line(NamedTuple):
@@ -72,12 +73,14 @@ class Context:
     random: np.random.Generator
     allowed: frozenset[str]
     is_quadrature: bool
+    caution: float = 0.0  # The complexity that a plain loss counts for.
 
     @classmethod
     def after(
         cls,
         linear: LinearModels,
         records: Records,
+        limits: Limits,
         budget: Budget,
         random: np.random.Generator,
         allowed: frozenset[str],
@@ -85,7 +88,7 @@ class Context:
         """Later searches for a filter stay near the size of the best linear model."""
         block = filter_of(linear.best)
         taps = int(np.clip(2 * block.num_taps * block.num_inputs, *_TAPS))
-        limits = Limits(max(_FEWEST_SECTIONS, len(block.sections) + 2), taps, -records.margin)
+        limits = limits._replace(sections=max(_FEWEST_SECTIONS, len(block.sections) + 2), taps=taps)
         return cls(
             records,
             linear,
@@ -101,18 +104,22 @@ class Context:
     def inputs(self) -> list[Signal]:
         return [segment.x for segment in self.segments]
 
-    def allows(self, cascade: Cascade) -> bool:
-        return self.allowed.issuperset(cascade.structure)
+    def under(self, whitening: np.ndarray) -> "Context":
+        """With the loss that this filter gives."""
+        return dataclasses.replace(self, segments=with_whitening(self.segments, whitening))
 
-    def train(
-        self, cascade: Cascade, steps: int | None = None, patience: int = PATIENCE, **options: Any
-    ) -> Fit:
-        """By default for as long as its blocks need: most are nearly linear in their parameters."""
-        if steps is None:
-            is_slow = cascade.has_network or len(cascade.nonlinearities) > 1
-            steps, patience = _SLOW_TRAINING if is_slow else _QUICK_TRAINING
-            options |= _NETWORK if cascade.has_network else {}
-        return train(cascade, self.segments, self.budget, steps, patience=patience, **options)
+    def allows(self, cascade: Cascade) -> bool:
+        """Whether it keeps to what the user asked for."""
+        return (
+            self.allowed.issuperset(cascade.structure)
+            and not (self.limits.is_delay_known and cascade.delay)
+            and self.limits.integrator in (None, cascade.integrates)
+        )
+
+    def train(self, cascade: Cascade, **options: Any) -> Fit:
+        """For as long as its blocks need: most are nearly linear in their parameters."""
+        usual = _NETWORK if cascade.has_network else _SLOW if cascade.nonlinearities[1:] else _QUICK
+        return train(cascade, self.segments, self.budget, **usual | options)
 
     def with_best_filter(self, *front: Block, targets: list[Signal] | None = None) -> Cascade:
         """These blocks, and then the best filter from them to the outputs, or to `targets`."""
@@ -122,6 +129,9 @@ class Context:
             for segment in with_signals(self.segments, cascade.signals(self.segments), targets)
         ]
         limits = self.limits._replace(earliest=self.limits.earliest - max(cascade.delay, 0))
+        if targets is not None or cascade.integrates or not limits.integrator:
+            may_integrate = self.linear.integrating and limits.integrator is not False
+            limits = limits._replace(integrator=None if may_integrate else False)
         return Cascade((*front, filter_of(find_linear(segments, limits, self.budget).best)))
 
 

@@ -1,6 +1,6 @@
 """Carriers: sinusoids that multiply the input. They are lines in the spectrum of residual × input.
 
-`features.Carriers` finds them too, but online, under `jit`, from one short excerpt.
+`features.Carriers` finds them too, but online, under `jit`, from a few recent samples.
 """
 
 import dataclasses
@@ -98,9 +98,6 @@ class CarrierBlock(Block):
     def with_parameters(self, values: Vector) -> Self:
         return self.replace(frequencies=values)
 
-    def prior(self) -> np.ndarray:
-        return np.zeros((len(self.frequencies),) * 2)
-
     def run(self, x: Signal, key: Key) -> Signal:
         return (self._waves(x, key)[0][:, None] * x).reshape(-1, x.shape[1])
 
@@ -136,7 +133,7 @@ class CarrierBlock(Block):
         return waves[0], waves[1]
 
 
-def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
+def _carriers(context: Context, leader: Fit) -> Iterator[Cascade]:
     """Adds one carrier at a time, while each gains enough."""
     best, frequencies = context.linear.best, np.zeros(0)
     origin = max(len(record) for record in context.records.whole) / 2
@@ -144,7 +141,7 @@ def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
         if (frequency := _strongest_line(best, context)) is None:
             break
         block = CarrierBlock(frequencies=np.r_[frequencies, frequency], origin=origin)
-        fit = context.train(context.with_best_filter(block), _STEPS)
+        fit = context.train(context.with_best_filter(block), steps=_STEPS)
         if fit.score > best.score - (_GAIN if best.error < _EARLY else _EARLY_GAIN):
             break
         best, frequencies = fit, fit.cascade.blocks[0].parameters
@@ -195,4 +192,4 @@ def _sharpen(products: Signal, frequency: float, doubt: float) -> float:
     return frequency + float(offsets[np.argmax(power * (np.abs(offsets) <= doubt))])
 
 
-CARRIER = Structure("carrier", 1.2, _starts)
+CARRIER = Structure("carrier", 1.2, _carriers)

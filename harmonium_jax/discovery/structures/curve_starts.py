@@ -17,7 +17,6 @@ from harmonium_jax.discovery.estimation.budget import CORRELATION, ELEMENT
 from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.linear.orders import LinearModels, filter_of
 from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
-from harmonium_jax.discovery.structures import steep_starts
 from harmonium_jax.discovery.structures.base import Context, Structure
 from harmonium_jax.discovery.structures.curve import CurveBlock
 from harmonium_jax.discovery.structures.envelope import EnvelopeBlock
@@ -65,6 +64,10 @@ def _inner_curves(context: Context, leader: Fit) -> Iterator[Cascade]:
     """The linear model is near the product of the two filters, so its roots are shared out."""
     linear = context.linear
     block, (inputs, outputs) = filter_of(linear.best), filter_of(linear.best).gains.shape[1::-1]
+    if linear.best.error > _POOR:
+        bowl = _principal_filter(context, 1)
+        xs = Cascade((bowl,)).signals(context.segments)
+        yield context.with_best_filter(bowl, CurveBlock.through(xs, _KNOTS, _bowl))
     if inputs == 1 and (front := _share_roots(linear, context)) is not None:
         xs = Cascade((front,)).signals(context.segments)
         yield context.with_best_filter(front, straight(xs, context))
@@ -81,11 +84,6 @@ def _inner_curves(context: Context, leader: Fit) -> Iterator[Cascade]:
                 FilterBlock.identity(outputs).with_taps(2 * (context.limits.earliest < 0), 4),
             )
         )
-    if linear.best.error > _POOR:
-        front = _principal_filter(context, 1)
-        xs = Cascade((front,)).signals(context.segments)
-        yield context.with_best_filter(front, CurveBlock.through(xs, _KNOTS, _bowl))
-    yield from steep_starts.one_stage(context)
 
 
 def _extensions(context: Context, base: Fit) -> Iterator[Cascade]:
@@ -206,5 +204,4 @@ def _coherence(xs: list[Signal], residuals: list[Signal]) -> float:
 
 INPUT_CURVE = Structure("input curve", 1.0, _input_curves)
 OUTPUT_CURVE = Structure("output curve", 1.1, _output_curves, _extensions)
-INNER_CURVE = Structure("inner curve", 1.8, _inner_curves, round=2)
-STEEP_CURVES = INNER_CURVE._replace(starts=steep_starts.three_stages, round=3)
+INNER_CURVE = Structure("inner curve", 1.8, _inner_curves, cost=2)

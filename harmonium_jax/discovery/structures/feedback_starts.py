@@ -37,13 +37,16 @@ _HORIZON = 1_024  # The most samples over which a state's effect on the output i
 _UNEXCITED = 1e-10  # Of the largest variance. It keeps a state that never moves invertible.
 
 
-def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
+def _loops(context: Context, leader: Fit) -> Iterator[Cascade]:
     is_slow = context.linear.best.cascade.integrates or has_slow_pole([context.linear.poles])
-    integrating = (_before_integrator(context) if is_slow else None) or iter(())
+    is_wanted = is_slow if context.limits.integrator is None else context.limits.integrator
+    integrating = (_before_integrator(context) if is_wanted else None) or iter(())
     for loop in _linear_loops(context.linear, context):
-        for _ in range(2 if context.records.size < _SHORT else 1):
+        # A nonlinearity can pass for a dead time, so a second start reads the input earlier.
+        earlier = loop.replace(delay=max(loop.delay - 2, min(loop.delay, 0)))
+        for each in (loop, earlier)[: 1 + (context.records.size < _SHORT)]:
             yield from itertools.islice(integrating, 1)  # In turns, since few starts may be tried.
-            yield Cascade((loop.with_units(_UNITS, context.random),))
+            yield Cascade((each.with_units(_UNITS, context.random),))
     yield from integrating
 
 
@@ -56,7 +59,8 @@ def _before_integrator(context: Context) -> Iterator[Cascade] | None:
     scale = np.hstack(changes).std(axis=1, keepdims=True) + 1e-30
     segments = with_signals(context.segments, context.inputs, [each / scale for each in changes])
     inner = dataclasses.replace(context, segments=with_whitening(segments, PLAIN))
-    speed = find_linear(inner.segments, context.limits._replace(sections=2), context.budget)
+    limits = context.limits._replace(sections=2, integrator=None)
+    speed = find_linear(inner.segments, limits, context.budget)
     rise = filter_of(speed.poles).response(len(segments[0]) // 2).cumsum(axis=2)
     if np.linalg.norm(rise[..., -1]) < _LASTING * np.linalg.norm(rise, axis=(0, 1)).max():
         return None
@@ -85,7 +89,7 @@ def as_loop(block: FilterBlock, order: int, context: Context) -> FeedbackBlock:
     if block.num_taps > 1:
         sizes = {"delay": block.delay, "integrators": block.integrators}
         fit = fit_poles(segments, block.sections, context.budget, rounds=0, **sizes)
-        block = filter_of(context.train(fit.cascade, _FOLDING_STEPS))
+        block = filter_of(context.train(fit.cascade, steps=_FOLDING_STEPS))
     dynamics, weights, readout, drift, _ = block.realize(segments[0].key)
     change, observe = np.kron(np.eye(outputs), dynamics), np.kron(np.eye(outputs), readout)
     drive = np.column_stack([weights.reshape(len(change), -1), drift.ravel()])
@@ -160,4 +164,4 @@ def _show(part: Feedback, x: np.ndarray, y: np.ndarray) -> list[Line]:
     return [Line("feedback, less its linear part", into, force, True)]
 
 
-FEEDBACK = Structure("feedback", 3.0, _starts, round=4)
+FEEDBACK = Structure("feedback", 3.0, _loops, cost=2.5)

@@ -180,7 +180,7 @@ def _operators(shape: jax.Array, state: tuple, x: jax.Array) -> tuple:
     return jax.tree.map(lambda value, slope: jnp.concatenate([value[None], slope]), values, slopes)
 
 
-def _extensions(context: Context, base: Fit) -> Iterator[Cascade]:
+def _hysteresis(context: Context, base: Fit) -> Iterator[Cascade]:
     if not base.cascade.blocks[0].is_first:
         settling = min(_SETTLING, len(context.segments[0]) // _SETTLING_PARTS)
         yield base.cascade.splice(0, 0, HysteresisBlock.over(context.inputs, _PLAYS, settling))
@@ -192,6 +192,4 @@ def _show(part: Operators, x: np.ndarray, y: np.ndarray) -> list[Line]:
 
 
 # Plays can pass for a lag, a curve or a drift, so they need more evidence than their size says.
-HYSTERESIS = Structure(
-    "hysteresis", 2.4, lambda context, _: _extensions(context, context.linear.best), _extensions
-)
+HYSTERESIS = Structure("hysteresis", 2.4, _hysteresis, _hysteresis, cost=1)

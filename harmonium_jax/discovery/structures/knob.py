@@ -72,9 +72,6 @@ class KnobBlock(Block):
     def with_parameters(self, values: Vector) -> Self:
         return self
 
-    def prior(self) -> np.ndarray:
-        return np.zeros((0, 0))
-
     def damping(self, curvature: Vector) -> Vector:
         return curvature
 
@@ -93,7 +90,7 @@ class KnobBlock(Block):
         return f"knob (degree {self.part.degree})"
 
 
-def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
+def _knobs(context: Context, leader: Fit) -> Iterator[Cascade]:
     """Knobs that set a filter, and knobs that set the drive of a curve."""
     knobs = np.flatnonzero(context.records.knobs).tolist()
     if not 0 < len(knobs) < len(context.inputs[0]):
@@ -116,4 +113,4 @@ def _starts(context: Context, leader: Fit) -> Iterator[Cascade]:
         yield scheduled
 
 
-KNOB = Structure("knob", 1.0, _starts, round=0)
+KNOB = Structure("knob", 1.0, _knobs)

@@ -104,9 +104,6 @@ class ModuleBlock(Block):
         reach = _STEP * (1 + np.abs(self.values))
         return self.replace(values=values.clip(self.values - reach, self.values + reach))
 
-    def prior(self) -> np.ndarray:
-        return np.zeros((len(self.values),) * 2)
-
     def damping(self, curvature: Vector) -> Vector:
         """Alike for all, since each is measured against its own size."""
         return curvature + _IDLE * curvature.sum() / max(len(curvature), 1)
@@ -196,8 +193,10 @@ def _affine(matrix: np.ndarray, x: Signal) -> Signal:
 
 
 def _with_arrays(module: Any) -> Any:
-    """A Python float in a field is a parameter too."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if _is_number(leaf) else leaf, module)
+    """A Python float in a field is a parameter too. Going through the host moves it to the CPU."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(np.asarray(leaf), float) if _is_number(leaf) else leaf, module
+    )
 
 
 def _is_number(leaf: Any) -> bool:

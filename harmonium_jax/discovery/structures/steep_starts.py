@@ -14,7 +14,7 @@ from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.linear.poles import spread_sections
-from harmonium_jax.discovery.structures.base import Context
+from harmonium_jax.discovery.structures.base import Context, Structure
 from harmonium_jax.discovery.structures.curve import CurveBlock
 
 _DISTORTED = -10.0  # In dB. If the linear model is better, nothing saturates hard.
@@ -31,15 +31,21 @@ _FAST_POLE, _BASS_CUT = 0.7, 0.9
 _LOPSIDED = 0.3  # Each curve's bias, in units of its level. The sign alternates.
 
 
-def one_stage(context: Context) -> Iterator[Cascade]:
-    if context.linear.best.error > _DISTORTED and len(context.inputs[0]) == 1:
+def _one_stage(context: Context, leader: Fit) -> Iterator[Cascade]:
+    if _is_distorted(context):
         yield _stages(_ONE_STAGE, context)
 
 
-def three_stages(context: Context, leader: Fit) -> Iterator[Cascade]:
+def _three_stages(context: Context, leader: Fit) -> Iterator[Cascade]:
     is_rough = leader.cascade.structure == ("inner curve",) and leader.error > _ROUGH
-    if is_rough and context.linear.best.error > _DISTORTED and len(context.inputs[0]) == 1:
+    if is_rough and _is_distorted(context):
         yield _stages(_THREE_STAGES, context)
+
+
+def _is_distorted(context: Context) -> bool:
+    """A short log could not validate so steep a curve."""
+    is_possible = len(context.inputs[0]) == 1 and not context.records.is_short
+    return is_possible and context.linear.best.error > _DISTORTED
 
 
 def _stages(plan: tuple[tuple[float, float], ...], context: Context) -> Cascade:
@@ -58,3 +64,6 @@ def _saturation(x: np.ndarray, level: float, bias: float) -> CurveBlock:
     reach = np.arcsinh(np.abs(x).max() / level + 1)
     knots = level * np.sinh(np.linspace(-reach, reach, _KNOTS))
     return CurveBlock.at(knots[None], lambda x: np.tanh(x / level + bias) - np.tanh(bias))
+
+
+STEEP_CURVES = Structure("inner curve", 1.8, _one_stage, _three_stages, cost=2)

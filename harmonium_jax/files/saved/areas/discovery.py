@@ -19,6 +19,7 @@ AREA = Area(
     },
     added={
         "Discovery": dict.fromkeys(["warnings", "input_names", "output_names", "estimates"], ())
+        | {"gain_margins": None, "observer": None, "notes": ()}
         | dict.fromkeys(["sample_rate", "disturbance", "input_range", "own_part"])
     },
 )

@@ -1,63 +1,36 @@
-"""Finding a cascade's sizes: each block is enlarged in turn, and what validates is kept."""
+"""Changes to a cascade's filters, and cascades with one part less."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from harmonium_jax.discovery.blocks.cascade import Cascade
+from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.records import with_signals
-from harmonium_jax.discovery.estimation.fit import FLOOR, Fit, best_of
+from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.linear.orders import filter_of, find_linear
-from harmonium_jax.discovery.linear.poles import spread_sections
+from harmonium_jax.discovery.linear.poles import fit_poles, spread_sections
 from harmonium_jax.discovery.structures.base import Context
 
-_WORTH_A_ROUND, _WORTH_A_MOVE = 0.4, 0.1  # In dB.
 _MANY_TAPS = 8
 _BLUR, _DEEPEST_BLUR = 0.6, -50.0  # A simpler filter must match to this part of the error in dB.
 _LOST = 0.02  # Of the error's power. Taps at either end that make less are dropped.
-_STALLED = 0.04  # In dB over three steps.
 _PLACES = 5  # A new section goes to one of this many, where the residual's power is.
 
-_Move = Callable[[Fit, int, Context], Cascade | None]
+Edit = Callable[[Fit, int, Context], Cascade | None]
 
 
-def grow(fit: Fit, context: Context, rounds: int) -> Fit:
-    """A move that fails twice in a row is dropped. A network's moves are random, and may fail by
-    chance, so it also goes on after a round that gained little."""
-    failures: Counter[tuple[int, _Move]] = Counter()
-    for _ in range(rounds):
-        before = fit.score
-        for index, move in list(_moves(fit.cascade)):
-            if not context.budget.left or fit.error < FLOOR:
-                return fit
-            if (
-                failures[index, move] < 2
-                and (moved := move(fit, index, context))
-                and context.allows(moved)
-            ):
-                grown = context.train(moved, tolerance=_STALLED)
-                has_failed = grown.score > fit.score - _WORTH_A_MOVE
-                failures[index, move] = (failures[index, move] + 1) * has_failed
-                fit = best_of(fit, grown)
-        if fit.score > before - _WORTH_A_ROUND and not fit.cascade.has_network:
-            break
-    return fit
-
-
-def _moves(cascade: Cascade) -> Iterator[tuple[int, _Move]]:
-    """Curves come first, since a filter shows its order only once they are right."""
-    blocks = cascade.blocks
-    for index in sorted(
-        range(len(blocks)), key=lambda index: (not blocks[index].is_static, -index)
-    ):
-        moves, is_last = list(blocks[index].moves()), index == len(blocks) - 1
-        if blocks[index].is_linear:
-            moves += [_search_again] * (index >= len(blocks) - 2)
-            moves += [] if is_last else [_simplify, _lengthen, _add_section]
-            moves += [_trim] * (len(blocks) > 2)
-        yield from ((index, move) for move in moves)
+def edits(cascade: Cascade) -> Iterator[tuple[int, Edit]]:
+    """Each block's ways to grow. Curves are first: a filter shows its order once they are right."""
+    blocks, is_split = cascade.blocks, cascade.has_network and cascade.integrates
+    for index in sorted(range(len(blocks)), key=lambda i: (not blocks[i].is_static, -i)):
+        own = list(blocks[index].moves())
+        if blocks[index].is_linear and not is_split:
+            own += [_search_again] * (index >= len(blocks) - 2)
+            own += [_simplify, _lengthen, _add_section] * (index < len(blocks) - 1)
+            own += [_trim] * (len(blocks) > 2)
+        yield from ((index, edit) for edit in own)
 
 
 def _search_again(fit: Fit, index: int, context: Context) -> Cascade | None:
@@ -94,7 +67,9 @@ def _simplify(fit: Fit, index: int, context: Context) -> Cascade | None:
     found = find_linear(
         with_signals(segments, xs, noisy),
         context.limits._replace(
-            earliest=min(block.delay, 0), taps=block.num_taps * block.num_inputs * 2 // 3
+            earliest=min(block.delay, 0),
+            taps=block.num_taps * block.num_inputs * 2 // 3,
+            integrator=None,
         ),
         context.budget,
     )
@@ -126,3 +101,40 @@ def _trim(fit: Fit, index: int, context: Context) -> Cascade | None:
     before = min(int(np.searchsorted(np.cumsum(power), limit)), block.num_taps - 1)
     after = int(np.searchsorted(np.cumsum(taps[:before:-1]), limit))
     return fit.cascade.swap(index, block.with_taps(-before, -after)) if before + after else None
+
+
+def reductions(context: Context, base: Fit) -> Iterator[Cascade]:
+    """Without one of several nonlinearities, or with a mere gain for a filter beside a curve."""
+    cascade, blocks = base.cascade, base.cascade.blocks
+    block: Any
+    for index, block in enumerate(blocks):
+        if (block.is_static or block.is_first) and len(cascade.nonlinearities) > 1:
+            if len(block.run(x := cascade.run(context.segments[0], index), (-1, 0))) == len(x):
+                yield _without(cascade, index, context)
+        elif block.is_linear and len(blocks) == 3 and index != 1 and block.has_memory:
+            power = (block.main_response() ** 2).sum(axis=(0, 1))
+            if blocks[1].is_static and power.max() > 0.5 * power.sum():
+                gain = FilterBlock.identity(1).replace(delay=block.delay + int(power.argmax()))
+                yield _merge(cascade, index, index + 1, gain, context)
+
+
+def _without(cascade: Cascade, index: int, context: Context) -> Cascade:
+    """The filters on either side of a block take over its linear part."""
+    filters: dict[int, Any] = {
+        i: b for i, b in enumerate(cascade.blocks) if b.is_linear and abs(i - index) == 1
+    }
+    if len(filters) == 2:
+        targets = cascade.signals(context.segments, index + 2)
+        front = context.with_best_filter(*cascade.blocks[: index - 1], targets=targets)
+        return cascade.splice(0, index + 2, *front.blocks)
+    other, like = next(iter(filters.items()), (index, FilterBlock.identity(1)))
+    return _merge(cascade, min(index, other), max(index, other) + 1, like, context)
+
+
+def _merge(cascade: Cascade, start: int, stop: int, like: FilterBlock, context: Context) -> Cascade:
+    """In place of some blocks, the nearest filter with the poles and the lags of `like`."""
+    xs, ys = (cascade.signals(context.segments, end) for end in (start, stop))
+    sizes = {"delay": like.delay, "num_taps": like.num_taps, "integrators": like.integrators}
+    segments = with_signals(context.segments, xs, ys)
+    nearest = fit_poles(segments, like.sections, context.budget, rounds=0, **sizes)
+    return cascade.splice(start, stop, filter_of(nearest))
