@@ -5,17 +5,18 @@ from jaxtyping import Float
 
 from harmonium_jax.cli.report import decibels
 
-_STRETCHES = 2_000
+_SEGMENTS = 2_000
 _ROUNDING = 1e-13  # A variance below this share of the power is no more than rounding.
 
 
 class Summary:
-    """The range and the energy of the input, the output and the error, in equal stretches."""
+    """The range and the energy of the input, the output and the error, in equal segments."""
 
     def __init__(self, num_samples: int) -> None:
         self.num_samples = num_samples
-        self.stretch = -(-num_samples // _STRETCHES)
-        shape = (-(-num_samples // self.stretch), 3)
+        self.segment = -(-num_samples // _SEGMENTS)
+        self.stretch = self.segment  # Its former name.
+        shape = (-(-num_samples // self.segment), 3)
         self.lowest, self.highest = np.full(shape, np.nan), np.full(shape, np.nan)
         self.energy = np.zeros(shape)
         self._output_sum, self._count = np.zeros((2, len(self.energy)))
@@ -25,7 +26,7 @@ class Summary:
 
     def add(self, signals: Float[np.ndarray, "samples 3"]) -> None:
         """A row with NaN is left out."""
-        places = (self._done + np.arange(len(signals))) // self.stretch
+        places = (self._done + np.arange(len(signals))) // self.segment
         places, starts = np.unique(places, return_index=True)
         valid = np.isfinite(signals).all(axis=1)
         present = np.where(valid[:, None], signals, 0).astype(float)
@@ -41,8 +42,8 @@ class Summary:
         self._late += moments[max(self.num_samples // 2 - self._done, 0) :].sum(axis=0)
         self._done += len(signals)
 
-    def variation(self) -> Float[np.ndarray, " stretches"]:
-        """The output's energy in each stretch, about its mean over all."""
+    def variation(self) -> Float[np.ndarray, " segments"]:
+        """The output's energy in each segment, about its mean over all."""
         mean = self._output_sum.sum() / max(self._count.sum(), 1)
         return (self.energy[:, 1] - mean * (2 * self._output_sum - self._count * mean)).clip(0)
 

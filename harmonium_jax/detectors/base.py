@@ -12,7 +12,7 @@ from harmonium_jax._internal.checks import check_range
 from harmonium_jax._internal.numerics import magnitude
 from harmonium_jax.detectors.correlation import correlate
 
-_STEEPNESS = 30  # The edge is about as wide as a chance correlation over one review.
+_STEEPNESS = 30  # The edge is about as wide as a chance correlation over the frames seen.
 
 
 class AbstractDetector(eqx.Module):
@@ -54,7 +54,7 @@ class Correlation(AbstractDetector):
 
 
 class Fixed(eqx.Module):
-    """A map that never changes. No detector and no secondary filter run, so it is the fastest.
+    """A map that never changes. No detector and no shadow filter run, so it is the fastest.
 
     Args:
         map: Values in [0, 1], of shape (bands, source bins) or (stages, bands, source bins). A

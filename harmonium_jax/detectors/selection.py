@@ -23,15 +23,23 @@ from harmonium_jax.detectors.correlation import correlate, screen, side_by_side
 
 
 def starting_sources(
-    num_sources: int, num_channels: int, num_bands: int
-) -> Int[np.ndarray, "sources bands"]:
-    """Each band's own bin in every channel, then both its neighbours in each, and so outwards."""
-    bins = 2 * num_bands
+    num_sources: int,
+    num_channels: int,
+    num_bands: int,
+    ranks: Int[Array, " channels"] | None = None,
+) -> Int[np.ndarray | Array, "sources bands"]:
+    """Each band's own bin in every channel, then both its neighbours in each, and so outwards.
+
+    Channels go in the order of their `ranks`. One whose rank is `num_channels` or more goes last.
+    """
+    bins, xp = 2 * num_bands, np if ranks is None else jnp
     offsets = range(-num_bands, num_bands)[max(0, num_bands - num_sources) :][: 2 * num_sources + 1]
-    order = sorted((abs(offset), c, offset) for c in range(num_channels) for offset in offsets)
-    return np.stack(
-        [c * bins + (np.arange(num_bands) + offset) % bins for _, c, offset in order[:num_sources]]
-    ).astype(np.int32)
+    channel, offset = np.array([(c, o) for c in range(num_channels) for o in offsets], np.int32).T
+    rank = channel if ranks is None else ranks[channel]
+    place = (np.abs(offset) + bins * (rank >= num_channels)) * 2 * num_channels + rank
+    first = xp.argsort(place, stable=True)[:num_sources, None]
+    own = np.arange(num_bands, dtype=np.int32)[None]
+    return xp.asarray(channel)[first] * bins + (own + xp.asarray(offset)[first]) % bins
 
 
 def gather(
@@ -67,7 +75,7 @@ def assess(
     signals, energies = side_by_side(frames, target)
     shares = scores * power(correlate(frames, target))
     explained = shares.sum(axis=-1) * energies[:, -1:]
-    # Stretches in which either signal is faint say little about the system.
+    # Segments in which either signal is faint say little about the system.
     evidence = safe_sqrt(energies[:, :-1]) * safe_sqrt(energies[:, -1:])
     return Assessment(scores, explained, evidence, *jax.vmap(_deflate)(signals, target, shares))
 
@@ -127,7 +135,7 @@ def propose(
     held_worth = jnp.where(settled, held.explained, held_worth)
     worth = jnp.where(found & ~same.any(axis=-1), new.explained, -1)
     # Neighbours of a missing source look as strong as it does, and could keep it out for ever.
-    # So the best explanation always gets a trial.
+    # So the best explanation always gets a shadow filter.
     worth = jnp.where(worth >= new.explained.max(axis=1, keepdims=True), jnp.inf, worth)
     worth = jnp.concatenate([held_worth, worth], axis=1)
     # Sorted, so that a source that stays keeps its place before the newcomers.

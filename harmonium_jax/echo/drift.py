@@ -1,8 +1,7 @@
 """A phase-locked loop that follows the drift between the loudspeaker's and microphone's clocks.
 
-A slowly growing delay turns each band's phase at a rate in proportion to its frequency. The loop
-reads that turn from the part of the error in quadrature with the echo estimate, over all bands
-at once, and turns the microphone back, so that the filter sees a still echo path.
+It reads the turn of the bands' phases with the detector of `features/drift.py`, and turns the
+microphone back, so that the filter sees a still echo path.
 """
 
 from typing import NamedTuple
@@ -12,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import Split, safe_divide, sum_last
+from harmonium_jax._internal.numerics import Split, safe_divide
+from harmonium_jax.features.drift import phase_detector
 
 # Frequencies are in units of band 256, which is 8 kHz. There, 200 ppm is 0.08 radians a frame.
 _UNIT_BAND = 256
@@ -46,8 +46,7 @@ def step(
     """
     frequency = (np.arange(len(uncertainty), dtype=uncertainty.dtype) + 0.5) / _UNIT_BAND
     weight = safe_divide(np.where(frequency < 1, frequency, 0), uncertainty + error.power())
-    turn = sum_last(weight * (error * estimate.conj()).imag)
-    evidence = sum_last(weight * frequency * estimate.power())
+    turn, evidence = phase_detector(estimate, error, weight, frequency)
     usual = state.evidence + _EVIDENCE_RATE * (evidence - state.evidence)
     offset = audible * turn / (jnp.maximum(usual, evidence) + _LEAST_EVIDENCE)
 

@@ -15,6 +15,7 @@ from harmonium_jax.features.linear import Linear
 from harmonium_jax.features.polynomial import Polynomial
 from harmonium_jax.features.recurrent import Recurrent
 from harmonium_jax.features.spline import Spline
+from harmonium_jax.features.warp import Warp
 from harmonium_jax.features.wiener import Wiener
 
 __all__ = [
@@ -34,5 +35,6 @@ __all__ = [
     "Recurrent",
     "Spline",
     "Stack",
+    "Warp",
     "Wiener",
 ]

@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from harmonium_jax._internal.numerics import select
 from harmonium_jax.features.base import FrontEnd
 from harmonium_jax.features.combine import Chain, Stack
 from harmonium_jax.features.running import count_channels
@@ -132,6 +133,44 @@ def map_channels(
         parts.append(map_channels(change, part, num_inputs, first))
         first += _count(part, num_inputs)
     return Stack(*parts)
+
+
+def spans(front_end: Any, num_inputs: int) -> list[tuple[Any, slice]]:
+    """The parts that stand side by side, each with its channels among all."""
+    found: list[tuple[Any, slice]] = []
+
+    def note(part: Any, own: slice) -> Any:
+        found.append((part, own))
+        return part
+
+    map_channels(note, front_end, num_inputs)
+    return found
+
+
+def can_be_neutral(front_end: Any) -> bool:
+    return all(has(part, "neutralize") for part in parts_of_kind(front_end, object))
+
+
+def carries_input(front_end: Any) -> bool:
+    """Whether its neutral form passes the input on, and a filter after it can serve for both."""
+    return all(getattr(part, "carries_input", False) for part in parts_of_kind(front_end, object))
+
+
+def neutralize(front_end: Any, num_inputs: int, muted: Bool[Array, " channels"]) -> Any:
+    """Each part whose channels are all muted, in its neutral form."""
+
+    def neutral(part: Any) -> Any:
+        whole = isinstance(part, Stack | Chain)
+        return type(part)(*map(neutral, part.parts)) if whole else part.neutralize()
+
+    def change(part: Any, own: slice) -> Any:
+        if not can_be_neutral(part):
+            return part
+        return with_arrays(
+            part, select(muted[own].all(), arrays_of(neutral(part)), arrays_of(part))
+        )
+
+    return map_channels(change, front_end, num_inputs)
 
 
 def has(node: Any, hook: str) -> bool:

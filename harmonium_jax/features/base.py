@@ -81,7 +81,7 @@ class Learnable(Protocol):
     """The optional methods of a front end. Define any of them, without inheriting from this.
 
     They count alone, and inside a `Stack` or a `Chain`. `fit` calls `cover_range`, and `adapt=True`
-    calls them all: in this order for each update, on the latest excerpt of the signal. They are
+    calls them all: in this order for each update, on the latest segment of the signal. They are
     traced, and return a changed copy of the module.
     """
 
@@ -93,7 +93,7 @@ class Learnable(Protocol):
         ...
 
     def begin_update(self, state: PyTree, x: Float[Array, "samples channels"]) -> FrontEnd:
-        """The same function, in the terms that suit an excerpt `x` that starts at this memory.
+        """The same function, in the terms that suit a segment `x` that starts at this memory.
 
         It is first called on silence, before all else, and only then may it change shapes.
         """
@@ -128,6 +128,14 @@ class Learnable(Protocol):
         """Keeps its books after an update on `length` samples, `stride` after the last one.
 
         `anew` says that this update did not follow on from the last.
+        """
+        ...
+
+    def neutralize(self) -> FrontEnd:
+        """The form that adds nothing to a linear filter, such as a straight line for a curve.
+
+        A front end that has this is used only while it explains more than chance would. Otherwise
+        it goes on learning out of use, and `model.front_end` gives this form.
         """
         ...
 

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from harmonium_jax._internal.checks import MAX_CHANNELS, check_integer, check_range
-from harmonium_jax.features._cyclic import shift_spectrum, tone_spectrum
 from harmonium_jax.features.base import HELD, Filters
+from harmonium_jax.features.cyclic import shift_spectrum, tone_spectrum
 
 _UNIT = 8192.0  # Samples in the unit of time, which keeps the phase's three terms of one size.
 _TURN = 2.0**32  # Ticks in a cycle. Unsigned integers then drop whole cycles exactly.
 # A peak is tried if it stands this far above its spectrum's mean. Noise reaches about 2 and 12.
 _SHIFT_PEAK, _TONE_PEAK = 3.0, 20.0
 _STRAY = 0.015  # Cycles by which the phase may leave its line before the frequency counts as new.
-_FIRST_WEIGHT = 4.0  # A line starts from one excerpt, which is worth this many later updates.
+_FIRST_WEIGHT = 4.0  # A line starts from one segment, which is worth this many later updates.
 
 
 class Carriers(eqx.Module):
@@ -158,7 +158,7 @@ class Carriers(eqx.Module):
         return eqx.tree_at(lambda m: (m.frequencies, m.phase), self, parts), filters, idle.any()
 
     def end_update(self, length: Int[Array, ""], stride: int, anew: Bool[Array, ""]) -> "Carriers":
-        # One excerpt's frequency is too rough to reach back to sample 0. A line through all is not.
+        # One segment's frequency is too rough to reach back to sample 0. A line through all is not.
         phase, line, middle = self.phase, self.line, length.astype(float) / (2 * _UNIT)
         gap = phase - line
         miss = _fraction(gap[:, 0] + middle * (gap[:, 1] + middle * gap[:, 2]))
@@ -175,6 +175,9 @@ class Carriers(eqx.Module):
         tangent = phase + phase[:, 2:] * jnp.stack([-(touch**2), 2 * touch, -1 + 0 * touch], axis=1)
         parts = jnp.where(anew[:, None], tangent, fitted), jnp.where(anew, 0, count)
         return eqx.tree_at(lambda m: (m.line, m.steady), self, parts)
+
+    def neutralize(self) -> "Carriers":
+        return jax.tree.map(jnp.zeros_like, self)
 
     def rewind_to_rest(self) -> "Carriers":
         # Steady carriers, on the line, from sample 0.

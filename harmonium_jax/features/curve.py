@@ -1,7 +1,7 @@
 """A static curve that finds its own range."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,6 +22,10 @@ _BENT_STRIDES = 2.5  # How far beyond a limit the curve keeps a bend that two me
 _USUAL_BEND = 0.03  # The change of slope at a knot that one update makes without good evidence.
 _LOPSIDED = 0.5  # In widths: how far off centre the starting saturation lies.
 _UPWARDS = 0.1  # The weight of the even part, in choosing the sign of a curve.
+_MISSHAPEN, _SLIGHT = (
+    1.4,
+    1e-5,
+)  # A distortion is wrong if it is off by this factor, and this share.
 
 
 class Curve(eqx.Module):
@@ -35,7 +39,7 @@ class Curve(eqx.Module):
     it, the whole is the Hammerstein model. Learn it with `Harmonium(adapt=True)`, or with `fit`.
 
     Data gives a curve only up to a gain, which the filters undo. Learned online, it rises with the
-    input, and its output has the input's variance.
+    input, and its output has the input's variance. It is straight unless the data shows a bend.
 
     Args:
         num_knots: The number of the spline's coefficients. More follow sharp corners better.
@@ -55,6 +59,8 @@ class Curve(eqx.Module):
         >>> round(float(curve(0.5) / curve(2.0)), 2), round(float(jnp.tanh(0.5) / jnp.tanh(2.0)), 2)
         (0.48, 0.48)
     """
+
+    carries_input: ClassVar[bool] = True
 
     coefficients: Float[Array, "channels knots"]
     centre: Float[Array, " channels"] = eqx.field(metadata=HELD)
@@ -120,12 +126,19 @@ class Curve(eqx.Module):
 
     def simplify_channels(self, filters: Filters) -> tuple["Curve", Filters, Bool[Array, ""]]:
         each = self._channels(), filters.input.T, filters.input_taps, filters.taps
-        normalize = jax.vmap(_Channel.normalize, (0, 0, 0, 0, 0, None))
-        channels, taps = normalize(*each, filters.products(), filters.real)
-        # A bent curve that explains nothing is straightened at once.
-        bent = jnp.abs(self.measure_roughness()).max(axis=1) > 1
-        idle = (bent & (filters.strengths < filters.idle)).any()
-        return self._with(channels), filters._replace(input_taps=taps[:, 0], taps=taps[:, 1]), idle
+        channels, taps = jax.vmap(_Channel.normalize)(*each, filters.products())
+        # A curve whose shape is not that of its effect is put right at once.
+        before, after = (jax.vmap(_Channel.distortion)(c, each[1]) for c in (each[0], channels))
+        wrong = (
+            jnp.maximum(before, after) > _MISSHAPEN * jnp.minimum(before, after) + _SLIGHT
+        ).any()
+        filters = filters._replace(input_taps=taps[:, 0], taps=taps[:, 1])
+        return self._with(channels), filters, wrong
+
+    def neutralize(self) -> "Curve":
+        return self._with(
+            self._channels()._replace(coefficients=jax.vmap(_Channel.line)(self._channels()))
+        )
 
 
 class _Channel(NamedTuple):
@@ -199,33 +212,37 @@ class _Channel(NamedTuple):
         places = self.input_at(jnp.asarray(_bspline.knots(len(self.coefficients)), float))
         return jnp.diff(self.width * jnp.diff(self.coefficients) / jnp.diff(places))
 
+    def line(self) -> Float[Array, " knots"]:
+        """The coefficients for which the output is the input."""
+        return _bspline.approximate(lambda u: self.input_at(u) / self.width, len(self.coefficients))
+
+    def distortion(self, x: Float[Array, " samples"]) -> Float[Array, ""]:
+        """The share of the output's variance that a straight line leaves."""
+        z = self.at(x)
+        slope = safe_divide(jnp.mean(z * (x - x.mean())), x.var())
+        return safe_divide((z - slope * x).var(), z.var())
+
     def normalize(
-        self, x: Array, direct: Array, bent: Array, products: Array, chance: Array
+        self, x: Array, direct: Array, bent: Array, products: Array
     ) -> tuple["_Channel", Float[Array, "2 taps"]]:
         """Takes over the input's own path, as far as it has the same filter, and sets the scale.
 
-        A bend that explains no more than noise would is dropped. Returns the filters to match.
+        Returns the filters to match.
         """
         z, centred = self.at(x), x - x.mean()
-        slope = safe_divide(jnp.mean(z * centred), x.var())
-        bend_share = safe_divide((z - slope * x).var(), x.var())
-        real = bend_share * products[1, 1] > chance
-
         added = safe_divide(products[0, 1], products[1, 1])
         whole = z + added * x
         # An even curve neither rises nor falls, so that one is made to open upwards.
         trend = jnp.mean((whole - whole.mean()) * centred * (1 + _UPWARDS * centred / self.width))
         gain = jnp.where(trend < 0, -1, 1) * safe_sqrt(safe_divide(x.var(), whole.var()))
-        line = _bspline.approximate(lambda u: self.input_at(u) / self.width, len(self.coefficients))
-        curved = self._replace(coefficients=gain * (self.coefficients + added * line))
-        taps = jnp.stack([direct - added * bent, bent / jnp.where(real, gain, 1)])
-        straight = jnp.stack([jnp.zeros_like(direct), direct + slope * bent])
-        curve = select(real, curved, self._replace(coefficients=line))
+        gain = jnp.where(gain == 0, 1, gain)
+        curve = self._replace(coefficients=gain * (self.coefficients + added * self.line()))
+        taps = jnp.stack([direct - added * bent, bent / gain])
 
         # Through the origin, so that a system at rest needs no offset.
         rest = curve.at(jnp.clip(0.0, *self.limits)[None])[0]
         curve = curve._replace(coefficients=curve.coefficients - rest / self.width)
-        return select(self.limits[0] < self.limits[1], curve, self), jnp.where(real, taps, straight)
+        return select(self.limits[0] < self.limits[1], curve, self), taps
 
 
 # Compiled whole, these two spare a caller outside `jit` some hundred small programs.

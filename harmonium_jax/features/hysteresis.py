@@ -79,6 +79,9 @@ class BoucWen(eqx.Module):
         scaled = eqx.tree_at(lambda m: m.alpha, self, gain * self.alpha)
         return scaled, filters._replace(taps=filters.taps / gain), jnp.zeros((), bool)
 
+    def neutralize(self) -> "BoucWen":
+        return eqx.tree_at(lambda m: (m.beta, m.zeta), self, (0 * self.beta, 0 * self.zeta))
+
 
 class Play(AbstractScaled):
     """Play (backlash) operators: general hysteresis, one channel per width and input channel.
@@ -128,3 +131,6 @@ class Play(AbstractScaled):
 
         state, positions = jax.lax.scan(advance, state, x)
         return state, positions.reshape(len(x), -1)
+
+    def neutralize(self) -> "Play":
+        return eqx.tree_at(lambda m: m.widths, self, 0 * self.widths)

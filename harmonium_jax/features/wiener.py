@@ -17,7 +17,7 @@ _LOPSIDED = 0.2  # How far off centre a starting saturation lies, so that it has
 # The change of slope at a knot that one update makes without good evidence. With ten times more,
 # the outer knots chase each rare peak, and overshoot further at each.
 _USUAL_BEND = 0.01
-_FILL = 0.85  # The share of the curve's range that an excerpt should reach. Rarer peaks go further.
+_FILL = 0.85  # The share of the curve's range that a segment should reach. Rarer peaks go further.
 _MISFIT = 1.4  # A range that is off by this factor is worth a rebuild.
 # The jumps, in turn: samples of delay to add, and 0 for a fresh start. A filter starts with no
 # delay, so it mostly needs more.
@@ -100,6 +100,10 @@ class Wiener(AbstractScaled):
 
     def measure_roughness(self) -> Float[Array, "branches bends"]:
         return jnp.diff(self.curve, 2) * (self.num_knots - 3) / (2 * _USUAL_BEND)
+
+    def neutralize(self) -> "Wiener":
+        line = jnp.asarray(knots(self.num_knots), self.curve.dtype)
+        return eqx.tree_at(lambda m: m.curve, self, jnp.broadcast_to(line, self.curve.shape))
 
     def propose_jump(
         self, x: Array, error: Array, num_taps: int, turn: Int[Array, ""]

@@ -1,5 +1,6 @@
 """`Harmonium`: features, filterbank, source selection and adaptive filter, wired together."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,17 +15,14 @@ from harmonium_jax.detectors import AbstractDetector, Fixed, Network
 from harmonium_jax.features import FrontEnd, adapting
 from harmonium_jax.features.base import check_front_end
 from harmonium_jax.filterbank import Filterbank
-from harmonium_jax.filters import AbstractFilter, LeastSquaresLattice
+from harmonium_jax.filters import AbstractFilter
 from harmonium_jax.model import pipeline, states
 from harmonium_jax.model.adaptation import schedule
+from harmonium_jax.model.bands.default import default_filter
 from harmonium_jax.model.frozen import freezing, maps
 from harmonium_jax.model.memory import learning
 from harmonium_jax.model.settings import Settings
 from harmonium_jax.model.states import State
-
-# In frames. The default filter's excess error is about its taps over twice its memory.
-_MEMORY, _FRAMES_FOR_A_TAP = 1000, 5
-_USUAL_SOURCES = 3  # A band's own bin, and its two neighbours.
 
 
 class Output(NamedTuple):
@@ -58,10 +56,10 @@ class Harmonium(Settings):
         max_sources: Sources that each band may use. By default three for each input channel,
             and one for each channel that `features` adds.
         filter: One of `hj.filters`. By default a least-squares lattice that remembers 1,000
-            frames, or five for each tap if that is more.
+            frames, or five for each of a band's taps, over all its sources, if that is more.
         detector: One of `hj.detectors`. By default the network.
         features: A nonlinear front end, whose outputs are extra channels: see `hj.features`.
-        trial_bands: How many bands the secondary filter can try at one time. By default all, or
+        trial_bands: How many bands have a shadow filter at one time. By default all, or
             an eighth (at least 16) if stages × bands exceeds 4,096.
         window: As for `Filterbank`.
         analytic: As for `Filterbank`.
@@ -107,10 +105,9 @@ class Harmonium(Settings):
             bands = self.filterbank.num_bands
             trial_bands = checks.check_integer(trial_bands, "trial_bands", 1, bands)
 
-        memory = max(_MEMORY, _FRAMES_FOR_A_TAP * self.num_stages * (max_sources or _USUAL_SOURCES))
         self.max_sources = max_sources
         self.trial_bands = trial_bands
-        self.filter = LeastSquaresLattice(1 - 1 / memory) if filter is None else filter
+        self.filter = default_filter(self.num_stages, max_sources) if filter is None else filter
         self.detector = Network() if detector is None else detector
         self.features = features
         self.adapt = bool(adapt)
@@ -158,18 +155,31 @@ class Harmonium(Settings):
         return _step(self, state, x, y)
 
     def front_end(self, state: State) -> Any:
-        """The front end as learned so far, ready to run from rest. Without `adapt`, `features`."""
+        """The front end as learned so far, ready to run from rest. Without `adapt`, `features`.
+
+        A part that explains no more than chance would is out of use, and comes in its neutral
+        form: a straight curve, no carrier, no hysteresis, a rate of zero.
+        """
         states.check_state(self, state)
         if state.learner is None:
             return self.features
-        return adapting.freeze(learning.front_end_of(self, state.learner))
+        return _front_end(self, state)
 
     def taps(self, state: State) -> Complex[Array, "bands source_bins lags"]:
-        """H: the transversal filter that `simulate` runs, without its operating point."""
+        """H: the transversal filter that `simulate` runs, without its operating point.
+
+        These are often not the taps of `filter`. In each band where one time-invariant response,
+        fitted by ridge regression, predicts as well, they are that response's exact equivalent.
+        Only `Fixed(map)` always gives the filter's own.
+        """
         return _taps(self, state)
 
     def dependency_map(self, state: State) -> Float[Array, "stages bands source_bins"]:
-        """The gates of the sources in use, and zero elsewhere. Before any evidence they are ½."""
+        """The gates of the sources in use, and zero elsewhere. Before any evidence they are ½.
+
+        With a detector, a source shows if the frozen model uses it by more than chance would, down
+        to about 35 dB below its band. `Fixed` gives its own map, whatever is made of it.
+        """
         states.check_state(self, state)
         maps.check_size(self, state)
         effort = states.efforts(self, state)[1]
@@ -214,6 +224,13 @@ def _step(model: Harmonium, state: State, x: Array, y: Array) -> tuple[State, Ou
     state, hops, invalid_samples = pipeline.enqueue(state, x, y, len(y))
     state, late, faults = schedule.advance(model, state, hops._replace(num_hops=1))
     return state, Output(late.estimate, late.error, invalid_samples + faults)
+
+
+@functools.partial(compile_brief, effort="least")
+def _front_end(model: Harmonium, state: State) -> Any:
+    learner: Any = state.learner
+    learned, num_inputs = learning.front_end_of(model, learner), state.pending.shape[1] - 1
+    return adapting.freeze(adapting.neutralize(learned, num_inputs, learner.muted))
 
 
 @compile_brief

@@ -1,4 +1,4 @@
-"""The way of a model's hops through features, analysis, filter, synthesis and the record."""
+"""The way of a model's hops through features, analysis, filter, synthesis and the statistics."""
 
 import functools
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.features import running
 from harmonium_jax.filterbank import Filterbank, cut_frames, transform, untransform
 from harmonium_jax.model.bands import filtering, searching
-from harmonium_jax.model.memory import monitoring, outliers, recording
+from harmonium_jax.model.memory import accumulating, monitoring, outliers
 from harmonium_jax.model.settings import Settings
 from harmonium_jax.model.states import State
 
@@ -55,7 +55,7 @@ class _Frame(NamedTuple):
 class _Memory(NamedTuple):
     centre: Complex[Array, "signals bands"]
     history: Ring
-    lanes: filtering.Lanes
+    lanes: filtering.BandFilters
     search: searching.Search | None
 
 
@@ -101,7 +101,7 @@ def advance(
     frames = _frames(bank, bank.analyze_step(state.analysis, signals)[1], missing, notes)
     memory = _Memory(state.centre, state.history, state.lanes, state.search)
     memory, (estimate, errors) = scan_hops(
-        functools.partial(_frame, model), memory, frames, count, _reviews(model, state)
+        functools.partial(_frame, model), memory, frames, count, _detections(model, state)
     )
     unfinished, output = bank.synthesize_step(state.synthesis, estimate)
 
@@ -110,7 +110,7 @@ def advance(
     mature = jnp.repeat(notes.num_hops >= 2 * overlap + _YOUNG_FRAMES, hop)
     filled = late.at[:, -1].set(jnp.where(guessed & mature, output, late[:, -1]))
     first = ((notes.num_hops < overlap) & (jnp.arange(len(errors)) < count)).sum(dtype=jnp.int32)
-    record = recording.extend(
+    statistics = accumulating.extend(
         state.record, filled.reshape(len(errors), hop, -1), errors, first, count
     )
 
@@ -125,7 +125,7 @@ def advance(
         analysis=buffer(signals),
         missing=buffer(missing),
         synthesis=buffer(jnp.concatenate([output, unfinished])),
-        record=record,
+        record=statistics,
         **memory._asdict(),
     )
     error = jnp.where(guessed, 0, late[:, -1] - output)
@@ -158,19 +158,19 @@ def _frames(bank: Filterbank, spectra: Array, missing: Array, notes: monitoring.
     return _Frame(spectra, missing, heard, notes.has_offset, pace)
 
 
-def _reviews(model: Settings, state: State) -> Periodic | None:
+def _detections(model: Settings, state: State) -> Periodic | None:
     detector = model.detector
     if isinstance(detector, Fixed):
         return None
 
-    def review(memory: Any) -> _Memory:
-        search, lanes = searching.review(
+    def detect(memory: Any) -> _Memory:
+        search, filters = searching.detect(
             detector, model.filter, memory.search, memory.lanes, memory.history
         )
-        return memory._replace(search=search, lanes=lanes)
+        return memory._replace(search=search, lanes=filters)
 
-    interval = searching.review_interval(*state.lanes.gates.shape[:2])
-    return Periodic(review, lambda memory: memory.search.countdown, interval)
+    interval = searching.detection_interval(*state.lanes.gates.shape[:2])
+    return Periodic(detect, lambda memory: memory.search.countdown, interval)
 
 
 def _frame(
@@ -182,30 +182,30 @@ def _frame(
 
     Sources and target lose their running means alike, which leaves the taps between them the same.
     """
-    (centre, history, lanes, search), (spectra, missing, heard, has_offset, pace) = memory, frame
+    (centre, history, filters, search), (spectra, missing, heard, has_offset, pace) = memory, frame
     bands = model.filterbank.num_bands
     offsets = jnp.where(has_offset, centre, 0)
     # What rounding leaves of a constant would teach the filter enormous taps.
     heard = heard[:, None] & (power(spectra - offsets) >= _ROUNDING * power(offsets[:, :1]))
     centred = materialize(Stacked.of(jnp.where(heard, spectra - offsets, 0))).join()
     sources, target = centred[:-1], centred[-1]
-    filled = _fill_gaps(model, lanes, sources, target, missing)
+    filled = _fill_gaps(model, filters, sources, target, missing)
     # XLA updates the filter in place only if it sees that the guess has read it by then.
     sources += 0 * jax.lax.stop_gradient(filled)[None]
     centre += (spectra.at[-1].add(filled - target) - centre) * pace.astype(centre.dtype)
 
     history = history.write(sources)
     targets = filled if search is None else filled[search.bands]
-    lanes, blended, plain = filtering.advance(model.filter, lanes, sources, targets)
+    filters, combined, plain = filtering.advance(model.filter, filters, sources, targets)
     if search is not None and not isinstance(model.detector, Fixed):
-        search = searching.record(search, lanes, filled, targets - blended, targets - plain)
-    outputs = blended[:bands] + offsets[-1], power(filled - plain[:bands])
-    return _Memory(centre, history, lanes, search), outputs
+        search = searching.observe(search, filters, filled, targets - combined, targets - plain)
+    outputs = combined[:bands] + offsets[-1], power(filled - plain[:bands])
+    return _Memory(centre, history, filters, search), outputs
 
 
 def _fill_gaps(
     model: Settings,
-    lanes: filtering.Lanes,
+    filters: filtering.BandFilters,
     sources: Complex[Array, "channels bands"],
     target: Complex[Array, " bands"],
     missing: Bool[Array, " window"],
@@ -215,11 +215,13 @@ def _fill_gaps(
     To a gradient those values are data, like the samples that they stand for.
     """
     bank = model.filterbank
-    filter, lanes, sources, given = jax.lax.stop_gradient((model.filter, lanes, sources, target))
+    filter, filters, sources, given = jax.lax.stop_gradient(
+        (model.filter, filters, sources, target)
+    )
 
     def guess(_: Array) -> Array:
-        blended, plain = filtering.predict(filter, lanes, sources)
-        predicted = jnp.where(missing.all(), plain, blended)[: bank.num_bands]
+        combined, plain = filtering.predict(filter, filters, sources)
+        predicted = jnp.where(missing.all(), plain, combined)[: bank.num_bands]
         return transform(bank, jnp.where(missing, untransform(bank, predicted - given), 0))
 
     return target + stored(run_if(missing.any(), guess, jnp.zeros_like(given)))

@@ -19,3 +19,8 @@ class Settings(eqx.Module):
     detector: AbstractDetector | Fixed
     features: FrontEnd | None
     adapt: bool = eqx.field(static=True)
+
+
+def is_prescribed(model: Settings) -> bool:
+    """Whether the user's own map says what the model may use."""
+    return isinstance(model.detector, Fixed) and model.detector.map is not None

@@ -15,7 +15,7 @@ from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.detectors.selection import starting_sources
 from harmonium_jax.features import running
 from harmonium_jax.model.bands import filtering, searching
-from harmonium_jax.model.memory import learning, monitoring, outliers, recording
+from harmonium_jax.model.memory import accumulating, learning, monitoring, outliers
 from harmonium_jax.model.settings import Settings
 
 # Below this many values in the filter and in the map, compiling takes as long as minutes of signal.
@@ -35,10 +35,10 @@ class State(NamedTuple):
     missing: Bool[Array, " latency"]  # The target samples in `analysis` that are guesses.
     centre: Complex[Array, "signals bands"]
     history: Ring
-    lanes: filtering.Lanes
+    lanes: filtering.BandFilters  # This name and `record` are keys of saved files.
     search: searching.Search | None
     synthesis: Float[Array, " latency"]
-    record: recording.Record
+    record: accumulating.Statistics
     ranges: outliers.Ranges
     learner: learning.Learner | None = None
 
@@ -52,26 +52,23 @@ def init(model: Settings, num_inputs: int) -> State:
     return state._replace(learner=learning.init(model, num_inputs, state.record))
 
 
-def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | None = None) -> State:
-    """All but the learner. Spare slots go to the channels in `order`, by default their own."""
+def start(model: Settings, num_inputs: int, ranks: Int[Array, " channels"] | None = None) -> State:
+    """All but the learner. `ranks` are as for `starting_sources`."""
     bank, stages = model.filterbank, model.num_stages
     features = running.init(model.features, num_inputs)
     channels = running.count_channels(model.features, num_inputs)
     default = min(2 * num_inputs + channels, checks.MAX_SOURCES)
     slots = min(model.max_sources or default, 2 * bank.num_bands * channels)
-    sources = jnp.asarray(starting_sources(slots, channels, bank.num_bands))
-    if order is not None:
-        bins = 2 * bank.num_bands
-        sources = order[sources // bins].astype(sources.dtype) * bins + sources % bins
+    sources = jnp.asarray(starting_sources(slots, channels, bank.num_bands, ranks))
 
     if isinstance(model.detector, Fixed):
         search, history = None, stages
-        lanes = _fixed_lanes(model, model.detector.map, sources, channels)
+        filters = _fixed_filters(model, model.detector.map, sources, channels)
     else:
-        trials = model.trial_bands or searching.default_trials(stages, bank.num_bands)
-        search = searching.init(stages, slots, bank.num_bands, trials)
-        history = searching.REVIEWED_FRAMES + stages - 1
-        lanes = filtering.undecided(model.filter, sources[:, search.bands], stages)
+        shadows = model.trial_bands or searching.default_shadows(stages, bank.num_bands)
+        search = searching.init(stages, slots, bank.num_bands, shadows)
+        history = searching.DETECTOR_FRAMES + stages - 1
+        filters = filtering.undecided(model.filter, sources[:, search.bands], stages)
     return State(
         pending=jnp.zeros((bank.hop_size, num_inputs + 1)),
         num_pending=jnp.zeros((), jnp.int32),
@@ -82,10 +79,10 @@ def start(model: Settings, num_inputs: int, order: Int[Array, " channels"] | Non
         missing=jnp.zeros(bank.latency, bool),
         centre=jnp.zeros((channels + 1, bank.num_bands), complex),
         history=Ring.zeros(history, channels, bank.num_bands),
-        lanes=lanes,
+        lanes=filters,
         search=search,
         synthesis=bank.init(),
-        record=recording.init(bank.hop_size, bank.latency, stages, channels, bank.num_bands),
+        record=accumulating.init(bank.hop_size, bank.latency, stages, channels, bank.num_bands),
         ranges=outliers.init(num_inputs),
     )
 
@@ -116,17 +113,17 @@ def efforts(model: Settings, state: State) -> tuple[Effort, Effort]:
     return ("less", "least") if small else ("full", "less")
 
 
-def primary(state: State) -> filtering.Lanes:
-    """The lanes of the primary filter."""
-    return filtering.map_lanes(lambda leaf: leaf[..., : state.centre.shape[-1]], state.lanes)
+def primary(state: State) -> filtering.BandFilters:
+    """The band filters without their shadows."""
+    return filtering.map_filters(lambda leaf: leaf[..., : state.centre.shape[-1]], state.lanes)
 
 
-def _fixed_lanes(
+def _fixed_filters(
     model: Settings,
     map: Float[Array, "... source_bins"] | None,
     sources: Int[Array, "sources bands"],
     channels: int,
-) -> filtering.Lanes:
+) -> filtering.BandFilters:
     stages, (slots, bands) = model.num_stages, sources.shape
     if map is None:
         return filtering.init(model.filter, sources, jnp.ones((stages, slots, bands)))

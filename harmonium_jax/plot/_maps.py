@@ -22,11 +22,12 @@ def dependency_map(
 ) -> Axes:
     """Which source frequency feeds which output band, with the channels side by side.
 
-    A linear system lies on the diagonal. Negative frequencies are the conjugate bins.
+    A linear system lies on the diagonal. Negative frequencies are the conjugate bins. The
+    colours always run from 0 to 1.
 
     Args:
         strengths: A result's `dependency_map`.
-        stage: Shows this stage (lag) alone. The default is the mean over stages.
+        stage: Shows this stage (lag) alone. The default is the highest gate over the stages.
         channel: Shows this channel alone. Those of the input come first, then the features.
         channel_names: A name for each channel.
 
@@ -46,11 +47,10 @@ def dependency_map(
         shown = [check_integer(channel, "channel", 0, num_channels - 1)]
 
     ax, (rate, _, unit) = axes_or_new(ax), units(sample_rate)
-    image = values.mean(axis=0)[:, shown].reshape(values.shape[1], -1)
+    image = values.max(axis=0)[:, shown].reshape(values.shape[1], -1)
     extent = (-rate / 2, (len(shown) - 0.5) * rate, 0, rate / 2)
-    label = "Mean over stages" if stage is None else f"Stage {stage}"
-    top = float(image.max()) if stage is None and image.max() > 0 else 1
-    draw_image(ax, image, extent, label, cmap="Blues", vmin=0, vmax=top)
+    label = "Highest gate" if stage is None else f"Stage {stage}"
+    draw_image(ax, image, extent, label, cmap="Blues", vmin=0, vmax=1)
     for place, index in enumerate(shown):
         centre = place * rate
         if len(image) <= 64:  # It would hide narrower bands.

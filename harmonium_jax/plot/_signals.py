@@ -25,9 +25,9 @@ def error(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The error over time, `10 log10(Σ error² / Σ y²)`, in up to 100 stretches of the signal.
+    """The error over time, `10 log10(Σ error² / Σ y²)`, in up to 100 segments of the signal.
 
-    Stretches in which `y` is silent are left blank. Call it again with the same `ax` and another
+    Segments in which `y` is silent are left blank. Call it again with the same `ax` and another
     `label` to compare models.
 
     >>> ax = hj.plot.error(np.ones(1000), np.full(1000, 0.1))

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import harmonium_jax as hj
 
 LENGTH = 48_000
+LATTICE = hj.filters.LeastSquaresLattice
 MODEL = hj.Harmonium(window_size=32, hop_size=16, num_stages=15)
 X, X_NEW, NOISE = np.random.default_rng(0).standard_normal((3, LENGTH)).astype(np.float32)
 BANDS = np.arange(16)
@@ -75,6 +76,32 @@ def test_each_stage_shows_its_own_dependency():
     np.testing.assert_array_equal(strongest(map[5], 2), shifted(6))
     assert np.take_along_axis(map[5], shifted(6), axis=1).min() > 0.5
     assert np.delete(map, [0, 5], axis=0).max() < 0.5
+
+
+@pytest.mark.parametrize("gain", [0, 0.03])
+def test_the_map_shows_a_weak_channel_and_not_an_idle_one(gain):
+    x, y = np.stack([X, X_NEW], axis=1), X + gain * np.pad(X_NEW, (48, 0))[:LENGTH] + 0.01 * NOISE
+    second = np.asarray(hj.identify(MODEL, x, y).dependency_map)[..., 32:]
+    assert second[3, BANDS, BANDS].min() > 0.5 if gain else second.max() < 0.05
+    assert np.delete(second, 3, axis=0).max() < 0.5
+
+
+def test_the_default_memory_grows_with_the_channels_and_a_given_one_does_not(tmp_path):
+    hj.save(
+        tmp_path / "both.hj", [hj.Harmonium(8, 4, 50, filter=f) for f in (None, LATTICE(0.999))]
+    )
+    default, given = (model.filter for model in hj.load(tmp_path / "both.hj"))
+
+    def after_a_frame(filter, sources):
+        state = LATTICE().init(50, sources, 1)
+        state = state._replace(energies=jax.tree.map(np.ones_like, state.energies))
+        frame = np.zeros((sources, 1), np.complex64), np.zeros(1, np.complex64)
+        return jax.tree.leaves(jax.jit(lambda: filter.step(state, *frame)[0].energies)())
+
+    for filter, forgetting in (default, 1 - 1 / (5 * 50 * 6)), (given, 0.999):
+        np.testing.assert_allclose(
+            *(after_a_frame(f, 6)[-1] for f in (filter, LATTICE(forgetting))), 1e-6
+        )
 
 
 def test_the_map_follows_a_carrier_that_changes():

@@ -1,4 +1,4 @@
-"""Least squares on an excerpt of samples: the filters that best turn channels into a target.
+"""Least squares on a segment of samples: the filters that best turn channels into a target.
 
 The filters are plain FIR filters, so the answer does not depend on the filterbank. They are solved
 by conjugate gradients on the signals themselves, which takes any length, and gaps in the target.

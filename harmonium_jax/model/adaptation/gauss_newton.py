@@ -1,11 +1,11 @@
-"""One update of a front end's parameters: damped Gauss-Newton on the latest excerpt.
+"""One update of a front end's parameters: damped Gauss-Newton on the latest segment.
 
 With z(θ) the channels and h their FIR filters, each step solves for both at once,
 
     min |y − h ∗ z − δh ∗ z − G δθ|² + δθᵀ D δθ,        G = h ∗ ∂z/∂θ,
 
-so the part of G that a change of filter could mimic does not slow θ down. D holds what the excerpt
-says little about: it has the information of earlier excerpts, the front end's own idea of a rough
+so the part of G that a change of filter could mimic does not slow θ down. D holds what the segment
+says little about: it has the information of earlier segments, the front end's own idea of a rough
 step, and Levenberg and Marquardt's damping. A step is kept only if the error falls.
 
 `fit` and `discover` run their loops on the host, until they converge. This one has a fixed number
@@ -22,27 +22,28 @@ from jaxtyping import Array, Bool, Float, Int
 from harmonium_jax._internal.numerics import HIGHEST, safe_sqrt, select
 from harmonium_jax._internal.scan import run_if
 from harmonium_jax.features import adapting, running
-from harmonium_jax.model.adaptation import fir
+from harmonium_jax.model.adaptation import fir, selection
 from harmonium_jax.model.adaptation.fir import Regression, Signal, Taps
 from harmonium_jax.model.memory import learning
 
-_MOST_CANDIDATES = 8  # An excerpt that the parameters already fit takes two: theirs, and one step.
+_MOST_STEPS = 7  # Of a descent. A segment that the parameters already fit takes one.
+_OWN, _OTHER, _JUMP = range(3)  # The descents of an update.
 _PROGRESS = 0.1  # Steps go on while they promise this share of the error.
 _DOUBT = 0.01  # A failed step that promised less than this share failed by rounding.
 _EXACT = 1e-8  # The share of the target that float32 leaves in any case.
 _WORTH_A_JUMP = 1e-6  # A smaller share of the target is not searched for jumps.
-_MOST_FITTED = 0.75  # However short the excerpt, a jump need remove no more of the error.
+_MOST_FITTED = 0.75  # However short the segment, a jump need remove no more of the error.
 _TOLERANCE = 1e-4  # A solve may leave this share of the expected error unexplained.
 _SOLVED = 1e-10  # Or this share of the target, well below what float32 leaves.
 _LEAST_FREEDOM = 0.1  # The share of the samples that measures the noise, however many the taps.
 _DAMPING_RANGE = 1e-6, 1e2  # From all but none to a step too short to fail.
-_SURPRISE = 4.0  # At this many times the last excerpt's error, the damping starts afresh.
+_SURPRISE = 4.0  # At this many times the last segment's error, the damping starts afresh.
 _EASING, _BRAKING = 0.2, 10.0  # The damping's factor after a success, and after a failure.
 _OFFSET_HOLD = 0.05  # The fit ignores a channel's mean, but the band filters would notice a change.
 
 
 class Problem(NamedTuple):
-    """An excerpt. `target` is `y`, centred and in the `unit` that gives it a variance of 1.
+    """A segment. `target` is `y`, centred and in the `unit` that gives it a variance of 1.
 
     Filters and powers are in that unit too. `turn` counts the updates so far.
     """
@@ -59,12 +60,14 @@ class Problem(NamedTuple):
     information: Float[Array, "parameters parameters"]
     expected_residual: Float[Array, ""]
     turn: Int[Array, ""]
+    evidence: Float[Array, " channels"]
 
 
 class Candidate(NamedTuple):
-    """Parameters, with the best filters for them. `memories` are those after each block."""
+    """Parameters, with the best filters on the `used` channels. `memories` follow each block."""
 
     arrays: tuple[Array, ...]
+    used: Bool[Array, " channels"]
     taps: Taps
     error: Signal
     cost: Float[Array, ""]
@@ -74,10 +77,12 @@ class Candidate(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """`arrays` and `taps` are the next to try. They are a step with this `promise`."""
+    """`arrays`, `used` and `taps` are the next to try, with this `promise` and `steps` to go."""
 
     best: Candidate
     arrays: tuple[Array, ...]
+    used: Bool[Array, " channels"]
+    steps: Int[Array, ""]
     taps: Taps
     promise: Float[Array, ""]
     going: Bool[Array, ""]
@@ -87,7 +92,7 @@ class Progress(NamedTuple):
 
 
 def run(problem: Problem, arrays: tuple[Array, ...]) -> tuple[Array, Any, Bool[Array, ""]]:
-    """The excerpt's channels, the memory after each block, and whether the front end failed."""
+    """The segment's channels, the memory after each block, and whether the front end failed."""
     front_end = adapting.with_arrays(problem.front_end, arrays)
 
     def block(memory: Any, x: Array) -> tuple[Any, Any]:
@@ -102,73 +107,130 @@ def run(problem: Problem, arrays: tuple[Array, ...]) -> tuple[Array, Any, Bool[A
 
 def improve(
     problem: Problem, taps: Taps, damping: Float[Array, ""], hold: Float[Array, ""]
-) -> tuple[Progress, Bool[Array, ""]]:
-    """Descends from the problem's own front end, and then from any jump that it proposes.
+) -> tuple[Progress, Float[Array, " channels"], Bool[Array, ""]]:
+    """Descends from the problem's own front end, then with the inputs' own paths switched in or
+    out, and then from any jump that it proposes. The descents are one loop, and compile once.
 
-    Also says whether the jump won. A cost of infinity means that the front end failed.
+    Also returns the evidence, which is new for the inputs, and says whether the jump won. A cost
+    of infinity means that the front end failed.
     """
     arrays, yes = adapting.arrays_of(problem.front_end), jnp.ones((), bool)
-    shapes = jax.eval_shape(lambda: _evaluate(problem, arrays, taps))
+    inputs, evidence = problem.x.shape[1], problem.evidence
+    parts = selection.parts_of(problem.front_end, inputs)
+    can_switch, can_jump = (
+        len(parts.carrying),
+        adapting.parts_with(problem.front_end, "propose_jump"),
+    )
+    tied = every = jnp.ones(len(taps), bool)
+    if can_switch:
+        tied = selection.in_place_of_inputs(parts, evidence, problem.turn)
+    was_free = evidence[0] > 1
+    used, steps = jnp.where(was_free, every, tied), jnp.int32(_MOST_STEPS)
+    shapes = jax.eval_shape(lambda: _evaluate(problem, arrays, used, taps))
     nothing = jax.tree.map(lambda leaf: jnp.zeros_like(damping, leaf.dtype, leaf.shape), shapes)
-    start = Progress(nothing, arrays, taps, 0 * damping, yes, damping, hold, problem.information)
+    start = Progress(
+        nothing, arrays, used, steps, taps, 0 * damping, yes, damping, hold, problem.information
+    )
 
-    def attempt(progress: Progress, number: Array) -> tuple[Progress, None]:
-        return run_if(progress.going, lambda old: _attempt(problem, old, number), progress), None
-
-    def descend(progress: Progress) -> Progress:
-        return jax.lax.scan(attempt, progress, jnp.arange(_MOST_CANDIDATES))[0]
-
-    if not adapting.parts_with(problem.front_end, "propose_jump"):
-        return descend(start), ~yes
     # A jump may bring two new filters for each input, which would explain some noise in any case.
-    fitted = 4 * problem.x.shape[1] * taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
+    fitted = 4 * inputs * taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)
     margin = 1 - jnp.minimum(fitted, _MOST_FITTED)
 
-    def compete(old: Progress, second: Array) -> tuple[Progress, Array]:
-        """Both descents are one loop, so that they compile once."""
-        searching = second & problem.audible & (old.best.cost > _WORTH_A_JUMP)
-        searching &= jnp.isfinite(old.best.cost)
-        new = run_if(searching, lambda old: _jump(problem, old), old)
-        tried, new = new.going, descend(new)
-        won = ~second | (tried & (new.best.cost < margin * old.best.cost))
-        return select(won, new, old), won
+    def iterate(progress: Progress, number: Array) -> tuple[Progress, None]:
+        return run_if(progress.going, lambda old: _iterate(problem, old, number), progress), None
 
-    progress, won = jax.lax.scan(compete, start, jnp.array([False, True]))
-    return progress, won[1]
+    def switch(old: Progress) -> Progress:
+        """A part with a filter of its own fits noise. So it takes no step when the inputs come
+        in, and starts from its neutral form when they go, unless it has proved itself."""
+        doubtful = was_free & parts.carrying.any(axis=0) & (evidence < selection.PROVEN)
+        front_end = adapting.with_arrays(problem.front_end, old.best.arrays)
+        return old._replace(
+            arrays=adapting.arrays_of(adapting.neutralize(front_end, inputs, doubtful)),
+            used=jnp.where(was_free, tied, every),
+            steps=jnp.where(was_free, steps, 0),
+            taps=old.best.taps,
+            going=yes,
+        )
+
+    def compete(carry: tuple[Progress, Array], descent: Array) -> tuple[Any, Array]:
+        new = old = carry[0]
+        sound = problem.audible & jnp.isfinite(old.best.cost)
+        if can_switch:
+            new = run_if(sound & (descent == _OTHER), switch, new)
+        if can_jump:
+            searching = sound & (descent == _JUMP) & (old.best.cost > _WORTH_A_JUMP)
+            new = run_if(searching, lambda old: _jump(problem, old), new)
+        tried, new = new.going, jax.lax.scan(iterate, new, jnp.arange(_MOST_STEPS + 1))[0]
+        free, other = select(
+            was_free & (descent == _OTHER), (old.best, new.best), (new.best, old.best)
+        )
+        share, gain = inputs * chance(problem, free).filter, other.cost - free.cost
+        weighed = selection.weigh(evidence, gain, share * free.cost)
+        jumped = new.best.cost < margin * old.best.cost
+        tried &= jnp.isfinite(new.best.cost)
+        won = tried & jnp.where(descent == _OTHER, (weighed[0] > 1) != was_free, jumped)
+        after = jnp.where(tried & (descent == _OTHER) & parts.inputs, weighed, carry[1])
+        return (select(won | (descent == _OWN), new, old), after), won & (descent == _JUMP)
+
+    descents = jnp.array([_OWN] + [_OTHER] * bool(can_switch) + [_JUMP] * bool(can_jump))
+    (progress, after), jumped = jax.lax.scan(compete, (start, evidence), descents)
+    return progress, jnp.maximum(after, jnp.where(jumped[-1], learning.ON_PROBATION, 0)), jumped[-1]
 
 
 def noise_power(problem: Problem, candidate: Candidate) -> Float[Array, ""]:
     """The error's power, had the filters not been fitted to it."""
-    count = problem.weights.sum()
-    freedom = jnp.maximum(count - candidate.taps.size, _LEAST_FREEDOM * count + 1)
-    return (candidate.error**2).sum() / freedom
+    return (candidate.error**2).sum() / _freedom(problem, candidate)
 
 
-def _evaluate(problem: Problem, arrays: tuple[Array, ...], taps: Taps) -> Candidate:
+def chance(problem: Problem, candidate: Candidate) -> selection.Chance:
+    num_taps, freedom = candidate.taps.shape[1], _freedom(problem, candidate)
+    return selection.chance(problem.target, candidate.error, problem.weights, num_taps, freedom)
+
+
+def test_parts(problem: Problem, best: Candidate, evidence: Array) -> Float[Array, " channels"]:
+    parts = selection.parts_of(problem.front_end, problem.x.shape[1])
+    if not len(parts.channels):
+        return evidence
+    fit = best.channels, best.used, best.taps, problem.target, problem.weights, best.cost
+    return selection.test_parts(
+        parts, evidence, *fit, chance(problem, best), _enough(problem, best.cost)
+    )
+
+
+def _freedom(problem: Problem, candidate: Candidate) -> Float[Array, ""]:
+    count, filters = problem.weights.sum(), (candidate.regression.scales > 0).sum()
+    fitted = filters.astype(count.dtype) * candidate.taps.shape[1]
+    return jnp.maximum(count - fitted, _LEAST_FREEDOM * count + 1)
+
+
+def _evaluate(problem: Problem, arrays: tuple[Array, ...], used: Array, taps: Taps) -> Candidate:
     channels, memories, failed = run(problem, arrays)
-    regression = fir.prepare(channels, problem.weights, taps.shape[1])
+    regression = fir.prepare(jnp.where(used[None], channels, 0), problem.weights, taps.shape[1])
     enough = _enough(problem, problem.expected_residual)
     taps, error = fir.refit(regression, problem.target, taps, enough)
     cost = jax.lax.stop_gradient(fir.mean_square(error, problem.weights))
     cost = jnp.where(failed | ~jnp.isfinite(cost), jnp.inf, cost)
-    return Candidate(arrays, taps, error, cost, channels, memories, regression)
+    return Candidate(arrays, used, taps, error, cost, channels, memories, regression)
 
 
 def _enough(problem: Problem, residual: Float[Array, ""]) -> Float[Array, ""]:
     return problem.weights.sum() * (_TOLERANCE * residual + _SOLVED)
 
 
-def _attempt(problem: Problem, progress: Progress, number: Int[Array, ""]) -> Progress:
+def _iterate(problem: Problem, progress: Progress, number: Int[Array, ""]) -> Progress:
     """Tries the candidate, and makes the next."""
-    candidate, first = _evaluate(problem, progress.arrays, progress.taps), number == 0
+    candidate, first = (
+        _evaluate(problem, progress.arrays, progress.used, progress.taps),
+        number == 0,
+    )
     better = candidate.cost < progress.best.cost
     best, stepped = select(first | better, candidate, progress.best), ~first
     factor = jnp.where(better, _EASING, jnp.where(progress.promise > _DOUBT, _BRAKING, 1))
     damping = jnp.clip(jnp.where(stepped, factor, 1) * progress.damping, *_DAMPING_RANGE)
-    # Failures on earlier excerpts say nothing about a system that has changed.
+    # Failures on earlier segments say nothing about a system that has changed.
     changed = first & (best.cost > _SURPRISE * problem.expected_residual)
     going = ~stepped | ((progress.promise > _PROGRESS) & (best.cost > _EXACT))
-    going &= problem.audible & jnp.isfinite(best.cost) & (number < _MOST_CANDIDATES - 1)
+    going &= problem.audible & jnp.isfinite(best.cost) & (number < progress.steps)
     progress = progress._replace(
         best=best,
         going=going,
@@ -197,7 +259,13 @@ def _jump(problem: Problem, progress: Progress) -> Progress:
     damping = jnp.minimum(progress.damping, learning.FIRST_DAMPING)
     hold = jnp.full_like(progress.hold, learning.LEAST_HOLD)
     return progress._replace(
-        arrays=arrays, taps=progress.best.taps, going=going, damping=damping, hold=hold
+        arrays=arrays,
+        used=jnp.ones_like(progress.used),
+        steps=jnp.full_like(progress.steps, _MOST_STEPS),
+        taps=progress.best.taps,
+        going=going,
+        damping=damping,
+        hold=hold,
     )
 
 

@@ -1,4 +1,4 @@
-"""New band filters for new parameters: the excerpt is run again, from a fresh state.
+"""New band filters for new parameters: the segment is run again, from a fresh state.
 
 A lattice cannot be told that its past sources have changed, and would take seconds to forget them.
 """
@@ -15,42 +15,40 @@ from harmonium_jax.detectors import Fixed
 from harmonium_jax.features import adapting
 from harmonium_jax.features.base import Filters
 from harmonium_jax.model import pipeline, states
-from harmonium_jax.model.adaptation import fir, gauss_newton
+from harmonium_jax.model.adaptation import fir, gauss_newton, selection
 from harmonium_jax.model.adaptation.fir import Signal
 from harmonium_jax.model.adaptation.gauss_newton import Candidate, Problem
 from harmonium_jax.model.memory import learning
 from harmonium_jax.model.settings import Settings
 from harmonium_jax.model.states import State
 
-_CHANCE = 2.5  # A channel is real if it explains this many times what it would of noise alone.
-_IDLE = 1.5  # The same, to give a channel up. It is lower, so that none comes and goes.
+_IDLE = 1.5  # A channel is given up below this many times what it would explain of noise alone.
 _EXPLAINED = 0.1  # With more of the target left over, as in a pause, no channel is given up.
-_ROUNDING = 1e-7  # The share of the target that a fit can explain by rounding errors.
 _COPY_RESIDUAL = 1e-4  # A lattice loses 30 dB and more on sources that differ by less than this.
 _KEPT = "pending", "num_pending", "pending_invalid", "synthesis", "ranges"
 
 
 class Plan(NamedTuple):
-    """A rebuild, if it is `needed`: the excerpt, and the front end's `memory` before it.
+    """A rebuild, if it is `needed`: the segment, and the front end's `memory` before it.
 
-    The band filters leave out the `muted` channels, and give their spare slots out in `order`.
+    The band filters leave out the `muted` channels, and give their spare slots out by `ranks`.
     """
 
     needed: Bool[Array, ""]
     hops: pipeline.Hops
     memory: Any
     muted: Bool[Array, " channels"]
-    order: Int[Array, " channels"]
+    ranks: Int[Array, " channels"]
 
 
 def simplify(
-    problem: Problem, candidate: Candidate, noise: Float[Array, ""]
+    problem: Problem, candidate: Candidate, noise: Float[Array, ""], muted: Bool[Array, " channels"]
 ) -> tuple[Candidate, Bool[Array, ""]]:
     """The plainest parameters that fit as well, and whether they are worth a rebuild."""
     taps, inputs, strengths = candidate.taps, problem.x.shape[1], _strengths(candidate)
-    chance = noise * taps.shape[1] / jnp.maximum(problem.weights.sum(), 1)  # Of one filter.
-    real = _CHANCE * chance + _ROUNDING
-    idle = jnp.where(noise < _EXPLAINED, _IDLE * chance + _ROUNDING, 0)
+    chance = candidate.cost * gauss_newton.chance(problem, candidate).filter
+    real = selection.CHANCE * chance + selection.ROUNDING
+    idle = jnp.where(noise < _EXPLAINED, _IDLE * chance + selection.ROUNDING, 0)
     pressing = [jnp.zeros((), bool)]
 
     def change(part: Any, own: slice) -> Any:
@@ -59,7 +57,7 @@ def simplify(
             filters = Filters(problem.x, taps[:inputs], taps[own], strengths[own], real, idle)
             part, filters, now = part.simplify_channels(filters)
             taps = taps.at[:inputs].set(filters.input_taps).at[own].set(filters.taps)
-            pressing.append(now)
+            pressing.append(now & ~muted[own].all())
         return part
 
     front_end = adapting.with_arrays(problem.front_end, candidate.arrays)
@@ -74,21 +72,25 @@ def rerun(problem: Problem, candidate: Candidate) -> Candidate:
 
 
 def plan(
-    needed: Bool[Array, ""], excerpt: learning.Excerpt, problem: Problem, candidate: Candidate
+    needed: Bool[Array, ""],
+    segment: learning.Segment,
+    problem: Problem,
+    candidate: Candidate,
+    muted: Bool[Array, " channels"],
 ) -> Plan:
-    muted = _copied_inputs(candidate.channels, problem.x.shape[1])
-    order = jnp.argsort(jnp.where(muted, 1, -_strengths(candidate)))
-    y = jnp.where(excerpt.has_slid, _from_rest(problem, candidate), problem.y)
-    samples = excerpt.samples.at[..., -1].set(y.reshape(excerpt.samples.shape[:2]))
-    hops = pipeline.Hops(jnp.where(excerpt.invalid, 0, samples), excerpt.invalid, excerpt.num_hops)
-    return Plan(needed, hops, excerpt.memory, muted, order)
+    muted |= _copied_inputs(jnp.where(muted[None], 0, candidate.channels), problem.x.shape[1])
+    ranks = jnp.argsort(jnp.argsort(-_strengths(candidate))) + jnp.where(muted, len(muted), 0)
+    y = jnp.where(segment.has_slid, _from_rest(problem, candidate), problem.y)
+    samples = segment.samples.at[..., -1].set(y.reshape(segment.samples.shape[:2]))
+    hops = pipeline.Hops(jnp.where(segment.invalid, 0, samples), segment.invalid, segment.num_hops)
+    return Plan(needed, hops, segment.memory, muted, ranks.astype(jnp.int32))
 
 
 def restart(model: Settings, state: State, plan: Plan) -> State:
     """The state from which the plan's hops are run."""
     learner: Any = state.learner
     live, inputs = learning.running_model(model, learner), state.pending.shape[1] - 1
-    fresh = states.start(live, inputs, plan.order)
+    fresh = states.start(live, inputs, plan.ranks)
     return fresh._replace(features=plan.memory, learner=learner._replace(muted=plan.muted))
 
 
@@ -107,7 +109,7 @@ def replay(model: Settings, state: State, plan: Plan) -> State:
 
 
 def _from_rest(problem: Problem, candidate: Candidate) -> Signal:
-    """The target, had the system been at rest before the excerpt, as a fresh filter takes it to be.
+    """The target, had the system been at rest before the segment, as a fresh filter takes it to be.
 
     Its first samples hold the response to earlier input, so the FIR filters stand in for them.
     """
@@ -131,7 +133,7 @@ def _response(channel: Signal, taps: Float[Array, " taps"]) -> Signal:
 
 
 def _copied_inputs(channels: Float[Array, "samples all"], inputs: int) -> Bool[Array, " all"]:
-    """The inputs that a channel of the front end all but equals, as on a linear system."""
+    """The inputs that a channel of the front end all but equals."""
     centred = jax.lax.stop_gradient(channels - channels.mean(axis=0, keepdims=True))
     centred *= jax.lax.rsqrt((centred**2).sum(axis=0, keepdims=True) + SILENCE)
     correlation = jnp.matmul(centred.T, centred[:, inputs:], precision=HIGHEST)

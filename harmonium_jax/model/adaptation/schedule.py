@@ -1,7 +1,7 @@
 """A model whose front end is learned online.
 
 The band filters run as ever, a block at a time. After each block, the parameters are updated on
-the latest excerpt. If that leaves the band filters behind, they are rebuilt by running the excerpt
+the latest segment. If that leaves the band filters behind, they are rebuilt by running the segment
 again. Neither touches a frame that has been estimated, so the error stays that of a prediction.
 """
 
@@ -21,7 +21,7 @@ from harmonium_jax.model.states import State
 
 
 def advance(model: Settings, state: State, hops: Hops) -> tuple[State, Late, Int[Array, ""]]:
-    """`within_block`, in stretches that end where blocks do, with the updates between them."""
+    """`within_block`, in pieces that end where blocks do, with the updates between them."""
     if state.learner is None:
         return within_block(model, state, hops)
     block, length = learning.block_hops(state.learner.excerpt), len(hops.samples)
@@ -34,7 +34,7 @@ def advance(model: Settings, state: State, hops: Hops) -> tuple[State, Late, Int
         state, plan = update.after_block(model, state)
         return run_if(plan.needed, lambda old: rebuilding.replay(model, old, plan), state)
 
-    def stretch(state: Any, span: tuple[Array, Array]) -> tuple[State, tuple[Late, Array]]:
+    def piece(state: Any, span: tuple[Array, Array]) -> tuple[State, tuple[Late, Array]]:
         start, count = span
         real = (jnp.arange(size) < count)[:, None, None]
         parts = (jax.lax.dynamic_slice_in_dim(part, start, size) for part in padded)
@@ -44,7 +44,7 @@ def advance(model: Settings, state: State, hops: Hops) -> tuple[State, Late, Int
         return run_if(due, after_block, state), (late, faults)
 
     counts = jnp.diff(edges)
-    state, (late, faults) = scan_hops(stretch, state, (edges[:-1], counts), (counts > 0).sum())
+    state, (late, faults) = scan_hops(piece, state, (edges[:-1], counts), (counts > 0).sum())
     hop = jnp.arange(length, dtype=done.dtype)
     owner = (hop + done) // block
     place = owner, jnp.minimum(hop - edges[owner], size - 1)
@@ -61,6 +61,6 @@ def within_block(model: Settings, state: State, hops: Hops) -> tuple[State, Late
         real = jnp.arange(len(late.error), dtype=jnp.int32) < count * hops.samples.shape[1]
         energy = jax.lax.stop_gradient(jnp.where(real, late.error**2, 0).sum())
         samples = jnp.where(invalid, 0, hops.samples)
-        excerpt = learning.write(learner.excerpt, samples, invalid, count)
-        learner = learner._replace(excerpt=excerpt, band_error=learner.band_error + energy)
+        segment = learning.write(learner.excerpt, samples, invalid, count)
+        learner = learner._replace(excerpt=segment, band_error=learner.band_error + energy)
     return state._replace(learner=learner), late, faults

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float
 from harmonium_jax._internal.numerics import SILENCE, select
 from harmonium_jax._internal.scan import run_if
 from harmonium_jax.features import adapting
-from harmonium_jax.model.adaptation import fir, gauss_newton, rebuilding
+from harmonium_jax.model.adaptation import fir, gauss_newton, rebuilding, selection
 from harmonium_jax.model.adaptation.gauss_newton import Candidate, Problem
-from harmonium_jax.model.memory import learning, monitoring, recording
+from harmonium_jax.model.memory import accumulating, learning, monitoring
 from harmonium_jax.model.memory.learning import Learner
-from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.settings import Settings, is_prescribed
 from harmonium_jax.model.states import State
 
 _INFORMATION_MEMORY = 64  # In blocks.
@@ -30,17 +30,17 @@ _FROZEN_ERROR = 10.0
 _UPSET, _LEAST_UPSET = 30.0, 1e-4
 _USUAL_GROWTH = 2.0  # For each block, so that an error that no rebuild cures becomes the usual.
 # While the error stays within this factor of the last, there is little left to learn, and the hold
-# grows. Parameters that only rare samples reach then keep what earlier excerpts taught them.
+# grows. Parameters that only rare samples reach then keep what earlier segments taught them.
 _STEADY, _HOLD_GROWTH = 0.7, 2.0
 _MOST_UPDATES = 2**30  # The count wraps here, within int32.
 
 
 def after_block(model: Settings, state: State) -> tuple[State, rebuilding.Plan]:
-    """Updates the parameters on an excerpt that has just gained a block."""
+    """Updates the parameters on a segment that has just gained a block."""
     learner: Any = state.learner
-    excerpt = learner.excerpt
+    segment = learner.excerpt
     problem, level, restarted = _pose(model, learner, state.monitor)
-    progress, jumped = gauss_newton.improve(
+    progress, evidence, jumped = gauss_newton.improve(
         problem, learner.taps / problem.unit, learner.damping, learner.hold
     )
     best, variance = progress.best, problem.unit**2
@@ -48,17 +48,21 @@ def after_block(model: Settings, state: State) -> tuple[State, rebuilding.Plan]:
     worked = problem.audible & jnp.isfinite(best.cost)
 
     stride = learning.block_size(learner)
-    behind, staleness, usual_share = _judge(problem, learner, best, noise)
-    simpler, pressing = rebuilding.simplify(problem, best, noise)
-    rebuild = worked & (behind | restarted | jumped | pressing)
-    best = run_if(rebuild, lambda _: rebuilding.rerun(problem, simpler), best)
+    evidence = gauss_newton.test_parts(problem, best, evidence)
+    muted, was_muted = (_muted(model, problem, each) for each in (evidence, learner.evidence))
+    behind, staleness, usual_share = _judge(problem, learner, best, noise, muted)
+    simpler, pressing = rebuilding.simplify(problem, best, noise, muted)
+    unused = muted[problem.x.shape[1] :].all()
+    changed = (restarted | jumped) & ~unused
+    rebuild = worked & (behind | changed | pressing | (muted != was_muted).any())
+    best = run_if(rebuild | (worked & unused), lambda _: rebuilding.rerun(problem, simpler), best)
 
-    length, anew = problem.num_blocks * stride, rebuild | ~excerpt.has_slid
+    length, anew = problem.num_blocks * stride, rebuild | ~segment.has_slid
     front_end = adapting.map_parts(
         "end_update",
         lambda part, *_: part.end_update(length, stride, anew),
         adapting.with_arrays(problem.front_end, best.arrays),
-        excerpt.memory,
+        segment.memory,
         problem.x,
     )
     news = (progress.information - problem.information) / _INFORMATION_MEMORY
@@ -75,6 +79,7 @@ def after_block(model: Settings, state: State) -> tuple[State, rebuilding.Plan]:
         level=level,
         staleness=jnp.where(rebuild, 0, staleness * variance),
         usual_share=usual_share,
+        evidence=evidence,
         num_updates=(learner.num_updates + 1) % _MOST_UPDATES,
     )
     # Parameters under which the front end fails are given up at the next update.
@@ -83,33 +88,42 @@ def after_block(model: Settings, state: State) -> tuple[State, rebuilding.Plan]:
     last = jax.tree.map(lambda leaf: leaf[problem.num_blocks - 1], best.memories)
     learner = select(worked, updated, failed)
     learner = learner._replace(
-        excerpt=learning.slide(excerpt, first),
+        excerpt=learning.slide(segment, first),
         band_error=0 * variance,
-        plain=_record_block(problem, learner.plain),
+        plain=_accumulate_block(problem, learner.plain),
     )
     state = state._replace(learner=learner, features=select(worked, last, state.features))
-    return state, rebuilding.plan(rebuild, excerpt, problem, best)
+    return state, rebuilding.plan(rebuild, segment, problem, best, muted)
 
 
-def _record_block(problem: Problem, record: recording.Record) -> recording.Record:
+def _muted(model: Settings, problem: Problem, evidence: Array) -> Bool[Array, " channels"]:
+    """A prescribed map says which channels are used."""
+    if is_prescribed(model):
+        return jnp.zeros(len(evidence), bool)
+    return selection.muted(selection.parts_of(problem.front_end, problem.x.shape[1]), evidence)
+
+
+def _accumulate_block(
+    problem: Problem, statistics: accumulating.Statistics
+) -> accumulating.Statistics:
     """Takes in the newest block, with silence for the front end's channels."""
-    _, hop, signals = record.current.samples.shape
+    _, hop, signals = statistics.current.samples.shape
     x = jnp.pad(problem.x, [(0, 0), (0, signals - 1 - problem.x.shape[1])])
     blocks = jnp.column_stack([x, problem.y]).reshape(learning.NUM_BLOCKS, -1, hop, signals)
-    errors = jnp.zeros((blocks.shape[1], record.current.errors.shape[1]), x.dtype)
-    return recording.extend(record, blocks[problem.num_blocks - 1], errors, 0, len(errors))
+    errors = jnp.zeros((blocks.shape[1], statistics.current.errors.shape[1]), x.dtype)
+    return accumulating.extend(statistics, blocks[problem.num_blocks - 1], errors, 0, len(errors))
 
 
 def _pose(
     model: Settings, learner: Learner, monitor: monitoring.Monitor
 ) -> tuple[Problem, Float[Array, ""], Bool[Array, ""]]:
-    """The excerpt as a problem, the learner's new level, and whether the front end restarts."""
-    excerpt, num_taps = learner.excerpt, learner.taps.shape[1]
-    invalid = excerpt.invalid.reshape(-1, excerpt.invalid.shape[-1])
-    samples = monitoring.fill(monitor, excerpt.samples.reshape(invalid.shape), invalid)
-    length = excerpt.num_hops * model.filterbank.hop_size
+    """The segment as a problem, the learner's new level, and whether the front end restarts."""
+    segment, num_taps = learner.excerpt, learner.taps.shape[1]
+    invalid = segment.invalid.reshape(-1, segment.invalid.shape[-1])
+    samples = monitoring.fill(monitor, segment.samples.reshape(invalid.shape), invalid)
+    length = segment.num_hops * model.filterbank.hop_size
     time = jnp.arange(len(samples), dtype=length.dtype)
-    # The end of a young excerpt repeats its start, to keep that one's range and moments.
+    # The end of a young segment repeats its start, to keep that one's range and moments.
     x, y = samples[time % length, :-1], samples[:, -1]
     weights = ((time >= num_taps) & (time < length) & ~invalid.any(axis=1)).astype(x.dtype)
     target = fir.centre(y, weights)
@@ -120,17 +134,18 @@ def _pose(
     front_end, level, restarted, comparable = _survey(model, learner, jax.lax.stop_gradient(x))
     problem = Problem(
         front_end=front_end,
-        memory=excerpt.memory,
+        memory=segment.memory,
         x=x,
         y=y,
         unit=jnp.sqrt(variance),
-        num_blocks=excerpt.num_hops // learning.block_hops(excerpt),
+        num_blocks=segment.num_hops // learning.block_hops(segment),
         target=jnp.where(audible, target * jax.lax.rsqrt(variance), 0),
         weights=weights,
         audible=audible,
         information=jnp.where(comparable, learner.information / variance, 0),
         expected_residual=jnp.minimum(learner.residual / variance, 1),
         turn=learner.num_updates,
+        evidence=learner.evidence,
     )
     return problem, level, restarted
 
@@ -138,7 +153,7 @@ def _pose(
 def _survey(
     model: Settings, learner: Learner, x: Float[Array, "samples inputs"]
 ) -> tuple[Any, Float[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
-    """Fits the front end to the excerpt's range and time.
+    """Fits the front end to the segment's range and time.
 
     Also returns the level, whether it restarted, and whether its parameters mean what they did.
     """
@@ -162,11 +177,13 @@ def _survey(
 
 
 def _judge(
-    problem: Problem, learner: Learner, best: Candidate, noise: Float[Array, ""]
+    problem: Problem, learner: Learner, best: Candidate, noise: Float[Array, ""], muted: Array
 ) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""]]:
     """Whether the band filters have fallen behind, and the new staleness and usual share."""
     difference = best.channels - gauss_newton.run(problem, learner.arrays)[0]
-    change = fir.centre(fir.filtered(difference, best.taps), problem.weights)
+    change = fir.centre(
+        fir.filtered(jnp.where(muted[None], 0, difference), best.taps), problem.weights
+    )
     staleness = _STALENESS_DECAY * learner.staleness / problem.unit**2
     staleness += fir.mean_square(change, problem.weights)
 

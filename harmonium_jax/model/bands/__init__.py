@@ -1,1 +1,1 @@
-"""The bands' adaptive filters: their lanes, their blended output, and the search for sources."""
+"""The bands' adaptive filters: their step, their combined depths, and the search for sources."""

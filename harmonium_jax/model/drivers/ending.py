@@ -21,7 +21,7 @@ from harmonium_jax.features import running
 from harmonium_jax.model import states
 from harmonium_jax.model.bands import filtering
 from harmonium_jax.model.frozen import freezing
-from harmonium_jax.model.memory import learning, monitoring, recording
+from harmonium_jax.model.memory import accumulating, learning, monitoring
 from harmonium_jax.model.settings import Settings
 
 _MOST_SAMPLES = 384  # That the prediction rests on. Its order is half of them.
@@ -34,7 +34,9 @@ def last_samples(
     """The estimate that is still inside the filterbank, and where the target is missing there."""
     bank, front_end = model.filterbank, learning.running_model(model, state.learner).features
     pending = monitoring.fill(state.monitor, state.pending, state.pending_invalid)[:, :-1]
-    past = jnp.concatenate([recording.latest(state.record.current)[bank.latency :], state.analysis])
+    past = jnp.concatenate(
+        [accumulating.latest(state.record.current)[bank.latency :], state.analysis]
+    )
     known = jnp.concatenate([past[:, : pending.shape[1]], pending])
     latest = jax.lax.dynamic_slice_in_dim(known, state.num_pending, len(past))[-_MOST_SAMPLES:]
     future = jax.vmap(functools.partial(_continued, length=bank.window_size), 1, 1)(latest)

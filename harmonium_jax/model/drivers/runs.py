@@ -24,7 +24,7 @@ from harmonium_jax.model.states import State
 
 _PIECE_HOPS = 1024  # Enough that the host's call costs nothing beside them.
 _BRIEF = 2**30  # Hops times the values in the filter: some seconds of hasty code.
-_NEVER = np.int32(2**30)  # Frames to a review, for a search that sits out.
+_NEVER = np.int32(2**30)  # Frames to a detection, for a search that sits out.
 
 
 class Run:

@@ -22,6 +22,10 @@ def simulate(model: Harmonium, state: State, x: ArrayLike) -> Float[Array, " sam
     It includes the operating point. If the system was not at zero input when it was first seen,
     it rests at that point. Where the training input excited nothing, the model predicts little.
 
+    It often does not run the taps of the model's `filter`. In each band where one time-invariant
+    response, fitted by ridge regression, predicts as well, that response serves instead: on a
+    linear system, in all. Only a model with `Fixed(map)` always runs its filter's own taps.
+
     Args:
         model: The model that made `state`.
         state: What it learned.

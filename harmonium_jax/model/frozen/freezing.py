@@ -14,13 +14,12 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from harmonium_jax._internal.numerics import SILENCE, power, safe_divide, sum_first
 from harmonium_jax._internal.transforms import convolve
-from harmonium_jax.detectors import Fixed
 from harmonium_jax.detectors.selection import gather
 from harmonium_jax.model.bands import filtering
 from harmonium_jax.model.frozen import invariant
 from harmonium_jax.model.frozen.invariant import Response
-from harmonium_jax.model.memory import recording
-from harmonium_jax.model.settings import Settings
+from harmonium_jax.model.memory import accumulating
+from harmonium_jax.model.settings import Settings, is_prescribed
 from harmonium_jax.model.states import State, primary
 
 # A system is not time-invariant if the band filters leave this share of the response's error.
@@ -33,7 +32,7 @@ _OVERRULED = 2.0  # In any system, a band's filter is set aside at this many tim
 # of the target. The lower is as good as float32 allows.
 _EXCUSED, _EXACT, _MOST_EXCUSED = 2.0, 1e-5, 1e-2
 _ROUNDING = 1e-10  # Of a block's whole energy, its offset included.
-_LATE_BLOCKS = 4  # A record that missed the start of the run is used once it has this many.
+_LATE_BLOCKS = 4  # Statistics that missed the start of the run are used after this many.
 
 
 class Frozen(NamedTuple):
@@ -52,21 +51,24 @@ class Frozen(NamedTuple):
 
 def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
     """In haste it skips what matters only for input unlike the last, such as the filter's prior."""
-    record, lanes, has_offset = state.record, primary(state), state.monitor.has_offset
-    taps = filtering.taps(model.filter, lanes, with_prior=not hasty)
-    prescribed = isinstance(model.detector, Fixed) and model.detector.map is not None
+    statistics, filters, has_offset = state.record, primary(state), state.monitor.has_offset
+    taps = filtering.taps(model.filter, filters, with_prior=not hasty)
+    prescribed = is_prescribed(model)
     if prescribed:
-        response = invariant.silence(record)
+        response = invariant.silence(statistics)
     elif state.learner is not None:
         inputs, share = state.pending.shape[1] - 1, state.learner.usual_share
         response = invariant.solve_hedged(
-            record, state.learner.plain, has_offset, hasty, inputs, share
+            statistics, state.learner.plain, has_offset, hasty, inputs, share, state.learner.muted
         )
     else:
-        response = invariant.solve(record, has_offset, hasty)
+        response = invariant.solve(statistics, has_offset, hasty)
 
-    blocks = jax.tree.map(lambda *both: jnp.stack(both), record.loud, record.current)
-    past, hops = recording.num_past(record.current), jnp.arange(len(record.current.errors))
+    blocks = jax.tree.map(lambda *both: jnp.stack(both), statistics.loud, statistics.current)
+    past, hops = (
+        accumulating.num_past(statistics.current),
+        jnp.arange(len(statistics.current.errors)),
+    )
     # The first frames of a run reach back to before its start.
     earliest = past - blocks.number * len(hops)
     counted = (hops[None] >= earliest[:, None]) & (hops[None] < blocks.num_hops[:, None])
@@ -76,7 +78,7 @@ def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
 
     def residuals(signals: Array) -> tuple[Array, Array, Array]:
         signals = signals.reshape(-1, signals.shape[-1])
-        target, simple, mixed = _predict(model, response, taps, lanes.sources, signals)
+        target, simple, mixed = _predict(model, response, taps, filters.sources, signals)
         return target, target - simple, target - mixed
 
     target, simple, mixed = jax.vmap(residuals)(blocks.samples)
@@ -92,16 +94,18 @@ def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
     )
     rounding = _ROUNDING * power(jax.lax.stop_gradient(target)).sum() + SILENCE
     exact, worse = allowed * energy.sum() + rounding, jnp.maximum(frozen, online)
-    enough = frames > 2 * np.prod(taps.shape[:2]).item() - recording.hops_before(record.current)
+    enough = frames > 2 * np.prod(taps.shape[:2]).item() - accumulating.hops_before(
+        statistics.current
+    )
     varying = jnp.minimum(worse, simple).sum() + exact < _SYSTEM_MARGIN * simple.sum()
     varying |= enough & (jnp.minimum(frozen, simple).sum() + exact < _CLEAR_MARGIN * simple.sum())
     overruled = ~(frozen <= _OVERRULED * simple + exact)
     linear = jnp.where(varying | prescribed, overruled, ~(worse + exact < _BAND_MARGIN * simple))
-    usable = ~record.late | (record.current.number >= _LATE_BLOCKS)
+    usable = ~statistics.late | (statistics.current.number >= _LATE_BLOCKS)
     return Frozen(
         response=response,
         taps=jnp.where((linear & usable)[None, None], 0, taps),
-        sources=lanes.sources,
+        sources=filters.sources,
         intercept=intercept,
         linear=linear & usable,
         explained=jnp.clip(safe_divide(energy - simple, energy), 0, 1),
@@ -111,7 +115,7 @@ def freeze(model: Settings, state: State, hasty: bool = False) -> Frozen:
 def predict(
     model: Settings, frozen: Frozen, channels: Float[Array, "samples channels"]
 ) -> Complex[Array, "frames bands"]:
-    """The target's spectra. The first samples, as many as a record's past, only fill the memory."""
+    """The target's spectra. The first samples, as many as a block's past, only fill the memory."""
     signals = jnp.pad(channels, [(0, 0), (0, 1)])
     _, simple, mixed = _predict(model, frozen.response, frozen.taps, frozen.sources, signals)
     return jnp.where(frozen.linear[None], simple, mixed + frozen.intercept[None])
@@ -130,10 +134,10 @@ def _predict(
     signals = jnp.concatenate([signals, simple[:, None]], axis=1)[bank.hop_size :]
     _, spectra = bank.analyze_step(signals[: bank.latency], signals[bank.latency :])
     target, simple = spectra[len(taps) - 1 :, -2], spectra[len(taps) - 1 :, -1]
-    return target, simple, _filter_bands(taps, gather(spectra[:, :-2], sources))
+    return target, simple, filter_bands(taps, gather(spectra[:, :-2], sources))
 
 
-def _filter_bands(
+def filter_bands(
     taps: Complex[Array, "stages sources bands"], sources: Complex[Array, "history sources bands"]
 ) -> Complex[Array, "frames bands"]:
     """Filters the sources. Their first `stages − 1` frames only fill the memory."""

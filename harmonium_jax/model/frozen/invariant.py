@@ -1,4 +1,4 @@
-"""The time-invariant filter that best explains a record: ridge regression, with an offset.
+"""The time-invariant filter that best explains a run: ridge regression, with an offset.
 
     target[n] = offset + Σ_channel Σ_k response[channel, k] · channel[n − k]
 
@@ -7,7 +7,7 @@ narrow input leaves them many ways to fit. This filter has one, and its ridge ke
 at the frequencies that the input did not excite. The ridge is weakest at the lags where the
 response turns out to lie, which bridges narrow gaps in the input's spectrum.
 
-The normal equations are a block-Toeplitz matrix, less the rows at the record's two ends. Conjugate
+The normal equations are a block-Toeplitz matrix, less the rows at the run's two ends. Conjugate
 gradients solve them with transforms alone. It stands beside `adaptation/fir.py` since a state of
 fixed size holds a long run only as correlations, and beside `discover`'s regression since it runs
 under `jit`.
@@ -24,8 +24,8 @@ from harmonium_jax._internal.linear_algebra import conjugate_gradients, invert
 from harmonium_jax._internal.numerics import SILENCE, select
 from harmonium_jax._internal.scan import run_if
 from harmonium_jax._internal.transforms import fast_length
-from harmonium_jax.model.memory import recording
-from harmonium_jax.model.memory.recording import Record
+from harmonium_jax.model.memory import accumulating
+from harmonium_jax.model.memory.accumulating import Statistics
 
 _ROUNDS = 6  # Each measures the noise and the prior again, and refines the last one's solution.
 _STEPS = 20  # With the preconditioner, enough for the precision below.
@@ -52,7 +52,7 @@ _OFFSET_SCORE = 5.0  # Standard errors, below which the offset is taken to be ze
 
 
 class Response(NamedTuple):
-    """`from_rest` says that the record's input was zero before it began.
+    """`from_rest` says that the input was zero before it began.
 
     `noise` is the share of the target that it leaves, and `uncertainty` what that is expected to
     cost on new input.
@@ -94,20 +94,21 @@ class _Fit(NamedTuple):
 
 
 def solve_hedged(
-    record: Record,
-    plain: Record,
+    statistics: Statistics,
+    plain: Statistics,
     has_offset: Bool[Array, ""],
     hasty: bool,
     num_inputs: int,
     online_share: Float[Array, ""],
+    muted: Bool[Array, " channels"],
 ) -> Response:
     """For a learned front end, whose band filters leave `online_share` of the target.
 
     If the response leaves far more than they do, the system is not of the front end's form, and
     that was fitted to the latest input alone. The response is then averaged with one from the
-    `plain` record: their errors on other input differ, and so partly cancel.
+    `plain` statistics: their errors on other input differ, and so partly cancel.
     """
-    channels = np.arange(record.sums.correlations.shape[1])
+    inputs = np.arange(len(muted)) < num_inputs
 
     def hedge(old: Response, turn: tuple[Array, Array]) -> tuple[Response, None]:
         first, used = turn
@@ -116,33 +117,33 @@ def solve_hedged(
         share = jnp.minimum(1 - tracked**2, _HEDGE) * jnp.clip(left / _POOR - 1, 0, 1)
 
         def mix(old: Response) -> Response:
-            new = solve(select(first, record, plain), has_offset, hasty, used)
+            new = solve(select(first, statistics, plain), has_offset, hasty, used)
             taps, offset = (a + share * (b - a) for a, b in zip(old[:2], new[:2], strict=True))
             return select(first, new, old._replace(taps=taps, offset=offset))
 
         return run_if(first | (share > 0), mix, old), None
 
-    turns = jnp.array([True, False]), jnp.stack([channels >= 0, channels < num_inputs])
-    return jax.lax.scan(hedge, silence(record), turns)[0]
+    turns = jnp.array([True, False]), jnp.stack([inputs | ~muted, inputs])
+    return jax.lax.scan(hedge, silence(statistics), turns)[0]
 
 
-def silence(record: Record) -> Response:
-    taps = jnp.zeros_like(record.sums.correlations[0])
+def silence(statistics: Statistics) -> Response:
+    taps = jnp.zeros_like(statistics.sums.correlations[0])
     return Response(taps, taps[0, 0], jnp.ones((), bool), taps[0, 0], taps[0, 0])
 
 
 def solve(
-    record: Record,
+    statistics: Statistics,
     has_offset: Bool[Array, ""],
     hasty: bool = False,
     used: Bool[Array, " channels"] | None = None,
 ) -> Response:
     """`has_offset` says that the signals were seen to have one."""
-    sums = recording.add_block(record.sums, record.current)
+    sums = accumulating.add_block(statistics.sums, statistics.current)
     scale, flat = _scales(sums)
     if used is not None:
         scale, flat = jnp.where(jnp.append(used, True), scale, 0), flat | ~used
-    equations = _equations(sums, record.current, scale)
+    equations = _equations(sums, statistics.current, scale)
 
     # The first rows are left out until they are seen to fit, unless little else was excited.
     head = (sums.head[:, :-1] - sums.origin[None, :-1]) * scale[None, :-1]
@@ -155,16 +156,16 @@ def solve(
     rushed = hasty and len(head) > _LONG
     rounds, steps = (_HASTY_ROUNDS, _HASTY_STEPS) if rushed else (_ROUNDS, _STEPS)
 
-    def refine(old: _Fit, trial: Array) -> tuple[_Fit, Array]:
-        new, misfit = _round(equations, old._replace(with_head=old.with_head | trial), steps)
+    def refine(old: _Fit, with_head: Array) -> tuple[_Fit, Array]:
+        new, misfit = _round(equations, old._replace(with_head=old.with_head | with_head), steps)
         fits = new.noise < old.noise * (1 + _HEAD_MISFIT * head_share) + _EXACT
-        return select(fits | old.with_head | ~trial, new, old), misfit
+        return select(fits | old.with_head | ~with_head, new, old), misfit
 
     zeros = jnp.zeros_like(equations.correlations[0])
     start = _Fit(zeros, zeros[0, 0], zeros[0, 0] + _FIRST_NOISE, needed)
     fit, misfits = jax.lax.scan(refine, start, np.arange(rounds) == rounds - 2)
 
-    lags = recording.taper(record.current, np.arange(len(head)))
+    lags = accumulating.taper(statistics.current, np.arange(len(head)))
     taps = fit.taps * lags[None] * (scale[:-1] / scale[-1])[:, None]
     offset = sums.origin[-1] + fit.offset / scale[-1] - (taps.sum(axis=1) * sums.origin[:-1]).sum()
     score = jnp.abs(offset) * scale[-1] * jnp.sqrt(sums.products[1, 1] ** 2 + 1)
@@ -179,7 +180,7 @@ def solve(
     )
 
 
-def _scales(sums: recording.Sums) -> tuple[Float[Array, " signals"], Bool[Array, " channels"]]:
+def _scales(sums: accumulating.Sums) -> tuple[Float[Array, " signals"], Bool[Array, " channels"]]:
     """One over the root of each signal's energy about its mean, and the constant channels."""
     count = jnp.maximum(sums.products[1, 1], 1)
     energy = jnp.append(jnp.diagonal(sums.correlations[:-2, :, 0]), sums.products[0, 0])
@@ -191,7 +192,7 @@ def _scales(sums: recording.Sums) -> tuple[Float[Array, " signals"], Bool[Array,
     return jax.lax.rsqrt(energy + SILENCE), flat[:-1]
 
 
-def _equations(sums: recording.Sums, block: recording.Block, scale: Array) -> _Equations:
+def _equations(sums: accumulating.Sums, block: accumulating.Block, scale: Array) -> _Equations:
     taps, channels = len(sums.head), len(scale) - 1
     size = fast_length(2 * taps)
     scales = jnp.append(scale, 1)
@@ -204,18 +205,18 @@ def _equations(sums: recording.Sums, block: recording.Block, scale: Array) -> _E
     halves = jnp.fft.rfft(correlations[None, :channels] * windows[:, None, None], size)
     toeplitz, smoothed = halves.conj() + halves.swapaxes(1, 2)
 
-    length = (recording.hops_before(block) + block.num_hops).astype(scale.dtype)
+    length = (accumulating.hops_before(block) + block.num_hops).astype(scale.dtype)
     length *= block.samples.shape[1]
     time = np.arange(-taps, size - taps, dtype=scale.dtype)
     before, within = time < 0, (time >= 0) & (time < taps)
-    last = recording.latest(block)[-taps:] - sums.origin[None]
+    last = accumulating.latest(block)[-taps:] - sums.origin[None]
     last = jnp.where((time[:taps] >= -length)[:, None], last, 0)
     head = jnp.pad(sums.head - sums.origin[None], [(taps, size - 2 * taps), (0, 0)])
     from_rest = jnp.where(before[:, None], -sums.origin[None], head)
     edges = jnp.stack([jnp.pad(last, [(0, size - taps), (0, 0)]), head, from_rest])
-    ones = recording.taper(block, -1 - time)
+    ones = accumulating.taper(block, -1 - time)
     edges = (edges * ones[None, :, None] * scale[None, None]).swapaxes(1, 2)
-    head_weights = jnp.where(within & (time < length), recording.taper(block, 2 * length), 0)
+    head_weights = jnp.where(within & (time < length), accumulating.taper(block, 2 * length), 0)
     others = correlations[:channels] * (1 - np.eye(channels, dtype=scale.dtype))[..., None]
     return _Equations(
         toeplitz=toeplitz,

@@ -9,6 +9,7 @@ from harmonium_jax._internal.numerics import without_gradient
 from harmonium_jax._internal.pieces import compile_brief
 from harmonium_jax.detectors import Fixed
 from harmonium_jax.filterbank import Filterbank, analysis_window, transform
+from harmonium_jax.model.frozen import usage
 from harmonium_jax.model.frozen.freezing import Frozen, freeze
 from harmonium_jax.model.settings import Settings
 from harmonium_jax.model.states import State, primary
@@ -49,23 +50,30 @@ def dependency_map(
     return compile_brief(_lay_out, effort)(state, verdict)
 
 
-def _verdict(model: Settings, state: State) -> tuple[Array, Array]:
+def _verdict(model: Settings, state: State) -> tuple[Array, Array, usage.Usage]:
     frozen = freeze(model, state, hasty=True)
-    return frozen.linear, frozen.explained
+    return frozen.linear, frozen.explained, usage.measure(model, frozen, state.record)
 
 
-def _lay_out(state: State, verdict: tuple[Array, Array] | None) -> Array:
-    lanes, channels = primary(state), state.history.frames.shape[1]
-    gates, sources = lanes.gates, lanes.sources
+def _lay_out(state: State, verdict: tuple[Array, Array, usage.Usage] | None) -> Array:
+    """A gate is the higher of the frozen model's and, if the source is audible, the detector's."""
+    filters, channels = primary(state), state.history.frames.shape[1]
+    gates, sources = filters.gates, filters.sources
+    bands, bins = jnp.arange(sources.shape[1], dtype=sources.dtype)[None], 2 * sources.shape[1]
     if verdict is not None:
+        linear, explained, used = verdict
+        slots, rows = len(sources), jnp.arange(len(used.audible), dtype=sources.dtype)[:, None]
+        audible = jnp.take_along_axis(
+            used.audible, jnp.where(linear[None], sources // bins, rows[:slots]), 0
+        )
+        own = jnp.minimum(rows, channels - 1) * bins + bands
+        own = jnp.where(linear[None], own, jnp.pad(sources, [(0, len(rows) - slots), (0, 0)]))
         # In a linear band, a far source only carries what leaks from the band's own frequencies.
-        (linear, explained), bins = verdict, 2 * sources.shape[1]
-        bands = jnp.arange(sources.shape[1], dtype=sources.dtype)[None]
         leaks = linear[None] & ((sources - bands + 1) % bins > 2)
-        gates = jnp.where(leaks[None], gates * explained[None, None], gates)
+        gates = gates * (audible * jnp.where(leaks, explained[None], 1))[None]
         sources = jnp.where(leaks, sources - sources % bins + bands, sources)
-    zeros = _zeros(gates, channels)
-    return zeros.at[:, jnp.arange(sources.shape[1])[None], sources].max(gates)
+        gates, sources = jnp.concatenate([gates, used.gates], 1), jnp.concatenate([sources, own])
+    return _zeros(gates, channels).at[:, bands, sources].max(gates)
 
 
 def _zeros(values: Array, channels: int) -> Array:

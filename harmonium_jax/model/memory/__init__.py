@@ -1,1 +1,1 @@
-"""What a state remembers of the signals themselves: their moments, a record, and an excerpt."""
+"""What a state remembers of the signals: their moments, their correlations, and a segment."""

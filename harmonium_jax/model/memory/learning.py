@@ -1,4 +1,4 @@
-"""The state of a front end that is learned online, and the excerpt that it learns from."""
+"""The state of a front end that is learned online, and the segment that it learns from."""
 
 from typing import Any, NamedTuple
 
@@ -8,20 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from harmonium_jax.features import FrontEnd, adapting, running
-from harmonium_jax.model.memory import recording
+from harmonium_jax.model.memory import accumulating
 from harmonium_jax.model.settings import Settings
 
-NUM_BLOCKS = 4  # In an excerpt. The parameters are updated after each block.
+NUM_BLOCKS = 4  # In a segment. The parameters are updated after each block.
 FIRST_DAMPING = 1e-3  # Marquardt's usual start.
 # The cost of changing the estimate at all, which picks the least change among equal fits. Noise and
-# a steady error raise it, up to 1, for what earlier excerpts have measured.
+# a steady error raise it, up to 1, for what earlier segments have measured.
 LEAST_HOLD = 1e-3
+ON_PROBATION = 1.01  # The evidence of a channel that is in use only until it is tested.
 MAX_PARAMETERS = 2_048  # An update costs their square for each sample.
 _LEAST_BLOCK = 2_048  # Samples. A shorter one would cost more than the band filters do.
-_LEAST_HOPS = 64  # So that an excerpt has enough frames to rebuild the band filters from.
+_LEAST_HOPS = 64  # So that a segment has enough frames to rebuild the band filters from.
 
 
-class Excerpt(NamedTuple):
+class Segment(NamedTuple):
     """The latest inputs and targets, oldest first. `memory` is the front end's before them."""
 
     samples: Float[Array, "hops hop given"]
@@ -36,21 +37,22 @@ class Learner(NamedTuple):
 
     Attributes:
         arrays: All those of the front end.
-        taps: The FIR filters that went with them on the last excerpt.
+        taps: The FIR filters that went with them on the last segment.
         information: The running mean of the Gauss-Newton matrix.
         damping: Levenberg and Marquardt's.
-        hold: The weight of `information` against an excerpt's own.
+        hold: The weight of `information` against a segment's own.
         residual: The power that `taps` left.
         level: The input's peak when scales were measured. Zero asks for a fresh start.
         staleness: The power of what updates have changed since the band filters were rebuilt.
         band_error: The energy of the band filters' error in the current block.
         usual_share: The least share of a block's target that this error has lately been.
         muted: The channels that the band filters leave out.
+        evidence: For each channel, its gain over the least that is real. Above 1, it is in use.
         num_updates: Those that had a signal to learn from.
-        plain: A `Record` of the inputs and the target alone, which outlasts every rebuild.
+        plain: The `Statistics` of the inputs and the target alone, which outlast every rebuild.
     """
 
-    excerpt: Excerpt
+    excerpt: Segment  # The name is a key of saved files.
     arrays: tuple[Array, ...]
     taps: Float[Array, "channels taps"]
     information: Float[Array, "parameters parameters"]
@@ -62,6 +64,7 @@ class Learner(NamedTuple):
     band_error: Float[Array, ""]
     usual_share: Float[Array, ""]
     muted: Bool[Array, " channels"]
+    evidence: Float[Array, " channels"]
     num_updates: Int[Array, ""]
     plain: Any
 
@@ -80,7 +83,7 @@ def check_front_end(front_end: FrontEnd | None) -> None:
         )
 
 
-def init(model: Settings, num_inputs: int, record: recording.Record) -> Learner:
+def init(model: Settings, num_inputs: int, statistics: accumulating.Statistics) -> Learner:
     front_end, hop = starting_front_end(model, num_inputs), model.filterbank.hop_size
     channels, taps = running.count_channels(front_end, num_inputs), model.num_stages * hop
     # The first block alone has two samples for each tap.
@@ -90,7 +93,7 @@ def init(model: Settings, num_inputs: int, record: recording.Record) -> Learner:
     none = jnp.zeros((), jnp.int32)
     memory = front_end.init(num_inputs)
     return Learner(
-        excerpt=Excerpt(
+        excerpt=Segment(
             jnp.zeros(shape), jnp.zeros(shape, bool), none, memory, jnp.zeros((), bool)
         ),
         arrays=adapting.arrays_of(front_end),
@@ -104,8 +107,9 @@ def init(model: Settings, num_inputs: int, record: recording.Record) -> Learner:
         band_error=zero,
         usual_share=zero + 1,
         muted=jnp.zeros(channels, bool),
+        evidence=jnp.full(channels, ON_PROBATION, float),
         num_updates=none,
-        plain=record,
+        plain=statistics,
     )
 
 
@@ -147,8 +151,8 @@ def with_front_end(model: Any, front_end: FrontEnd) -> Any:
     return eqx.tree_at(lambda m: m.features, model, front_end)
 
 
-def block_hops(excerpt: Excerpt) -> int:
-    return len(excerpt.samples) // NUM_BLOCKS
+def block_hops(segment: Segment) -> int:
+    return len(segment.samples) // NUM_BLOCKS
 
 
 def block_size(learner: Learner) -> int:
@@ -157,24 +161,24 @@ def block_size(learner: Learner) -> int:
 
 
 def write(
-    excerpt: Excerpt,
+    segment: Segment,
     samples: Float[Array, "hops hop given"],
     invalid: Bool[Array, "hops hop given"],
     count: Int[Array, ""],
-) -> Excerpt:
+) -> Segment:
     """Appends the first `count` hops, which must fit."""
-    place = jnp.arange(len(excerpt.samples), dtype=count.dtype) - excerpt.num_hops
+    place = jnp.arange(len(segment.samples), dtype=count.dtype) - segment.num_hops
     new = ((place >= 0) & (place < count))[:, None, None]
     samples, invalid = (
         jnp.where(new, given[jnp.clip(place, 0, len(given) - 1)], old)
-        for given, old in ((samples, excerpt.samples), (invalid, excerpt.invalid))
+        for given, old in ((samples, segment.samples), (invalid, segment.invalid))
     )
-    return excerpt._replace(samples=samples, invalid=invalid, num_hops=excerpt.num_hops + count)
+    return segment._replace(samples=samples, invalid=invalid, num_hops=segment.num_hops + count)
 
 
-def slide(excerpt: Excerpt, memory: Any) -> Excerpt:
-    """Drops the oldest block of a full excerpt. `memory` is the front end's after that block."""
-    size, full = block_hops(excerpt), excerpt.num_hops == len(excerpt.samples)
-    samples, invalid = (jnp.pad(part[size:], [(0, size), (0, 0), (0, 0)]) for part in excerpt[:2])
-    later = Excerpt(samples, invalid, excerpt.num_hops - size, memory, full)
-    return jax.tree.map(lambda new, old: jnp.where(full, new, old), later, excerpt)
+def slide(segment: Segment, memory: Any) -> Segment:
+    """Drops the oldest block of a full segment. `memory` is the front end's after that block."""
+    size, full = block_hops(segment), segment.num_hops == len(segment.samples)
+    samples, invalid = (jnp.pad(part[size:], [(0, size), (0, 0), (0, 0)]) for part in segment[:2])
+    later = Segment(samples, invalid, segment.num_hops - size, memory, full)
+    return jax.tree.map(lambda new, old: jnp.where(full, new, old), later, segment)

@@ -12,6 +12,7 @@ AREA = Area(
         "features.Polynomial": "features.polynomial.Polynomial",
         "features.Recurrent": "features.recurrent.Recurrent",
         "features.Stack": "features.combine.Stack",
+        "features.Warp": "features.warp.Warp",
         "features.Wiener": "features.wiener.Wiener",
     },
     records={},

@@ -7,15 +7,16 @@ from harmonium_jax._internal import checks
 from harmonium_jax.files.saved.areas import Area, Parts
 
 _VERSION_2_BLOCK_HOPS, _VERSION_2_HOLD = 128, 1e-3
+_VERSION_3_EVIDENCE = 2.0
 
 
 def _state_from_version_1(fields: Parts) -> Parts:
-    """Adds the monitor, the operating point and the record, all as they start.
+    """Adds the monitor, the operating point and the statistics, all as they start.
 
-    The record is marked as late, so the band filters alone serve until it has seen enough.
+    Those are marked as late, so the band filters alone serve until they have seen enough.
     """
+    from harmonium_jax.model.memory.accumulating import Block, Statistics, Sums
     from harmonium_jax.model.memory.monitoring import Monitor
-    from harmonium_jax.model.memory.recording import Block, Record, Sums
 
     *batch, hop, given = fields["pending"].shape
     latency = fields["analysis"].shape[-2]
@@ -33,7 +34,7 @@ def _state_from_version_1(fields: Parts) -> Parts:
         "monitor": Monitor(none, *moments, no, zeros(channels, bool)),
         "missing": zeros(latency, bool),
         "centre": zeros((signals, bands), complex),
-        "record": Record(Sums(*map(zeros, shapes)), block, block, zeros(()), late=~no),
+        "record": Statistics(Sums(*map(zeros, shapes)), block, block, zeros(()), late=~no),
     }
     return fields | jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*batch, *leaf.shape)), added)
 
@@ -41,7 +42,7 @@ def _state_from_version_1(fields: Parts) -> Parts:
 def _state_from_version_2(fields: Parts) -> Parts:
     """Adds the signals' ranges. They are unknown, so no sample of the next hop is wild.
 
-    A learner's plain record starts as the state's own.
+    A learner's plain statistics start as the state's own.
     """
     from harmonium_jax.model.memory.outliers import Ranges
 
@@ -52,17 +53,22 @@ def _state_from_version_2(fields: Parts) -> Parts:
     return fields | {"ranges": Ranges(*zeros)}
 
 
-def _blend_from_version_2(fields: Parts) -> Parts:
-    """Stacks the sums. The contest with the plain filter starts afresh, with the blend ahead."""
+def _combination_from_version_2(fields: Parts) -> Parts:
+    """Stacks the sums. The combination starts afresh, ahead of the plain filter."""
     kept = {name: fields[name] for name in ("prior", "errors", "peak")}
-    records = [fields[name] for name in ("energy", "missed", "heard")]
+    energies = [fields[name] for name in ("energy", "missed", "heard")]
     unknown = [jnp.zeros_like(fields["heard"])] * 2
-    return kept | {"sums": jnp.stack([*fields["correlation"], *records, *unknown], axis=-2)}
+    return kept | {"sums": jnp.stack([*fields["correlation"], *energies, *unknown], axis=-2)}
 
 
 def _learner_from_version_2(fields: Parts) -> Parts:
     fields = {"excerpt" if name == "window" else name: value for name, value in fields.items()}
     return fields | {"hold": jnp.full_like(fields["damping"], _VERSION_2_HOLD), "plain": None}
+
+
+def _learner_from_version_3(fields: Parts) -> Parts:
+    """Every channel stays in use, until the next updates have tested it."""
+    return fields | {"evidence": jnp.full_like(fields["taps"][..., 0], _VERSION_3_EVIDENCE)}
 
 
 AREA = Area(
@@ -73,20 +79,21 @@ AREA = Area(
         "detectors.Fixed": "detectors.base.Fixed",
         "detectors.Network": "detectors.network.Network",
         "detectors.PaperNetwork": "detectors.paper_network.PaperNetwork",
+        "filters.DefaultLattice": "model.bands.default.DefaultLattice",
     },
     records={
         "Output": "model.harmonium.Output",
         "Result": "model.drivers.identify.Result",
         "Split": "_internal.numerics.Split",
         "State": "model.states.State",
-        "State.Block": "model.memory.recording.Block",
+        "State.Block": "model.memory.accumulating.Block",
         "State.Monitor": "model.memory.monitoring.Monitor",
-        "State.Record": "model.memory.recording.Record",
-        "State.Sums": "model.memory.recording.Sums",
-        "State.Blend": "model.bands.blending.Blend",
+        "State.Record": "model.memory.accumulating.Statistics",
+        "State.Sums": "model.memory.accumulating.Sums",
+        "State.Blend": "model.bands.combining.Combination",
         "State.Learner": "model.memory.learning.Learner",
-        "State.Window": "model.memory.learning.Excerpt",
-        "State.Lanes": "model.bands.filtering.Lanes",
+        "State.Window": "model.memory.learning.Segment",
+        "State.Lanes": "model.bands.filtering.BandFilters",
         "State.Ranges": "model.memory.outliers.Ranges",
         "State.Ring": "_internal.ring.Ring",
         "State.Search": "model.bands.searching.Search",
@@ -97,8 +104,9 @@ AREA = Area(
         1: {"State": _state_from_version_1},
         2: {
             "State": _state_from_version_2,
-            "State.Blend": _blend_from_version_2,
+            "State.Blend": _combination_from_version_2,
             "State.Learner": _learner_from_version_2,
         },
+        3: {"State.Learner": _learner_from_version_3},
     },
 )

@@ -1,10 +1,10 @@
-"""The blend's guard against bursts."""
+"""The combination's guard against bursts."""
 
 import jax
 import numpy as np
 
 from harmonium_jax.filters import FilterOutput
-from harmonium_jax.model.bands import blending
+from harmonium_jax.model.bands import combining
 
 TARGET, UNRELATED = np.exp(1j * np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 500)))
 
@@ -12,14 +12,14 @@ TARGET, UNRELATED = np.exp(1j * np.random.default_rng(0).uniform(0, 2 * np.pi, (
 def last_estimate(estimates, targets):
     """Of a one-stage filter that is quite sure of itself."""
 
-    def step(blend, frame):
+    def step(combination, frame):
         estimate, target = frame
         output = FilterOutput(estimate, estimate[None], np.zeros(1, np.float32))
-        mixture = blending.mix(blend, output)
-        return blending.learn(blend, mixture, target), mixture.estimate
+        mixture = combining.mix(combination, output)
+        return combining.learn(combination, mixture, target), mixture.estimate
 
     frames = [signal[:, None].astype(np.complex64) for signal in (estimates, targets)]
-    return jax.lax.scan(step, blending.init(np.ones((1, 1, 1), np.float32)), frames)[1][-1, 0]
+    return jax.lax.scan(step, combining.init(np.ones((1, 1, 1), np.float32)), frames)[1][-1, 0]
 
 
 def test_a_burst_from_a_filter_that_never_explained_anything_is_turned_down():

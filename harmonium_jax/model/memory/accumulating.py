@@ -1,4 +1,4 @@
-"""The record of a run, from which a frozen model is made: correlations, and some raw samples.
+"""A run's statistics, from which a frozen model is made: correlations, and some raw samples.
 
 Correlations over all lags of the memory are enough to find the best time-invariant filter. They
 grow a block at a time. The block that is being filled, and the last loud one, are kept whole, to
@@ -51,8 +51,8 @@ class Sums(NamedTuple):
     head: Float[Array, "taps signals"]
 
 
-class Record(NamedTuple):
-    """`sums` covers the blocks before `current`. A record is `late` if it missed the start."""
+class Statistics(NamedTuple):
+    """`sums` covers the blocks before `current`. They are `late` if they missed the start."""
 
     sums: Sums
     current: Block
@@ -61,7 +61,9 @@ class Record(NamedTuple):
     late: Bool[Array, ""]
 
 
-def init(hop_size: int, latency: int, num_stages: int, num_channels: int, num_bands: int) -> Record:
+def init(
+    hop_size: int, latency: int, num_stages: int, num_channels: int, num_bands: int
+) -> Statistics:
     past, signals = num_stages + latency // hop_size, num_channels + 1
     hops, taps = max(_BLOCK_HOPS, past), (num_stages - 1) * hop_size + 1
     zero = jnp.zeros((), jnp.int32)
@@ -74,34 +76,38 @@ def init(hop_size: int, latency: int, num_stages: int, num_channels: int, num_ba
         jnp.zeros((2, 2)),
         jnp.zeros((taps, signals)),
     )
-    return Record(sums, block, block, jnp.zeros(()), jnp.zeros((), bool))
+    return Statistics(sums, block, block, jnp.zeros(()), jnp.zeros((), bool))
 
 
 def extend(
-    record: Record,
+    statistics: Statistics,
     samples: Float[Array, "hops hop signals"],
     errors: Float[Array, "hops bands"],
     start: Int[Array, ""] | int,
     stop: Int[Array, ""] | int,
-) -> Record:
+) -> Statistics:
     """Takes in the hops from `start` to `stop`."""
-    current, size, past = record.current, len(record.current.errors), num_past(record.current)
+    current, size, past = (
+        statistics.current,
+        len(statistics.current.errors),
+        num_past(statistics.current),
+    )
     waiting = current.samples[past:], current.errors
     new = samples, jax.lax.stop_gradient(errors)
     waiting, num_hops, blocks, count = append(waiting, current.num_hops, new, start, stop)
     pasts = jnp.concatenate([current.samples[None, :past], blocks[0][:, -past:]])
 
-    def take(record: Record, block: tuple[Array, ...]) -> tuple[Record, None]:
+    def take(statistics: Statistics, block: tuple[Array, ...]) -> tuple[Statistics, None]:
         index, before, samples, errors = block
         number = jnp.minimum(current.number + index, _MOST_BLOCKS)
         whole = Block(jnp.concatenate([before, samples]), errors, jnp.int32(size), number)
-        return run_if(index < count, lambda old: _take_block(old, whole), record), None
+        return run_if(index < count, lambda old: _take_block(old, whole), statistics), None
 
     indices = jnp.arange(len(pasts) - 1, dtype=jnp.int32)
-    record, _ = jax.lax.scan(take, record, (indices, pasts[:-1], *blocks))
+    statistics, _ = jax.lax.scan(take, statistics, (indices, pasts[:-1], *blocks))
     number = jnp.minimum(current.number + count, _MOST_BLOCKS)
     samples = jnp.concatenate([pasts[count], waiting[0]])
-    return record._replace(current=Block(samples, waiting[1], num_hops, number))
+    return statistics._replace(current=Block(samples, waiting[1], num_hops, number))
 
 
 def add_block(sums: Sums, block: Block) -> Sums:
@@ -145,23 +151,23 @@ def hops_before(block: Block) -> Int[Array, ""]:
 
 
 def latest(block: Block) -> Float[Array, "past signals"]:
-    """The last samples that were recorded, enough to fill the memory and the filterbank."""
+    """The last samples that were taken in, enough to fill the memory and the filterbank."""
     hops = jax.lax.dynamic_slice_in_dim(block.samples, block.num_hops, num_past(block))
     return hops.reshape(-1, hops.shape[-1])
 
 
-def _take_block(record: Record, block: Block) -> Record:
+def _take_block(statistics: Statistics, block: Block) -> Statistics:
     """A faint block counts as loud if the band filters explained it: the level may have dropped."""
     past, hop = num_past(block), block.samples.shape[1]
     variances = jax.lax.stop_gradient(block.samples[past:]).var(axis=(0, 1))
-    window_size = past * hop - len(record.sums.head) + 1
+    window_size = past * hop - len(statistics.sums.head) + 1
     explained = block.errors.mean() < _EXPLAINED * window_size * variances[-1]
     energy, loudness = (
         variances[:-1].sum(),
-        jnp.where(explained, 0, _LOUDNESS_DECAY * record.loudness),
+        jnp.where(explained, 0, _LOUDNESS_DECAY * statistics.loudness),
     )
-    return record._replace(
-        sums=add_block(record.sums, block),
-        loud=select(energy > _LOUD * loudness, block, record.loud),
+    return statistics._replace(
+        sums=add_block(statistics.sums, block),
+        loud=select(energy > _LOUD * loudness, block, statistics.loud),
         loudness=jnp.maximum(loudness, energy),
     )

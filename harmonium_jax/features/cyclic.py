@@ -1,6 +1,6 @@
 """Finding carriers in an error: as shifts of the input through an unknown filter, or as tones.
 
-It has fixed shapes, so that it runs inside `identify`. `discover` searches whole records instead.
+It has fixed shapes, so that it runs inside `identify`. `discover` searches whole signals instead.
 """
 
 import jax.numpy as jnp
