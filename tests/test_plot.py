@@ -13,6 +13,7 @@ TONE = np.sin(2 * np.pi * 3000 * np.arange(RATE) / RATE)
 MODEL = hj.Harmonium(4, 2, 2, detector=hj.detectors.Fixed())
 CALLS = {
     "curve": (hj.features.Play(),),
+    "explanation": (hj.explain(MODEL, MODEL.init(), TONE[:500], TONE[:500]),),
     "response": (MODEL, MODEL.init()),
     "dependency_map": (np.ones((2, 4, 8)),),
     "taps": (np.ones((4, 8, 2), complex),),
@@ -51,14 +52,17 @@ def test_each_figure_draws_on_the_given_axes_or_on_new_ones(name, ax):
         ({"stage": 0}, (1250, 1750)),
         ({"stage": 1, "channel": 0}, (-750, 2750)),
         ({"channel": 1}, (250, 7750)),
-        ({}, (RATE + 250, 7750)),
+        ({}, (1250, 1750)),
     ],
 )
 def test_the_map_puts_each_bin_at_its_frequency(ax, choice, expected):
     strengths = np.zeros((2, 16, 64))
-    strengths[0, 3, 2] = strengths[1, 5, 30] = 1
-    strengths[:, 15, 32] = 0.9
+    strengths[0, 3, 2], strengths[1, 5, 30], strengths[:, 15, 32] = 1, 0.95, 0.9
     assert brightest(plot.dependency_map(strengths, sample_rate=RATE, ax=ax, **choice)) == expected
+
+
+def test_a_faint_map_is_drawn_faint(ax):
+    assert plot.dependency_map(np.full((2, 4, 8), 1e-3), ax=ax).images[0].get_clim() == (0, 1)
 
 
 @pytest.mark.parametrize(("band", "frequency"), [(None, 1750), (3, -250)])

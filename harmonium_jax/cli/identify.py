@@ -39,6 +39,7 @@ class Features(enum.StrEnum):
     carriers = "carriers"
     bouc_wen = "bouc-wen"
     wiener = "wiener"
+    warp = "warp"
 
 
 class Window(enum.StrEnum):
@@ -49,10 +50,11 @@ class Window(enum.StrEnum):
     rectangular = "rectangular"
 
 
-_LEARNED = Features.curve, Features.carriers, Features.bouc_wen, Features.wiener
+_LEARNED = Features.curve, Features.carriers, Features.bouc_wen, Features.wiener, Features.warp
 # A short memory, so that updates come often: the first filter takes many of them to find.
 _WIENER_TAPS, _WIENER_SIZES = 32, (32, 4, 40)
 _NUM_CARRIERS = 2
+_MAX_DELAY = 4096  # Of a warp: 100 ppm for over ten minutes at 48 kHz.
 # A learned front end is exact enough for the filterbank to be the limit, so it gets a better one.
 _LEARNED_OVERLAP, _LEARNED_WINDOW = 4, Window.hann
 
@@ -77,6 +79,7 @@ def identify(
     input_column: options.InputColumns = None,
     output_column: Annotated[str | None, options.reading("Likewise, for the output.")] = None,
     sample_rate: options.SampleRate = None,
+    time_column: options.TimeColumn = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -90,7 +93,7 @@ def identify(
     detector: Annotated[Detector | None, _model("What chooses the map. The network.")] = None,
     weights: Annotated[Path | None, _model("A file from harmonium train detector.")] = None,
     features: Annotated[
-        Features | None, _model("Nonlinear channels. The last four are learned as it runs.")
+        Features | None, _model("Extra channels. The last five are learned as it runs.")
     ] = None,
     saved: Annotated[
         Path | None, _model("Go on from a file made by --save or hj.save.", "--model")
@@ -101,21 +104,43 @@ def identify(
     forgetting: Annotated[
         float | None, _model("The filter remembers 1 / (1 - this) frames. 0.999 or more.")
     ] = None,
+    max_delay: Annotated[
+        int | None, _model("The warp's longest delay, in samples. 4096 more than --delay.")
+    ] = None,
+    delay: Annotated[int | None, _model("Its first. A source that approaches needs some.")] = None,
 ) -> None:
-    """Learn the system that turns an input into an output, print its error and draw its map."""
+    """Learn the system that turns an input into an output, and print and draw what it is."""
     report = Report(as_json)
     check_figure(figure)
     check_outputs([figure, save], [input, output, weights, saved])
     sizes = (window_size, hop_size, num_stages)
-    settings = *sizes, max_sources, detector, weights, features, window, forgetting
+    settings = (
+        *sizes,
+        max_sources,
+        detector,
+        weights,
+        features,
+        window,
+        forgetting,
+        max_delay,
+        delay,
+    )
     if saved and any(x is not None for x in settings):
         raise ValueError("--model brings its own settings: leave out the other model options.")
     if weights and detector in (Detector.correlation, Detector.fixed):
         raise ValueError(f"--detector {detector} has no weights: leave out --weights.")
+    if features is not Features.warp and (max_delay, delay) != (None, None):
+        raise ValueError("--max-delay and --delay are the warp's: add --features warp.")
+    delay = delay or 0
+    max_delay = delay + _MAX_DELAY if max_delay is None else max_delay
+    if not 0 <= delay <= max_delay:
+        raise ValueError(f"--delay {delay} is impossible: give from 0 to --max-delay.")
     if forgetting is not None and not 0 < forgetting <= 1:
         raise ValueError(f"--forgetting {forgetting:g} is impossible: give above 0, and at most 1.")
     columns = input_column, None if output_column is None else [output_column]
-    reader = options.make_reader(columns, sample_rate, (encoding, delimiter, decimal), report)
+    reader = options.make_reader(
+        columns, sample_rate, (encoding, delimiter, decimal), report, time_column
+    )
     if saved:
         model, state, expected = Saved.read(saved).harmonium()
         reader = dataclasses.replace(reader, model=expected)
@@ -133,7 +158,7 @@ def identify(
             max_sources=max_sources,
             filter=None if forgetting is None else hj.filters.LeastSquaresLattice(forgetting),
             detector=_detector(detector, weights),
-            features=_front_end(features, x) if features else None,
+            features=_front_end(features, x, max_delay, delay) if features else None,
             window=str(window or (_LEARNED_WINDOW if adapt else Window.sqrt_hann)),
             adapt=adapt,
         )
@@ -154,8 +179,7 @@ def run_and_draw(
     model: "hj.Harmonium", state: Any, x: Signal, y: Signal, figure: Path, report: Report
 ) -> tuple["Run", dict[str, Any], dict[str, Any]]:
     """Identifies and writes the figure. Returns the run, and its results and lines to report."""
-    from harmonium_jax.cli import learned
-    from harmonium_jax.cli.diagnosis import diagnose
+    from harmonium_jax.cli import diagnosis, learned
     from harmonium_jax.cli.figure import write_figure
     from harmonium_jax.cli.streaming import identify_in_blocks
     from harmonium_jax.model.memory.learning import block_size
@@ -168,7 +192,7 @@ def run_and_draw(
                 f"{length} samples are few for a memory of {model.num_stages * bank.hop_size}: "
                 "lower --num-stages or --window-size, or record more."
             )
-    report.notice(*diagnose(x, y, model.num_stages * bank.hop_size))
+    report.notice(*diagnosis.check_inputs(x))
     run = identify_in_blocks(model, state, x, y, report.shows_progress)
     if run.invalid_samples:
         report.notice(
@@ -181,7 +205,9 @@ def run_and_draw(
             "samples in which input and output vary. Record more, lower --num-stages, or use "
             "harmonium discover."
         )
-    write_figure(figure, run, x, y, front_end)
+    shown = diagnosis.diagnose(model, run.state, x, y, report)
+    with report.drawing(figure):
+        write_figure(figure, run, x, y, front_end)
 
     late, whole = (run.summary.modeling_error(half, over_variance=True) for half in (True, False))
     sizes = {"window_size": bank.window_size, "hop_size": bank.hop_size}
@@ -207,7 +233,8 @@ def run_and_draw(
         else f"{late:.1f} dB over the second half, {whole:.1f} dB over the whole",
     }
     found, more_lines = learned.report(front_end, y.sample_rate)
-    return run, results | found, lines | more_lines
+    explained, last_lines = diagnosis.describe(shown, x, y)
+    return run, results | found | explained, lines | more_lines | last_lines
 
 
 def _choose_sizes(
@@ -235,7 +262,9 @@ def _detector(choice: Detector | None, weights: Path | None) -> Any:
     return network(weights)
 
 
-def _front_end(choice: Features, x: Signal) -> Any:
+def _front_end(choice: Features, x: Signal, max_delay: int, delay: int) -> Any:
+    if choice is Features.warp:
+        return hj.features.Warp(max_delay, delay)
     if choice is Features.curve:
         return hj.features.Curve()
     if choice is Features.carriers:

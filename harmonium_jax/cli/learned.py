@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from harmonium_jax.features import BoucWen, Carriers, FrontEnd
+from harmonium_jax.features import BoucWen, Carriers, FrontEnd, Warp
 from harmonium_jax.features.adapting import parts_of_kind
 
 
@@ -35,4 +35,7 @@ def report(
         values = {name: float(getattr(part, name)) for name in ("alpha", "beta", "zeta", "mu")}
         results["bouc_wen"] = values
         lines["Bouc-Wen"] = ", ".join(f"{name} {value:.4g}" for name, value in values.items())
+    for part in parts_of_kind(front_end, Warp)[:1]:
+        results["warp"] = {"rate": float(part.rate), "delay": float(part.delay)}
+        lines["Warp"] = f"{1e6 * float(part.rate):.1f} ppm" if part.rate else "none found"
     return results, lines

@@ -6,6 +6,7 @@ per sample. Names given by the caller are drawn as plain text, never as mathemat
 
 from harmonium_jax.plot._curve import curve
 from harmonium_jax.plot._discovery import discovery, response
+from harmonium_jax.plot._explanation import explanation
 from harmonium_jax.plot._maps import dependency_map, taps
 from harmonium_jax.plot._signals import error, hysteresis, spectrograms
 from harmonium_jax.plot._training import training_curves
@@ -15,6 +16,7 @@ __all__ = [
     "dependency_map",
     "discovery",
     "error",
+    "explanation",
     "hysteresis",
     "response",
     "spectrograms",

@@ -8,7 +8,8 @@ import soundfile
 from matplotlib import image
 
 import harmonium_jax as hj
-from harmonium_jax.cli.diagnosis import diagnose
+from benchmarks.truth import warped
+from harmonium_jax.cli.diagnosis import check_inputs
 from harmonium_jax.cli.records import Signal
 
 SIZES = ["--window-size", 32, "--num-stages", 15]  # So that all share a compilation.
@@ -26,6 +27,7 @@ LEARNING = [
 ]
 X = np.random.default_rng(0).uniform(-0.4, 0.4, 40_003).astype(np.float32)
 Y = X * np.resize(np.float32([0, 1, 0, -1]), len(X))
+SMOOTH = scipy.signal.resample_poly(X[:6000], 2, 1)
 
 
 def test_the_demo_identifies_its_system_and_draws_it(run):
@@ -125,33 +127,27 @@ def test_an_offset_does_not_flatter_the_error(run):
     assert f"{results['error_over_variance_db']:.1f} dB" in run("identify", "data.npy", *SIZES).out
 
 
-def as_signal(values):
-    values = values.reshape(len(values), -1)
-    return Signal.of("signal", list("abc")[: values.shape[1]], None, values)
+def test_the_explanation_is_printed_and_its_remedies_are_options(run):
+    np.save("data.npy", np.c_[X, np.roll(X, 20) + np.roll(Y, 80)][:8000])
+    results = run("identify", "data.npy", *SIZES, "--json").json
+    paths = [(p["shift"], p["delay"], round(p["level"])) for p in results["explanation"]["paths"]]
+    assert (paths, results["warnings"]) == ([(0, 20, -2), (0.25, 80, -5)], [])
+    np.save("data.npy", np.c_[SMOOTH, warped(SMOOTH, 1e-3, 40)])
+    outcome = run("identify", "data.npy", *SIZES)
+    assert "Unexplained" in outcome.out
+    assert "try --features warp" in outcome.err
 
 
-@pytest.mark.parametrize("colour", [0.0, 0.9])
-@pytest.mark.parametrize(
-    ("system", "expected"),
-    [
-        (lambda x: np.roll(x, -40), "leads the input by about 40 samples"),
-        (lambda x: x + np.roll(x, 600), "lasts about 6"),
-        (lambda x: np.roll(x, 200) + 300, None),
-        (lambda x: np.tanh(9 * x), None),
-        (lambda x: np.cumsum(X[20_000:40_000]), None),
-    ],
-)
-def test_a_response_outside_the_memory_is_reported(colour, system, expected):
-    x = scipy.signal.lfilter([1], [1, -colour], X[:20_000])
-    warnings = diagnose(as_signal(x), as_signal(system(x)), 240)
-    assert [expected in warning for warning in warnings] == [True] * bool(expected)
-
-
-def test_a_periodic_input_is_not_taken_for_a_lead():
-    x = np.resize(X[:256], 20_000)
-    assert diagnose(as_signal(x), as_signal(np.tanh(9 * x)), 240) == []
+def test_a_warp_is_reported_with_its_bound(run):
+    np.save("data.npy", np.c_[SMOOTH, warped(SMOOTH, 1e-3, 20)])
+    outcome = run(
+        "identify", "data.npy", *LEARNING, "--features", "warp", "--max-delay", 19, "--json"
+    )
+    assert outcome.json["warp"]["rate"] == pytest.approx(1e-3, rel=0.1)
+    assert "raise --max-delay" in outcome.err
+    assert "add --features warp" in run("identify", "data.npy", "--delay", 5).err
 
 
 def test_copied_channels_are_reported():
-    (warning,) = diagnose(as_signal(np.c_[X, X[::-1], 1 - 2 * X]), as_signal(X), 240)
+    (warning,) = check_inputs(Signal.of("x", list("abc"), None, np.c_[X, X[::-1], 1 - 2 * X]))
     assert "c is a copy of a" in warning

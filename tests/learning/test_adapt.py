@@ -1,4 +1,4 @@
-"""Front ends that are learned online. Cases share four models, each of which compiles once."""
+"""Front ends that are learned online. Cases share a few models, each of which compiles once."""
 
 import equinox as eqx
 import jax
@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 import harmonium_jax as hj
 from benchmarks import measured_sets
 from benchmarks.online import draw_sandwich, sandwich
+from benchmarks.truth import bend_of
 from harmonium_jax.features.adapting import measure_scale
+from harmonium_jax.files.saved import catalog
 from harmonium_jax.model.adaptation import fir
 from harmonium_jax.model.frozen import invariant
 
@@ -92,6 +94,35 @@ def test_a_noisy_curve_reaches_the_noise_and_goes_on_sanely():
     assert online < -19
     assert frozen < -35
     np.testing.assert_allclose(curve(np.array([-8, 8])) / curve(2.0), [-1, 1], atol=0.4)
+
+
+@pytest.mark.parametrize("drive", [0, 0.4])
+def test_a_curve_is_true_in_a_room_that_outlasts_the_memory(drive):
+    x = np.asarray(hj.systems.speech_like(jax.random.key(0), N), float)
+    x = x / x.std()
+    z = np.tanh(drive * x) if drive else x
+    y = np.convolve(z, np.r_[4, NOISE[:99]] * np.exp(-np.arange(100) / 12))[:N]
+    state = hj.identify(CURVE, x, y).state
+    shown, true = (decibels(v, bend_of(v, x)) for v in (np.asarray(CURVE.front_end(state)(x)), z))
+    assert shown == pytest.approx(true, abs=1.5) if drive else shown < -60
+
+
+def test_a_curve_with_a_filter_of_its_own_keeps_the_inputs_path():
+    assert max(errors(CURVE, lambda x: plant(x) + 0.3 * np.pad(x**2, (20, 0))[:N])[:2]) < -45
+
+
+def test_hysteresis_is_shown_only_where_there_is_some():
+    model = adaptive(hj.features.BoucWen(0.3, 0.1, 0.02))
+    for z, beta in (X, 0), (hj.systems.bouc_wen(X, beta=0.2, zeta=0.05), 0.2):
+        state = hj.identify(model, X, plant(z) + 1e-3 * NOISE).state
+        assert model.front_end(state).beta == pytest.approx(beta, rel=0.05)
+
+
+def test_a_learner_of_version_3_keeps_every_channel_in_use():
+    fields = {"taps": np.zeros((5, 2, 32), np.float32)}
+    evidence = catalog.migrate("State.Learner", fields, 3)["evidence"]
+    assert evidence.shape == (5, 2)
+    assert (evidence > 1).all()
 
 
 def test_a_curve_that_changes_is_found_again():
@@ -185,7 +216,7 @@ def test_a_curve_between_two_filters_is_found(seed, level):
     assert errors(SANDWICH, lambda x: system(x / level), level * X, level * X_NEW)[1] < -45
 
 
-def test_a_rebuild_leaves_the_plain_record_as_a_model_without_a_front_end_has_it():
+def test_a_rebuild_leaves_the_plain_statistics_as_a_model_without_a_front_end_has_them():
     y = draw_sandwich(np.random.default_rng(0))(X)
     state = hj.identify(SANDWICH, X, y).state
     plain, used = state.learner.plain, np.array([True, False])
@@ -280,7 +311,7 @@ def test_a_users_optional_methods_are_called_as_ours_are():
     np.testing.assert_array_equal(ripple.notes, 1)
 
 
-def test_the_excerpts_filters_are_numpys_least_squares():
+def test_the_segments_filters_are_numpys_least_squares():
     channels = np.stack([plant(X[:600]) + 3, 100 * X_NEW[:600]], axis=1)
     weights = (np.arange(600) >= 5) & (NOISE[600:1200] < 1)
     lagged = [np.roll(channel, lag) for channel in channels.T for lag in range(5)]
