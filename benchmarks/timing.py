@@ -1,5 +1,6 @@
 """The clock and the test signal of the speed benchmarks."""
 
+import functools
 import time
 
 import jax
@@ -10,15 +11,19 @@ import harmonium_jax as hj
 SAMPLE_RATE = 16_000
 
 
-def seconds(call):
-    start = time.perf_counter()
+def seconds(call, clock=time.perf_counter):
+    start = clock()
     jax.block_until_ready(call())
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def best_seconds(*calls, repeats=3):
+def best_seconds(*calls, repeats=3, clock=time.perf_counter):
     """Each call's least time, after a first run. They take turns, so a slow spell hits all."""
-    return np.min([[seconds(call) for call in calls] for _ in range(1 + repeats)][1:], axis=0)
+    rounds = [[seconds(call, clock) for call in calls] for _ in range(1 + repeats)]
+    return np.min(rounds[1:], axis=0)
+
+
+best_cpu_seconds = functools.partial(best_seconds, clock=time.process_time)
 
 
 def echo_pair(duration, seed=0):

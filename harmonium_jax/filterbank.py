@@ -1,5 +1,6 @@
 """The half-bin-shifted filterbank, for whole signals and hop by hop."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Shaped
 
 from harmonium_jax._internal.checks import MAX_WINDOW_SIZE, as_signal, check_integer
+from harmonium_jax._internal.numerics import HIGHEST
 
 # Each takes the samples' centres as fractions of the window, so that no end is exactly zero.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -18,6 +20,8 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "blackman": lambda t: 0.42 - 0.5 * np.cos(2 * np.pi * t) + 0.08 * np.cos(4 * np.pi * t),
     "rectangular": np.ones_like,
 }
+_LARGEST_BASIS = 2**21  # That of a window of 2,048 samples.
+_dot = functools.partial(jnp.dot, precision=HIGHEST)
 
 
 class Filterbank(eqx.Module):
@@ -150,22 +154,51 @@ def transform(
     bank: Filterbank, frames: Float[Array, "*batch window"]
 ) -> Complex[Array, "*batch bands"]:
     """The bands of frames that already have their window."""
-    shift = _half_bin_shift(bank)
-    shifted = jax.lax.complex(_weigh(frames, shift.real), _weigh(frames, shift.imag))
-    return jnp.fft.fft(shifted, n=2 * bank.num_bands)[..., : bank.num_bands]
+
+    def by_fft(frames: Array) -> Array:
+        shift = _half_bin_shift(bank)
+        shifted = jax.lax.complex(_weigh(frames, shift.real), _weigh(frames, shift.imag))
+        return jnp.fft.fft(shifted, n=2 * bank.num_bands)[..., : bank.num_bands]
+
+    def by_products(frames: Array) -> Array:
+        return jax.lax.complex(*(_dot(frames, part) for part in _basis(bank, frames.dtype)))
+
+    return _for_platform(bank, by_fft, by_products, frames)
 
 
 def untransform(
     bank: Filterbank, spectra: Complex[Array, "*batch bands"]
 ) -> Float[Array, "*batch window"]:
-    frames = jnp.fft.ifft(spectra, n=2 * bank.num_bands)[..., : bank.window_size]
-    shift = 2 * _half_bin_shift(bank)
-    return _weigh(frames.real, shift.real) + _weigh(frames.imag, shift.imag)
+    def by_fft(spectra: Array) -> Array:
+        frames = jnp.fft.ifft(spectra, n=2 * bank.num_bands)[..., : bank.window_size]
+        shift = 2 * _half_bin_shift(bank)
+        return _weigh(frames.real, shift.real) + _weigh(frames.imag, shift.imag)
+
+    def by_products(spectra: Array) -> Array:
+        real, imag = _basis(bank, spectra.real.dtype)
+        return (_dot(spectra.real, real.T) + _dot(spectra.imag, imag.T)) / bank.num_bands
+
+    return _for_platform(bank, by_fft, by_products, spectra.astype(jnp.result_type(spectra, 1j)))
 
 
 def analysis_window(bank: Filterbank) -> Float[np.ndarray, " window"]:
     name = bank.window if bank.latency else "rectangular"
     return _WINDOWS[name]((np.arange(bank.window_size) + 0.5) / bank.window_size)
+
+
+def _for_platform(bank: Filterbank, by_fft: Callable, by_products: Callable, value: Array) -> Array:
+    """For a TPU, two matrix products compile far sooner than an FFT, and to fewer cycles."""
+    if bank.window_size * bank.num_bands > _LARGEST_BASIS:
+        return by_fft(value)
+    return jax.lax.platform_dependent(value, tpu=by_products, default=by_fft)
+
+
+def _basis(bank: Filterbank, dtype: np.dtype) -> tuple[Array, Array]:
+    """The transform's matrix, (window, bands), in two parts. Its angles are reduced exactly."""
+    times, bands = (jnp.arange(n, dtype=jnp.int32) for n in (bank.window_size, bank.num_bands))
+    turns = (times[:, None] * (2 * bands[None] + 1)) % (4 * bank.num_bands)
+    angles = turns.astype(dtype) * (-0.5 * np.pi / bank.num_bands)
+    return jnp.cos(angles), jnp.sin(angles)
 
 
 def _half_bin_shift(bank: Filterbank) -> Complex[np.ndarray, " window"]:

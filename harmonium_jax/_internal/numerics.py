@@ -19,6 +19,7 @@ SILENCE = 1e-18
 # A larger sample is invalid, like an infinity: the power of its spectrum would overflow.
 LARGEST_SAMPLE = 1e12
 
+_UNHEARD = 1e-7  # Below the background of any recording.
 _SHORT_SUM = 16  # Terms that are quicker written out, or in one product, than in several steps.
 _LONGEST_TRIANGLE = 128  # Beyond this, a prefix sum's triangular matrix costs more than it saves.
 
@@ -148,6 +149,26 @@ def zero_invalid(
 def without_gradient(tree: PyTree) -> PyTree:
     """`stop_gradient` on a pytree whose leaves need not all be arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+@jax.custom_jvp
+def constant_until_heard(signal: Inexact[Array, "time channels ..."]) -> Array:
+    """The signal, with no gradient to a channel's start while that is 70 dB below its peak.
+
+    An adaptive filter knows no levels, so it takes a faint start as seriously as a loud one. Its
+    derivative there grows as one over that level, and says nothing about a step of any useful size.
+    """
+    return signal
+
+
+@constant_until_heard.defjvp
+def _heard_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (signal,), (tangent,) = primals, tangents
+    level = power(zero_invalid(signal)[0]).sum(range(2, signal.ndim), keepdims=True)
+    first = (level >= _UNHEARD * level.max(axis=0, keepdims=True)).argmax(axis=0, keepdims=True)
+    # A frame in which a silence ends holds only the edge of the sound.
+    heard = (first == 0) | (jax.lax.broadcasted_iota(first.dtype, level.shape, 0) > first)
+    return constant_until_heard(signal), jnp.where(heard, tangent, 0)
 
 
 def select(condition: Bool[Array, "..."], chosen: PyTree, otherwise: PyTree) -> PyTree:

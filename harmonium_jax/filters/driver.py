@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from harmonium_jax._internal import checks
 from harmonium_jax._internal.mesh import on_any_mesh
+from harmonium_jax._internal.numerics import constant_until_heard
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput
 
 _MOST_STAGES = 2**16  # Far more than any filter can learn, so that a slip gets an error.
@@ -28,7 +29,8 @@ def run(
     """Runs a filter over whole spectra, predicting each frame before it learns from it.
 
     It gives what `filter.step` would, by one `lax.scan`: over the stages for a `ParallelLattice`,
-    over the blocks for `BlockLeastSquares`, and else over the frames.
+    over the blocks for `BlockLeastSquares`, and else over the frames. No gradient reaches a
+    source's first frames while they are silent, or 70 dB below its peak.
 
     Args:
         filter: Any of `hj.filters`, or your own.
@@ -158,7 +160,7 @@ def _scan(filter: AbstractFilter, x: Any, y: Any, num_stages: int, state: Any, w
     else:
         expected = jax.eval_shape(lambda: filter.init(num_stages, *x.shape[1:]))
         checks.check_state(state, expected, "filter")
-    return filter._run(state, x, y, weights)
+    return filter._run(state, constant_until_heard(x), y, weights)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, push, safe_sqrt, sum_through
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
-from harmonium_jax.filters.levels import KalmanLevels, track
+from harmonium_jax.filters.levels import KalmanLevels, check_prior, track
 from harmonium_jax.filters.settings import setting, store
 from harmonium_jax.filters.weighting import Weight
 
@@ -94,7 +94,11 @@ class Kalman(AbstractFilter):
         )
         noise = levels.noise if self.measurement_noise is None else self.measurement_noise
         levels, added = weight.admit((levels, added), (state.levels, 0.0))
-        if self.prior_variance is not None:
+        kept = jnp.broadcast_to(self.transition, estimate.shape)
+        if self.prior_variance is None:
+            levels, valid = check_prior(levels)
+            kept, added = jnp.where(valid, kept, 0), jnp.where(valid[None], added, 0)
+        else:
             added = self.process_noise * self.prior_variance
 
         x = memory.map(lambda part: part.reshape(-1, shape[-1]))
@@ -108,11 +112,12 @@ class Kalman(AbstractFilter):
         correction = spread * (error.conj() * precision)[None]
         taps = state.weights + correction.map(lambda part: part.reshape(shape))
         known = _outer_square(spread * safe_sqrt(precision)[None])
-        growth = jnp.broadcast_to(added, shape).reshape(variances.shape) + _LOADING * variances
-        covariance = _add_diagonal((state.covariance - known) * self.transition**2, growth)
+        loading = _LOADING * variances * kept[None] ** 2
+        growth = jnp.broadcast_to(added, shape).reshape(variances.shape) + loading
+        covariance = _add_diagonal((state.covariance - known) * kept[None, None] ** 2, growth)
 
         output = FilterOutput(estimate.join(), estimates.join(), uncertainty)
-        return KalmanState(taps * self.transition, memory, covariance, levels), output
+        return KalmanState(taps * kept[None, None], memory, covariance, levels), output
 
     def taps(
         self, state: KalmanState, gates: Float[Array, "stages bands"] | None = None

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from harmonium_jax._internal.numerics import SILENCE, safe_divide
 from harmonium_jax.filters.settings import per_band
@@ -11,6 +11,7 @@ from harmonium_jax.filters.settings import per_band
 LEAST_FREEDOM = 1e-12  # Keeps the noise power finite before the first frame.
 _PEAK_DECAY = 0.999  # So slow that a pause in speech does not change the prior.
 _NOISE_SMOOTHING = 0.7  # So fast that a burst of noise is seen within a frame or two.
+_WRONG_PRIOR = 1e5  # Float32 could not shrink a covariance that is this many times too large.
 
 
 class KalmanLevels(NamedTuple):
@@ -46,6 +47,12 @@ def track(
     noise = _NOISE_SMOOTHING * levels.noise + (1 - _NOISE_SMOOTHING) * error_power
     added = granted - levels.granted + process_noise * prior
     return KalmanLevels(source, target, granted, noise), added
+
+
+def check_prior(levels: KalmanLevels) -> tuple[KalmanLevels, Bool[Array, " bands"]]:
+    """Withdraws a prior that was granted to a faint source, now loud. Such a band starts again."""
+    valid = (levels.granted * levels.source <= _WRONG_PRIOR * levels.target[None]).all(axis=0)
+    return levels._replace(granted=jnp.where(valid[None], levels.granted, 0)), valid
 
 
 class Energies(NamedTuple):

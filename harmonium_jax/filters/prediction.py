@@ -12,7 +12,6 @@ Only the prefix sums couple the stages, so all else runs on all of them at once.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -72,9 +71,8 @@ def step(
     state: Predictor, sources: Stacked, forgetting: Float[Array, "*bands"]
 ) -> tuple[Predictor, Float[Array, " bands"]]:
     """Takes in one frame. Also returns its novelty, xᴴ P x over the whole delay line."""
-    # To a gradient the floors are constants, or it would grow without bound after a silence.
-    peak = jax.lax.stop_gradient(jnp.maximum(_PEAK_DECAY * state.peak, sources.power()))
-    peak, growth = materialize(peak), 1 / per_band(forgetting, state.backward_error)
+    peak = materialize(jnp.maximum(_PEAK_DECAY * state.peak, sources.power()))
+    growth = 1 / per_band(forgetting, state.backward_error)
 
     predicted = materialize(_reflect(state.forward_reflection, state.backward_error))
     forward = _subtract_running(sources, predicted)

@@ -23,7 +23,7 @@ _SHARPNESS = 4  # A depth's share falls with this power of its error.
 # Memories: a depth that goes wrong loses its share within a few frames. The rest span a syllable.
 _FAST, _SLOW = 0.75, 0.93
 _BURST = 10.0  # A doubtful estimate is halved at this many times the target's recent energy.
-_CLEAR_LEAD = 0.3  # With this share less error than the whole filter, the mixture replaces it.
+_CLEAR_LEAD = 0.35  # With this share less error than the whole filter, the mixture replaces it.
 
 
 class Mixture(NamedTuple):
@@ -74,7 +74,7 @@ def run(
     terms = jnp.stack([(y - mixed).power(), (y - whole).power()], axis=1)
     sums, final_contest = slow(state.contest, weights * terms)
     lead = (sums[:, 1] - sums[:, 0]) / (sums[:, 1] + SILENCE)
-    estimate = whole + (mixed - whole) * jnp.clip(lead / _CLEAR_LEAD, 0, 1)
+    estimate = whole + (mixed - whole) * jnp.clip(lead / _CLEAR_LEAD, 0, 1) ** 2
     state = Mixture(final_level, final_errors, final_regression, final_contest)
     return state, frames.unfold(estimate).join()
 
