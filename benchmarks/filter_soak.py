@@ -15,7 +15,8 @@ from benchmarks.common import print_table
 from benchmarks.echo_soak import peak_megabytes
 
 RATE, MINUTES = 16_000, 60
-FILTERS = ("LeastSquaresLattice", "KalmanLattice", "Kalman", "DiagonalKalman", "NeuralKalman")
+LATTICES = "LeastSquaresLattice", "ParallelLattice", "KalmanLattice"
+FILTERS = *LATTICES, "BlockLeastSquares", "Kalman", "DiagonalKalman", "NeuralKalman", "NLMS"
 
 
 def minute(number):

@@ -1,4 +1,4 @@
-"""Harmonium as a layer of a Flax model, trained end to end: python examples/flax_layer.py
+"""`hj.Layer` inside a Flax model, trained end to end: python examples/flax_layer.py
 
 A loudspeaker distorts, and each example has a room of its own. The layers before and after learn
 what all the examples share, and the layer between them adapts to each room as the signal runs.
@@ -19,15 +19,12 @@ class TalkerExtractor(nnx.Module):
         self.loudspeaker = nnx.Sequential(
             nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, use_bias=False, rngs=rngs)
         )
-        self.forgetting_logit = nnx.Param(jnp.array(3.0, float))
+        self.echo = hj.Layer(16, 4, 4, filter=hj.filters.ParallelLattice(forgetting=0.95))
         self.denoiser = nnx.Conv(1, 1, 5, kernel_init=nnx.initializers.constant(0.1), rngs=rngs)
 
     def __call__(self, reference, microphone):
-        lattice = hj.filters.LeastSquaresLattice(jax.nn.sigmoid(self.forgetting_logit[...]))
-        layer = hj.Harmonium(16, 4, 4, max_sources=1, filter=lattice, detector=hj.detectors.Fixed())
-        played = self.loudspeaker(reference[:, None])
-        residual = hj.identify(layer, played, microphone).error
-        return self.denoiser(residual[:, None])[:, 0]
+        residual = microphone - self.echo(self.loudspeaker(reference[..., None]), microphone)
+        return self.denoiser(residual[..., None])[..., 0]
 
 
 def draw_example(key, length=2048):
@@ -44,7 +41,7 @@ def train_step(model, optimizer, key):
     reference, microphone, talker = jax.vmap(draw_example)(jax.random.split(key, 4))
 
     def loss(model):
-        error = jax.vmap(model)(reference, microphone) - talker
+        error = model(reference, microphone) - talker
         return 10 * jnp.log10(jnp.mean(error[:, 1024:] ** 2) / jnp.mean(talker**2))
 
     value, gradients = nnx.value_and_grad(loss)(model)

@@ -14,22 +14,24 @@ from harmonium_jax._internal.numerics import HIGHEST
 
 CHUNK = 16  # Frames that one triangular product sums. A second product joins the chunks.
 MOST_FRAMES = 256 * CHUNK  # The second product's cost grows with their square.
+_MANY_BANDS = 64
 LEAST_FORGETTING = 0.1  # Keeps λ^−CHUNK well inside float32.
 
 
 class Frames:
     """A layout in which no recursion over `count` frames needs a loop.
 
-    Frame `c × CHUNK + k` lies in row k, at columns `c × bands` onwards. So a delay moves whole
-    rows, and the last axis is long however few the bands are. Every method takes pytrees.
+    Frame `c × CHUNK + k` lies in row k, at chunk c of the last two axes, so a delay moves whole
+    rows. Few bands are merged with the chunks, since only a long last axis vectorises.
     """
 
     def __init__(self, count: int, bands: int) -> None:
         self.count, self.bands, self.rows = count, bands, min(count, CHUNK)
         self.chunks = -(-count // self.rows)
+        self.grid = (self.chunks, bands) if bands >= _MANY_BANDS else (1, self.chunks * bands)
 
     def fold(self, tree: PyTree) -> PyTree:
-        """From (frames, ..., bands) to (rows, ..., columns)."""
+        """From (frames, ..., bands) to (rows, ..., *grid)."""
 
         def fold(x: Shaped[Array, "frames ... bands"]) -> Array:
             x = jnp.pad(x, [(0, -self.count % self.rows)] + [(0, 0)] * (x.ndim - 1))
@@ -40,52 +42,55 @@ class Frames:
     def unfold(self, tree: PyTree) -> PyTree:
         """The inverse of `fold`."""
         return jax.tree.map(
-            lambda x: self._split(x).reshape(-1, *x.shape[1:-1], self.bands)[: self.count], tree
+            lambda x: self._split(x).reshape(-1, *x.shape[1:-2], self.bands)[: self.count], tree
         )
 
     def last(self, tree: PyTree) -> PyTree:
         """The last frame."""
-        chunk, row = divmod(self.count - 1, self.rows)
-        return jax.tree.map(lambda x: x[row, ..., chunk * self.bands :], tree)
+        return jax.tree.map(lambda x: self._split(x[(self.count - 1) % self.rows])[-1], tree)
 
     def delay(self, earlier: PyTree, tree: PyTree) -> PyTree:
         """Each frame's predecessor. That of the first is `earlier`."""
 
         def delay(first: Shaped[Array, "... bands"], x: Array) -> Array:
-            row = jnp.concatenate([first, x[-1, ..., : -self.bands]], axis=-1)
+            axis, size = (-1, self.bands) if self.grid[0] == 1 else (-2, 1)
+            rest = jax.lax.slice_in_dim(x[-1], 0, -size, axis=axis)
+            row = jnp.concatenate([first[..., None, :], rest], axis)
             return jnp.concatenate([row[None], x[:-1]])
 
         return materialize(jax.tree.map(delay, earlier, tree))
 
-    def spread(self, value: Float[Array, "*bands"]) -> Float[Array, "#rows #columns"]:
+    def spread(self, value: Float[Array, "*bands"]) -> Float[Array, "1 1 #columns"]:
         """A number, or one for each band, for every frame."""
-        return value[None, None] if value.ndim == 0 else jnp.tile(value, self.chunks)[None]
+        return jnp.tile(value, (1, 1, self.grid[1] // self.bands if value.ndim else 1))
 
     def summing(self, forgetting: Float[Array, "*bands"]) -> Callable[[PyTree, PyTree], Any]:
-        """The function from S(0) and the terms v, to S at each frame and after the last, where
+        """The function from S(0) and the terms v, to S at each frame and after the last.
 
         S(n + 1) = λ S(n) + v(n).
         """
         kind, rates = forgetting.dtype, jnp.atleast_1d(forgetting)
-        powers = self.spread(forgetting) ** np.arange(self.rows + 1, dtype=kind)[:, None]
+        powers = self.spread(forgetting) ** np.arange(self.rows + 1, dtype=kind)[:, None, None]
         growth, triangle = 1 / powers[1:], np.tri(self.rows, k=-1, dtype=kind)
         lags = np.subtract.outer(*[np.arange(self.chunks)] * 2)[..., None]
         carry = (lags >= 0).astype(kind) * rates[None, None] ** (self.rows * abs(lags)).astype(kind)
 
         def sums(start: Float[Array, "... bands"], terms: Array) -> tuple[Array, Array]:
             def like(value: Array) -> Array:
-                return jnp.expand_dims(value, range(1, terms.ndim - 1))
+                return jnp.expand_dims(value, range(1, terms.ndim - 2))
 
-            before = start[None]
+            before = start[None, ..., None, :]
             if self.count > 1:
                 # In these units nothing decays within a chunk, so all bands share one triangle.
                 scaled = terms * like(growth)
                 within = jnp.tensordot(triangle, scaled, 1, precision=HIGHEST)
                 totals = self._split((within[-1] + scaled[-1]) * like(powers)[-1])
-                totals = jnp.concatenate([before, totals[:-1]])
+                totals = jnp.concatenate([start[None], totals[:-1]])
                 starts = materialize(self._join(_product(carry, totals)))
                 before = (within + starts[None]) * like(powers[:-1])
-            return before, like(rates[None])[0] * self.last(before) + self.last(terms)
+            return before, jnp.broadcast_to(rates, start.shape) * self.last(before) + self.last(
+                terms
+            )
 
         def all_sums(starts: PyTree, terms: PyTree) -> tuple[PyTree, PyTree]:
             pairs = jax.tree.map(sums, starts, terms)
@@ -93,11 +98,11 @@ class Frames:
 
         return all_sums
 
-    def _split(self, x: Shaped[Array, "... columns"]) -> Shaped[Array, "chunks ... bands"]:
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], self.chunks, self.bands), -2, 0)
+    def _split(self, x: Array) -> Shaped[Array, "chunks ... bands"]:
+        return jnp.moveaxis(x.reshape(*x.shape[:-2], self.chunks, self.bands), -2, 0)
 
-    def _join(self, x: Shaped[Array, "chunks ... bands"]) -> Shaped[Array, "... columns"]:
-        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+    def _join(self, x: Shaped[Array, "chunks ... bands"]) -> Array:
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], *self.grid)
 
 
 def _product(matrix: Float[Array, "n n #bands"], x: Float[Array, "n ... bands"]) -> Array:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Complex, Float
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import Split, sum_over
 
-Matrix = Float[Array, "frames sources sources bands"]
-Floor = Float[Array, "frames sources bands"]
+Matrix = Float[Array, "frames sources sources ..."]
+Floor = Float[Array, "frames sources ..."]
 
 
 def square(vector: Split) -> Matrix:

@@ -22,7 +22,7 @@ from harmonium_jax.filters.settings import per_band, setting, store
 _ROUNDING_FLOOR, _ONSET_FLOOR = 1e-6, 1e-4
 # Frames × bands × sources in a piece. A CPU is fastest within its cache, and an accelerator on few
 # large operations.
-_CPU_PIECE, _ACCELERATOR_PIECE = 2**13, 2**16
+_CPU_PIECE, _ACCELERATOR_PIECE = 2**13, 2**17
 
 
 class Sums(NamedTuple):

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import harmonium_jax as hj
+from harmonium_jax import filterbank
 
 WINDOWS = ["sqrt_hann", "hann", "hamming", "blackman", "rectangular"]
 
@@ -73,3 +74,13 @@ def test_only_analytic_spectra_are_hilbert_pairs(analytic):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("analytic", [False, True])
+def test_the_products_for_a_tpu_are_the_fft(monkeypatch, analytic):
+    bank, x = hj.Filterbank(12, 4, analytic=analytic), np.random.default_rng(0).normal(size=(40, 2))
+    spectra = bank.analyze(x)
+    samples = bank.synthesize(spectra * (1 + 2j))
+    monkeypatch.setattr(filterbank, "_for_platform", lambda _, __, products, x: products(x))
+    np.testing.assert_allclose(bank.analyze(x), spectra, atol=1e-5)
+    np.testing.assert_allclose(bank.synthesize(spectra * (1 + 2j)), samples, atol=1e-5)

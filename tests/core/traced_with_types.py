@@ -30,6 +30,9 @@ def main():
         {"filter": filters.DiagonalKalman(), "detector": detectors.Fixed(), "features": front_end},
     ):
         jax.eval_shape(identify, hj.Harmonium(12, 4, 5, max_sources=3, **settings), x, y)
+    for filter in filters.ParallelLattice(), filters.BlockLeastSquares(), filters.NLMS():
+        jax.eval_shape(identify, hj.Harmonium(12, 4, 5, filter=filter), x, y)
+        jax.eval_shape(hj.Layer.__call__, hj.Layer(12, 4, 5, filter=filter), x, y)
     jax.eval_shape(hj.EchoCanceller(24_000).run, x, jnp.zeros((50, 3)))
     jax.eval_shape(hj.EchoCanceller(8_000).run, y, y)
 

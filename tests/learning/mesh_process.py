@@ -94,9 +94,21 @@ def check_drivers(mesh):
             report(f"{function.__name__}, {way}", ways(function, mesh)[way], (SETTING, x))
 
 
+def check_layer(label, mesh):
+    """It takes the batch itself, and its result is sharded as that is."""
+    x, layer = jax.device_put(X, NamedSharding(mesh, PartitionSpec("data"))), hj.Layer(8, 4, 2)
+    error = with_gradient(lambda layer, x: (x + x**2 - layer(x, x + x**2))[:, 48:])
+    expected = jax.tree.leaves(jax.device_get(error(layer, X)))
+    with jax.set_mesh(mesh):
+        report(f"layer, {label}", error, (layer, x), expected)
+        assert layer(x, x).sharding.is_equivalent_to(x.sharding, 2)
+
+
 if __name__ == "__main__":
     line = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Explicit,))
     check_values("explicit", line)
     check_values("automatic", jax.make_mesh((4,), ("data",), axis_types=(AxisType.Auto,)))
     check_values("2 × 2", jax.make_mesh((2, 2), ("data", "model"), (AxisType.Explicit,) * 2))
     check_drivers(line)
+    check_layer("explicit", line)
+    check_layer("automatic", jax.make_mesh((4,), ("data",), axis_types=(AxisType.Auto,)))

@@ -11,7 +11,7 @@ from tests.learning.test_sharding import run_together
 
 def test_every_way_of_sharding_agrees_with_plain_vmap():
     [reports] = run_together([["tests.learning.mesh_process"]], num_devices=4)
-    assert len(reports) == 45
+    assert len(reports) == 47
     assert [(name, off) for name, off in reports if isinstance(off, str) or not off < 1e-4] == []
 
 
@@ -38,7 +38,16 @@ def other_parts(setting, x):
     return hj.identify(model, hj.systems.modulate(x), y).error
 
 
-@pytest.mark.parametrize("function", [mesh_process.everything, mesh_process.echo, other_parts])
+def layers(setting, x):
+    block = hj.Layer(8, 4, 2, filter=hj.filters.BlockLeastSquares(setting))
+    nlms, lattice = hj.Layer(8, 4, 2, filter=hj.filters.NLMS()), hj.filters.ParallelLattice(setting)
+    lattice.frozen_taps(lattice.init(2, 2, 4))
+    return hj.Layer(8, 4, 2)(x, x) + nlms(x, x) + block(x, x, np.ones((25, 4)))
+
+
+@pytest.mark.parametrize(
+    "function", [mesh_process.everything, mesh_process.echo, other_parts, layers]
+)
 def test_strict_promotion_is_obeyed(function):
     with jax.numpy_dtype_promotion("strict"):
         output = jax.eval_shape(function, mesh_process.SETTING, mesh_process.X[0])
