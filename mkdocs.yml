@@ -17,6 +17,8 @@ validation:
 nav:
   - Home: index.md
   - Guides:
+      - layer.md
+      - explain.md
       - settings.md
       - discover.md
       - using-a-model.md

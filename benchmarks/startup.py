@@ -23,31 +23,24 @@ DEFAULT = "model = hj.Harmonium(32, 16, 15)\n"
 FIXED = "model = hj.Harmonium(32, 16, 15, max_sources=1, detector=hj.detectors.Fixed())\n"
 IDENTIFY = "jax.block_until_ready(hj.identify(model, x, y))"
 LOSS = "loss = lambda x: (hj.identify(model, x, y).error ** 2).sum()\n"
-# A checkout without `filters.run` is timed on the model that it would use instead.
-BLOCKS = """
-def through_blocks(x, bank=model.filterbank):
-    output = hj.filters.run(model.filter, bank.analyze(x)[:, None], bank.analyze(y), 15)[1]
-    return ((y - bank.synthesize(output.estimate, len(y))) ** 2).sum()
-loss = through_blocks if hasattr(hj.filters, "run") else loss
+# A checkout without the layer is timed on the model that it would use instead.
+LAYER = """
+if hasattr(hj, "Layer"):
+    layer = hj.Layer(32, 16, 15)
+    loss = lambda x: ((y - layer(x, y)) ** 2).sum()
 """
 BARE, JITTED = (
     f"{f}(x).block_until_ready()" for f in ("jax.grad(loss)", "jax.jit(jax.grad(loss))")
 )
-README = """
-import os, re
-readme = open(os.path.join(os.environ["PYTHONPATH"], "README.md"), encoding="utf-8").read()
-exec(re.search(r"(?s)```python\\n(.*?)```", readme)[1])
-"""
 COMMAND = "import sys, harmonium_jax.cli as cli; sys.argv[1:] = {}; cli.main()"
 # Each is a program, and its rows: one for each run in the same folder.
 CASES = {
     "default": (SETUP + DEFAULT + LOSS + JITTED, ["gradient under `jit`"]),
     "fixed": (SETUP + FIXED + LOSS + JITTED, ["the same, one source and a fixed map"]),
-    "blocks": (SETUP + FIXED + LOSS + BLOCKS + JITTED, ["the same through `filters.run`"]),
+    "layer": (SETUP + FIXED + LOSS + LAYER + JITTED, ["the same through `Layer`"]),
     "bare": (SETUP + DEFAULT + LOSS + BARE, ["bare gradient"]),
     "identify": (SETUP + DEFAULT + IDENTIFY, ["first `identify`"]),
     "cached": (f"{SETUP}hj.enable_cache()\n{DEFAULT}{IDENTIFY}", [None, "`identify`, cached"]),
-    "readme": (README, ["the README's first example"]),
     "demo": (COMMAND.format(["demo"]), ["`harmonium demo`"]),
     "cancel": (COMMAND.format(CANCEL.split()), ["`cancel`, first run", "`cancel`, second run"]),
 }

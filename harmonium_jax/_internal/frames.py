@@ -1,13 +1,14 @@
 """Recursions over frames, for all frames at once: delays, and sums that decay."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import HIGHEST
@@ -22,10 +23,12 @@ class Frames:
     """A layout in which no recursion over `count` frames needs a loop.
 
     Frame `c × CHUNK + k` lies in row k, at chunk c of the last two axes, so a delay moves whole
-    rows. Few bands are merged with the chunks, since only a long last axis vectorises.
+    rows. Few bands are merged with the chunks, since only a long last axis vectorises. What is
+    handed on is the state after `stride` frames, which are all of them by default.
     """
 
-    def __init__(self, count: int, bands: int) -> None:
+    def __init__(self, count: int, bands: int, stride: Int[Array, ""] | None = None) -> None:
+        self.stride = count if stride is None else stride
         self.count, self.bands, self.rows = count, bands, min(count, CHUNK)
         self.chunks = -(-count // self.rows)
         self.grid = (self.chunks, bands) if bands >= _MANY_BANDS else (1, self.chunks * bands)
@@ -46,8 +49,9 @@ class Frames:
         )
 
     def last(self, tree: PyTree) -> PyTree:
-        """The last frame."""
-        return jax.tree.map(lambda x: self._split(x[(self.count - 1) % self.rows])[-1], tree)
+        """The last frame of the stride."""
+        chunk, row = divmod(self.stride - 1, self.rows)
+        return jax.tree.map(lambda x: self._split(x[row])[chunk], tree)
 
     def delay(self, earlier: PyTree, tree: PyTree) -> PyTree:
         """Each frame's predecessor. That of the first is `earlier`."""
@@ -112,27 +116,30 @@ def _product(matrix: Float[Array, "n n #bands"], x: Float[Array, "n ... bands"])
 
 
 def in_pieces(
-    function: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, frames: PyTree, size: int
+    function: Callable[..., tuple[Any, Any]], state: PyTree, frames: PyTree, most: int
 ) -> tuple[PyTree, PyTree]:
-    """`function(state, frames)`, on at most `size` frames at a time.
+    """`function(state, frames, stride)`, on pieces of at most `most` frames.
 
-    The pieces are read and written in place, so memory does not grow with the length.
+    They are read and written in place, so memory does not grow with the length. The last overlaps
+    the one before it, so that all have one size, and the function is compiled once.
     """
     count = len(jax.tree.leaves(frames)[0])
-    if count <= size:
-        return function(state, frames)
-    function = jax.jit(functools.partial(function))  # So that it is traced once for each length.
+    if count <= most:
+        return function(state, frames, None)
+    size = CHUNK * math.ceil(count / math.ceil(count / most) / CHUNK)
+    starts = np.minimum(np.arange(0, count, size), count - size).astype(np.int32)
+    strides = np.diff(starts, append=count).astype(np.int32)
 
-    def read(start: Any, length: int) -> PyTree:
-        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), frames)
+    @jax.jit  # So that it is traced once.
+    def piece(state: PyTree, frames: PyTree, start: Array, stride: Array) -> Any:
+        read = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+        return function(state, jax.tree.map(read, frames), stride)
 
-    def advance(carry: Any, start: Any, length: int = size) -> tuple[Any, None]:
-        state, piece = function(carry[0], read(start, length))
-        write = jax.lax.dynamic_update_slice_in_dim
-        return (state, jax.tree.map(lambda x, new: write(x, new, start, 0), carry[1], piece)), None
+    def advance(carry: Any, place: tuple[Array, Array]) -> tuple[Any, None]:
+        state, new = piece(carry[0], frames, *place)
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=place[0], axis=0)
+        return (state, jax.tree.map(write, carry[1], new)), None
 
-    shapes = jax.eval_shape(lambda: function(state, read(0, size))[1])
+    shapes = piece.eval_shape(state, frames, starts[0], strides[0])[1]
     outputs = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
-    whole = count - count % size
-    carry = jax.lax.scan(advance, (state, outputs), jnp.arange(0, whole, size))[0]
-    return carry if whole == count else advance(carry, whole, count - whole)[0]
+    return jax.lax.scan(advance, (state, outputs), (starts, strides))[0]

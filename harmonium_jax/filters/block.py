@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from harmonium_jax._internal.checks import check_integer
 from harmonium_jax._internal.linear_algebra import solve_hermitian
-from harmonium_jax._internal.numerics import HIGHEST, SILENCE, Split, power, safe_divide
+from harmonium_jax._internal.numerics import HIGHEST, SILENCE, Split, power, safe_divide, select
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 from harmonium_jax.filters.diagonal_base import sum_stages
 from harmonium_jax.filters.settings import per_band, setting, store
@@ -22,12 +22,14 @@ _LONGEST_BLOCK = 4096
 class BlockLeastSquaresState(NamedTuple):
     """`gram` sums the products of the delay line and the target, which comes last, with each other.
 
+    `variance` is that of each tap, were they independent. It is held with them.
     `missed` sums the weighted error, and `frames` counts the frames, both with forgetting.
     `position` is the place within the block, on which the bands agree after each frame.
     """
 
     history: Complex[Array, "stages sources bands"]
     taps: Complex[Array, "stages sources bands"]
+    variance: Float[Array, "stages sources bands"]
     gram: Complex[Array, "size size bands"]
     missed: Float[Array, " bands"]
     frames: Float[Array, " bands"]
@@ -71,7 +73,9 @@ class BlockLeastSquares(AbstractFilter):
             num_stages * num_sources,
         )
         gram, band = jnp.zeros((size + 1, size + 1, num_bands), complex), jnp.zeros(num_bands)
-        return BlockLeastSquaresState(taps, taps, gram, band, band, jnp.zeros(num_bands, jnp.int32))
+        return BlockLeastSquaresState(
+            taps, taps, taps.real, gram, band, band, band.astype(jnp.int32)
+        )
 
     def step(
         self,
@@ -85,9 +89,9 @@ class BlockLeastSquares(AbstractFilter):
         frame = history, jnp.asarray(target, complex), _or_ones(weights, target), jnp.array(True)
         state, output = self._add(state, *(each[None] for each in frame))
         position = (state.position.max() + 1) % self.block_size
-        taps = jax.lax.cond(position == 0, _solve, lambda state: state.taps, state)
+        state = jax.lax.cond(position == 0, _solve, lambda state: state, state)
         position = jnp.full_like(state.position, position)
-        state = state._replace(history=history, taps=taps, position=position)
+        state = state._replace(history=history, position=position)
         return state, jax.tree.map(lambda each: each[0], output)
 
     def taps(
@@ -114,7 +118,7 @@ class BlockLeastSquares(AbstractFilter):
             x, y, w, real = frames
             lines = jnp.stack([x[stages - lag :][:size] for lag in range(stages)], axis=1)
             state, output = self._add(state, lines, y, w, real)
-            return state._replace(taps=jnp.where(real[-1], _solve(state), state.taps)), output
+            return select(real[-1], _solve(state), state), output
 
         overlapping = size * jnp.arange(num_blocks)[:, None] + jnp.arange(size + stages)[None]
         rest = target, _or_ones(weights, target), jnp.ones(count, bool)
@@ -137,9 +141,7 @@ class BlockLeastSquares(AbstractFilter):
         shares = Split.of(lines) * Split.of(state.taps)[None]
         estimates = sum_stages(shares.map(lambda part: jnp.moveaxis(part, 0, 2))).join()
         x, y = lines.reshape(len(lines), -1, lines.shape[-1]), jnp.where(weights > 0, target, 0)
-        energies = jnp.diagonal(state.gram.real).T[:-1]
-        novelty = safe_divide(power(x), energies[None]).sum(axis=1)
-        uncertainty = safe_divide(state.missed, state.frames)[None] * novelty
+        uncertainty = (power(lines) * state.variance[None]).sum(axis=(1, 2))
 
         later = (real.sum() - real.cumsum()).astype(weights.dtype)
         aged = per_band(self.forgetting, weights) ** later[:, None] * weights
@@ -155,7 +157,7 @@ class BlockLeastSquares(AbstractFilter):
         return state, FilterOutput(estimates[-1], estimates.swapaxes(0, 1), uncertainty)
 
 
-def _solve(state: BlockLeastSquaresState) -> Complex[Array, "stages sources bands"]:
+def _solve(state: BlockLeastSquaresState) -> BlockLeastSquaresState:
     """Solves in units in which each source has an energy of 1. A silent one keeps its taps."""
     shape, gram = state.taps.shape, jnp.moveaxis(state.gram, -1, 0)
     energy = jnp.diagonal(state.gram.real).T[:-1].reshape(shape).max(axis=0, keepdims=True)
@@ -165,7 +167,9 @@ def _solve(state: BlockLeastSquaresState) -> Complex[Array, "stages sources band
     load = _LOAD * jnp.eye(scale.shape[1], dtype=gram.dtype)[None]
     matrix = gram[:, :-1, :-1] * scale[:, None] * scale[:, :, None] + load
     taps = scale * solve_hermitian(matrix, scale * gram[:, :-1, -1])
-    return jnp.where(energy > SILENCE, taps.T.reshape(shape), state.taps)
+    noise = safe_divide(state.missed, state.frames)[None, None]
+    taps = jnp.where(energy > SILENCE, taps.T.reshape(shape), state.taps)
+    return state._replace(taps=taps, variance=safe_divide(noise, energy))
 
 
 def _or_ones(weights: Array | None, target: Array) -> Array:

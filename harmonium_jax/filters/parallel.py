@@ -129,7 +129,7 @@ class ParallelLattice(AbstractFilter):
         target: Complex[Array, " bands"],
     ) -> tuple[ParallelLatticeState, FilterOutput]:
         check_frame(state.stages.gain.shape, sources, target)
-        state, output = self._piece(state, (sources[None], target[None]))
+        state, output = self._piece(state, (sources[None], target[None]), None)
         return state, jax.tree.map(lambda each: each[0], output)
 
     def taps(
@@ -157,8 +157,8 @@ class ParallelLattice(AbstractFilter):
             *arguments, cpu=on(_CPU_PIECE), default=on(_ACCELERATOR_PIECE)
         )
 
-    def _piece(self, state: ParallelLatticeState, signals: tuple[Array, Array]) -> Any:
-        frames, forgetting = Frames(*signals[1].shape), self._forgetting(signals[1])
+    def _piece(self, state: ParallelLatticeState, signals: Any, stride: Array | None) -> Any:
+        frames, forgetting = Frames(*signals[1].shape, stride), self._forgetting(signals[1])
         x, y = frames.fold((Split.of(signals[0]), Split.of(signals[1])))
         sum_up, old = frames.summing(forgetting), state.energies
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from harmonium_jax._internal.frames import Frames
+from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import SILENCE, Split, select, sum_over
 from harmonium_jax.filters import FilterOutput
 
@@ -53,28 +54,32 @@ def run(
     depths, y, uncertainty, weights = frames.fold(
         (depths, Split.of(target), output.uncertainty, weights[:, None])
     )
-    y = select(weights[:, 0] > 0, y, depths[:, -1])
+    depths = materialize(depths)
+    y = materialize(select(weights[:, 0] > 0, y, depths[:, -1]))
 
     # A filter that has fitted noise to a faint source bursts when that grows loud.
     level, final_level = slow(state.level, y.power())
     allowed = _BURST * level[:, None] + SILENCE
-    depths *= allowed / (allowed + jnp.minimum(depths.power(), uncertainty[:, None]))
+    trust = allowed / (allowed + jnp.minimum(depths.power(), uncertainty[:, None]))
+    depths = materialize(depths * materialize(trust))
 
     errors, final_errors = fast(state.errors, weights * (y[:, None] - depths).power())
     lowest = jax.lax.stop_gradient(errors.min(axis=1, keepdims=True))  # It cancels.
-    shares = ((lowest + SILENCE) / (errors + SILENCE)) ** _SHARPNESS
-    mixed = (depths * shares).map(lambda part: sum_over(part, 1) / sum_over(shares, 1))
+    shares = materialize(((lowest + SILENCE) / (errors + SILENCE)) ** _SHARPNESS)
+    total, mixed = materialize(jax.tree.map(lambda x: sum_over(x, 1), (shares, depths * shares)))
+    mixed = materialize(mixed * (1 / total))
 
     terms = jnp.stack([*(y - mixed) * mixed.conj(), mixed.power() + (y - mixed).power()], axis=1)
-    sums, final_regression = slow(state.regression, weights * terms)
+    sums, final_regression = slow(state.regression, weights * materialize(terms))
     energy = sums[:, 2] + weights[:, 0] * mixed.power() + SILENCE
-    mixed += mixed * Split(sums[:, 0] / energy, sums[:, 1] / energy)
+    mixed = materialize(mixed + mixed * materialize(Split(sums[:, 0], sums[:, 1]) * (1 / energy)))
 
     whole = depths[:, -1]
     terms = jnp.stack([(y - mixed).power(), (y - whole).power()], axis=1)
-    sums, final_contest = slow(state.contest, weights * terms)
+    sums, final_contest = slow(state.contest, weights * materialize(terms))
     lead = (sums[:, 1] - sums[:, 0]) / (sums[:, 1] + SILENCE)
-    estimate = whole + (mixed - whole) * jnp.clip(lead / _CLEAR_LEAD, 0, 1) ** 2
+    share = materialize(jnp.clip(lead / _CLEAR_LEAD, 0, 1) ** 2)
+    estimate = materialize(whole + (mixed - whole) * share)
     state = Mixture(final_level, final_errors, final_regression, final_contest)
     return state, frames.unfold(estimate).join()
 

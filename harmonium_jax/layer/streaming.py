@@ -4,17 +4,18 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from harmonium_jax import filters
-from harmonium_jax._internal.frames import MOST_FRAMES, in_pieces
+from harmonium_jax._internal.frames import MOST_FRAMES
 from harmonium_jax._internal.numerics import zero_invalid
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.layer import mixture
 from harmonium_jax.layer.sources import SourceBins
 
-_PIECE = 2**18  # Frames × bands at a time, which bounds the memory that a long signal takes.
+_PIECE = 2**19  # Frames × bands at a time, which bounds the memory that a long signal takes.
 
 
 class LayerState(NamedTuple):
@@ -62,11 +63,16 @@ class Pipeline(eqx.Module):
         y: Float[Array, " samples"],
         weights: Float[Array, "frames bands"] | None,
     ) -> tuple[LayerState, Float[Array, " samples"]]:
-        hop = self.bank.hop_size
+        hop, advance = self.bank.hop_size, functools.partial(_advance, self)
         hops = x.reshape(-1, hop, x.shape[1]), y.reshape(-1, hop, 1), weights
         size = min(max(_PIECE // self.bank.num_bands, 1), MOST_FRAMES)
-        state, estimate = in_pieces(functools.partial(_advance, self), state, hops, size)
-        return state, estimate.ravel()
+        whole = (len(y) // hop - 1) // size * size  # What is left is never empty.
+        if not whole:
+            return advance(state, hops)
+        pieces = jax.tree.map(lambda each: each[:whole].reshape(-1, size, *each.shape[1:]), hops)
+        state, early = jax.lax.scan(advance, state, pieces)
+        state, late = advance(state, jax.tree.map(lambda each: each[whole:], hops))
+        return state, jnp.concatenate([early.ravel(), late])
 
 
 def _advance(pipeline: Pipeline, state: LayerState, hops: Any) -> tuple[LayerState, Array]:
@@ -81,4 +87,4 @@ def _advance(pipeline: Pipeline, state: LayerState, hops: Any) -> tuple[LayerSta
     )
     mixed, estimate = mixture.run(state.mixture, output, target, weights)
     synthesis, samples = bank.synthesize_step(state.synthesis, estimate)
-    return LayerState(analysis, synthesis, filtered, mixed), samples.reshape(len(y), -1)
+    return LayerState(analysis, synthesis, filtered, mixed), samples

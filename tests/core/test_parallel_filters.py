@@ -6,7 +6,7 @@ import pytest
 
 import harmonium_jax as hj
 from harmonium_jax.filters import parallel
-from tests.core.test_filters import BANDS, STAGES, complex_noise, decibels, delay_lines, system
+from tests.core.test_filters import BANDS, STAGES, decibels, delay_lines, system
 
 filters = hj.filters
 FRAMES = 203  # No multiple of a chunk or a block.
@@ -126,13 +126,12 @@ def test_a_frame_of_weight_zero_is_predicted_and_teaches_nothing(filter, rubbish
     assert decibels((found - Y)[128:176], Y[128:176]) < -12
 
 
-@takes_weights
-def test_small_weights_protect_the_taps_from_a_burst(filter):
-    weights, noisy = np.ones(Y.shape), Y.copy()
-    weights[128:176] = 1e-4
-    noisy[128:176] += 10 * complex_noise(np.random.default_rng(2), 48, BANDS)
-    weighted, plain = (run(filter, y=noisy, weights=w)[1].estimate for w in (weights, None))
-    assert decibels((weighted - Y)[160:180], (plain - Y)[160:180]) < -3
+@pytest.mark.parametrize("name", ["kalman", "diagonal", "neural"])
+def test_a_small_weight_is_a_large_noise(name):
+    weights, changed = np.ones(Y.shape), np.r_[Y[:150], -Y[150:]]
+    weights[150:] = 1e-6
+    held, plain = (run(WEIGHTED[name], y=changed, weights=w)[1].estimate for w in (weights, None))
+    assert decibels((held - Y)[190:], Y[190:]) < -12 < decibels((plain - Y)[190:], Y[190:])
 
 
 class Mean(filters.AbstractFilter):

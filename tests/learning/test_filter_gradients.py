@@ -30,5 +30,7 @@ def test_the_gradient_can_be_trusted(name):
         assert abs(loss(0.0, filter, x, y, np.ones_like(x))[1]) < 1, start
 
     y = lfilter([0, 1, 0.5], 1, X + 0.1 * DIRECTION) + 0.01 * NOISE
-    below, here, above = (loss(step, filter, X, y, DIRECTION) for step in (-1e-3, 0.0, 1e-3))
+    below, here, above = np.array(
+        [loss(step, filter, X, y, DIRECTION) for step in (-1e-3, 0.0, 1e-3)]
+    )
     assert here[1] == pytest.approx((above[0] - below[0]) / 2e-3, rel=0.01)

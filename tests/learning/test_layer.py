@@ -11,7 +11,7 @@ from scipy.signal import chirp, lfilter
 
 import harmonium_jax as hj
 from examples import flax_layer
-from harmonium_jax.layer import mixture
+from harmonium_jax.layer import mixture, streaming
 
 SIZES, LENGTH = (16, 4, 4), 1200
 X, NOISE = np.random.default_rng(0).standard_normal((2, 2, LENGTH), np.float32)
@@ -40,6 +40,11 @@ def test_a_stream_is_the_whole_signal_late_and_padding_changes_nothing():
         pieces.append(estimate)
     streamed = np.hstack(pieces)[:, LAYER.latency :][:, :LENGTH]
     assert np.all(decibels(streamed - LAYER(X, Y), Y, 0) < -50)
+
+
+def test_a_long_signal_in_pieces_is_one_piece(monkeypatch):
+    monkeypatch.setattr(streaming, "_PIECE", 8 * 100)
+    assert decibels(LAYER(X[0], Y[0]) - LAYER(X, Y)[0], Y[0], 0) < -50
 
 
 def test_it_is_never_louder_than_its_target_on_a_sweep_or_after_a_faint_start():
@@ -133,12 +138,13 @@ def test_a_trained_layer_and_its_state_are_saved_whole(tmp_path, options):
 @pytest.mark.parametrize("filter", [None, hj.filters.BlockLeastSquares()], ids=["default", "block"])
 def test_an_accelerator_never_waits_for_the_host(filter):
     gradient = jax.grad(lambda layer, x: jnp.sum(layer(x, x) ** 2), (0, 1))
-    traced = jax.jit(gradient).trace(hj.Layer(*SIZES, filter=filter), jnp.zeros((2, 8000)))
+    traced = jax.jit(gradient).trace(hj.Layer(*SIZES, filter=filter), jnp.zeros((2, 200)))
     text = traced.lower(lowering_platforms=("tpu",)).as_text()
-    assert not re.search(r"stablehlo\.(fft|if)\b|callback|[<x]f64>", text)
-    # What chooses a platform is a constant, which the compiler folds.
-    for index in re.findall(r'"stablehlo.case"\((%\w+)\)', text):
-        assert f"{index} = stablehlo.constant" in text
+    assert not re.search(r"stablehlo\.fft\b|callback|[<x]f64>", text)
+    program = str(traced.jaxpr)  # Its only branches choose a platform, and each loop is counted.
+    assert (
+        program.count(" cond[") == program.count("branches_platforms") and "while[" not in program
+    )
     assert all(line.count("HIGHEST") == 2 for line in re.findall("stablehlo.dot_general.*", text))
 
 
