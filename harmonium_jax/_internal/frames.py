@@ -48,65 +48,69 @@ class Frames:
             lambda x: self._split(x).reshape(-1, *x.shape[1:-2], self.bands)[: self.count], tree
         )
 
-    def last(self, tree: PyTree) -> PyTree:
-        """The last frame of the stride."""
-        chunk, row = divmod(self.stride - 1, self.rows)
-        return jax.tree.map(lambda x: self._split(x[row])[chunk], tree)
+    def delay(self, earlier: Float[Array, "size bands"], tree: PyTree) -> tuple[PyTree, Array]:
+        """Each frame's predecessor, of which the first is `earlier`; and the last frame, packed."""
+        x = pack(tree)
+        axis, size = (-1, self.bands) if self.grid[0] == 1 else (-2, 1)
+        rest = jax.lax.slice_in_dim(x[-1], 0, -size, axis=axis)
+        row = jnp.concatenate([earlier[:, None], rest], axis)
+        return unpack(materialize(jnp.concatenate([row[None], x[:-1]])), tree), self._last(x)
 
-    def delay(self, earlier: PyTree, tree: PyTree) -> PyTree:
-        """Each frame's predecessor. That of the first is `earlier`."""
-
-        def delay(first: Shaped[Array, "... bands"], x: Array) -> Array:
-            axis, size = (-1, self.bands) if self.grid[0] == 1 else (-2, 1)
-            rest = jax.lax.slice_in_dim(x[-1], 0, -size, axis=axis)
-            row = jnp.concatenate([first[..., None, :], rest], axis)
-            return jnp.concatenate([row[None], x[:-1]])
-
-        return materialize(jax.tree.map(delay, earlier, tree))
-
-    def spread(self, value: Float[Array, "*bands"]) -> Float[Array, "1 1 #columns"]:
+    def spread(self, value: Float[Array, "*bands"]) -> Float[Array, "1 1 1 #columns"]:
         """A number, or one for each band, for every frame."""
-        return jnp.tile(value, (1, 1, self.grid[1] // self.bands if value.ndim else 1))
+        return jnp.tile(value, (1, 1, 1, self.grid[1] // self.bands if value.ndim else 1))
 
-    def summing(self, forgetting: Float[Array, "*bands"]) -> Callable[[PyTree, PyTree], Any]:
-        """The function from S(0) and the terms v, to S at each frame and after the last.
+    def summing(self, forgetting: Float[Array, "*bands"]) -> Callable[[Array, PyTree], Any]:
+        """The function from S(0), packed, and the terms v, to S at each frame and after the last.
 
         S(n + 1) = λ S(n) + v(n).
         """
         kind, rates = forgetting.dtype, jnp.atleast_1d(forgetting)
-        powers = self.spread(forgetting) ** np.arange(self.rows + 1, dtype=kind)[:, None, None]
+        powers = (
+            self.spread(forgetting) ** np.arange(self.rows + 1, dtype=kind)[:, None, None, None]
+        )
         growth, triangle = 1 / powers[1:], np.tri(self.rows, k=-1, dtype=kind)
         lags = np.subtract.outer(*[np.arange(self.chunks)] * 2)[..., None]
         carry = (lags >= 0).astype(kind) * rates[None, None] ** (self.rows * abs(lags)).astype(kind)
 
-        def sums(start: Float[Array, "... bands"], terms: Array) -> tuple[Array, Array]:
-            def like(value: Array) -> Array:
-                return jnp.expand_dims(value, range(1, terms.ndim - 2))
-
-            before = start[None, ..., None, :]
+        def sums(start: Float[Array, "size bands"], tree: PyTree) -> tuple[PyTree, Array]:
+            terms, before = pack(tree), start[None, :, None]
             if self.count > 1:
                 # In these units nothing decays within a chunk, so all bands share one triangle.
-                scaled = terms * like(growth)
+                scaled = terms * growth
                 within = jnp.tensordot(triangle, scaled, 1, precision=HIGHEST)
-                totals = self._split((within[-1] + scaled[-1]) * like(powers)[-1])
+                totals = self._split((within[-1] + scaled[-1]) * powers[-1])
                 totals = jnp.concatenate([start[None], totals[:-1]])
                 starts = materialize(self._join(_product(carry, totals)))
-                before = (within + starts[None]) * like(powers[:-1])
-            return before, jnp.broadcast_to(rates, start.shape) * self.last(before) + self.last(
-                terms
-            )
+                before = (within + starts[None]) * powers[:-1]
+            return unpack(before, tree), rates[None] * self._last(before) + self._last(terms)
 
-        def all_sums(starts: PyTree, terms: PyTree) -> tuple[PyTree, PyTree]:
-            pairs = jax.tree.map(sums, starts, terms)
-            return jax.tree.transpose(jax.tree.structure(terms), jax.tree.structure((0, 0)), pairs)
+        return sums
 
-        return all_sums
+    def _last(self, x: Array) -> Float[Array, "size bands"]:
+        chunk, row = divmod(self.stride - 1, self.rows)
+        return self._split(x[row])[chunk]
 
     def _split(self, x: Array) -> Shaped[Array, "chunks ... bands"]:
         return jnp.moveaxis(x.reshape(*x.shape[:-2], self.chunks, self.bands), -2, 0)
 
     def _join(self, x: Shaped[Array, "chunks ... bands"]) -> Array:
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], *self.grid)
+
+
+def pack(tree: PyTree) -> Float[Array, "rows size chunks columns"]:
+    """All of a frame's numbers along one axis, so that one operation serves them all."""
+    return jnp.concatenate([x.reshape(len(x), -1, *x.shape[-2:]) for x in jax.tree.leaves(tree)], 1)
+
+
+def unpack(packed: Float[Array, "rows size ..."], like: PyTree) -> PyTree:
+    """The inverse of `pack`. Of `like`, only the axes between the rows and the grid count."""
+    shapes = [x.shape[1:-2] for x in jax.tree.leaves(like)]
+    parts = jax.lax.split(packed, [math.prod(shape) for shape in shapes], axis=1)
+    parts = [
+        x.reshape(len(x), *shape, *x.shape[2:]) for x, shape in zip(parts, shapes, strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), parts)
 
 
 def _product(matrix: Float[Array, "n n #bands"], x: Float[Array, "n ... bands"]) -> Array:

@@ -8,7 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from harmonium_jax._internal.frames import CHUNK, LEAST_FORGETTING, MOST_FRAMES, Frames, in_pieces
+from harmonium_jax._internal.frames import (
+    CHUNK,
+    LEAST_FORGETTING,
+    MOST_FRAMES,
+    Frames,
+    in_pieces,
+    unpack,
+)
 from harmonium_jax._internal.numerics import HIGHEST, SILENCE, Split
 from harmonium_jax._internal.stacked import Stacked
 from harmonium_jax.filters import transversal
@@ -35,12 +42,11 @@ class Sums(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """What a stage keeps between frames: its sums, and the last frame's b, γ and B⁻¹ b."""
+    """What a stage keeps between frames, packed: its sums, the last b and γ, and the last B⁻¹ b."""
 
-    sums: Sums
-    backward: Split
-    conversion: Float[Array, "... 1 bands"]
-    gain: Split
+    sums: Float[Array, "*stages sums bands"]
+    signals: Float[Array, "*stages signals bands"]
+    gain: Float[Array, "*stages parts bands"]
 
 
 class ParallelLatticeState(NamedTuple):
@@ -52,15 +58,14 @@ class ParallelLatticeState(NamedTuple):
 
 def _stage(
     frames: Frames,
-    sum_up: Callable[[Sums, Sums], tuple[Sums, Sums]],
+    sum_up: Callable[[Array, Sums], tuple[Sums, Array]],
     given: tuple[Split, Floor, Array],
     signals: tuple[Split, Split, Split, Array],
     state: Stage,
 ) -> tuple[tuple[Split, Split, Split, Array], tuple[Stage, Split]]:
     """One stage, on all frames: from f, b, the estimate and γ, to those of the next."""
     (target, floor, forgetting), (forward, backward, estimate, conversion) = given, signals
-    last_backward = frames.delay(state.backward, backward)
-    last_conversion = frames.delay(state.conversion, conversion)
+    (last_backward, last_conversion), last = frames.delay(state.signals, (backward, conversion))
     terms = Sums(
         forward=square(forward) * last_conversion[:, None],
         backward=square(backward) * conversion[:, None],
@@ -69,10 +74,7 @@ def _stage(
     )
     sums, final_sums = sum_up(state.sums, terms)
     forward_gain, gain = solve(sums.forward, floor, forward), solve(sums.backward, floor, backward)
-    state, last_gain = (
-        Stage(final_sums, *frames.last((backward, conversion, gain))),
-        frames.delay(state.gain, gain),
-    )
+    last_gain, final_gain = frames.delay(state.gain, gain)
     novelty = jnp.abs(dot(backward.conj(), gain).real[:, None])
     signals = (
         forward - dot(sums.cross, last_gain[:, None], axis=2),
@@ -80,7 +82,7 @@ def _stage(
         estimate + dot(sums.target, gain)[:, None],
         conversion * forgetting / (forgetting + conversion * novelty),
     )
-    return signals, (state, signals[2][:, 0])
+    return signals, (Stage(final_sums, last, final_gain), signals[2][:, 0])
 
 
 class ParallelLattice(AbstractFilter):
@@ -116,10 +118,9 @@ class ParallelLattice(AbstractFilter):
         store(self, forgetting=forgetting)
 
     def init(self, num_stages: int, num_sources: int, num_bands: int) -> ParallelLatticeState:
-        vector = Split.zeros((num_stages, num_sources, num_bands))
-        matrix = Split.zeros((num_stages, num_sources, num_sources, num_bands))
-        sums = Sums(matrix.real, matrix.real, matrix, vector)
-        stages = Stage(sums, vector, jnp.ones((num_stages, 1, num_bands)), vector)
+        sizes = 4 * num_sources**2 + 2 * num_sources, 2 * num_sources + 1, 2 * num_sources
+        stages = Stage(*(jnp.zeros((num_stages, size, num_bands)) for size in sizes))
+        stages = stages._replace(signals=stages.signals.at[:, -1].set(1))
         return ParallelLatticeState(stages, Energies.zeros(num_sources, num_bands))
 
     def step(
@@ -128,7 +129,7 @@ class ParallelLattice(AbstractFilter):
         sources: Complex[Array, "sources bands"],
         target: Complex[Array, " bands"],
     ) -> tuple[ParallelLatticeState, FilterOutput]:
-        check_frame(state.stages.gain.shape, sources, target)
+        check_frame((1, *state.energies.source.shape), sources, target)
         state, output = self._piece(state, (sources[None], target[None]), None)
         return state, jax.tree.map(lambda each: each[0], output)
 
@@ -151,7 +152,7 @@ class ParallelLattice(AbstractFilter):
             return lambda filter, *arguments: in_pieces(filter._piece, *arguments, size)
 
         arguments = self, state, (sources, target)
-        if sources.size <= _CPU_PIECE:
+        if sources.size < _ACCELERATOR_PIECE // 2:
             return on(_ACCELERATOR_PIECE)(*arguments)
         return jax.lax.platform_dependent(
             *arguments, cpu=on(_CPU_PIECE), default=on(_ACCELERATOR_PIECE)
@@ -165,14 +166,14 @@ class ParallelLattice(AbstractFilter):
         energy, final_energy = sum_up(old.source, x.power())
         # To a gradient the floor is a constant, or it would grow without bound after a silence.
         floor = jax.lax.stop_gradient(_ROUNDING_FLOOR * energy + _ONSET_FLOOR * x.power() + SILENCE)
-        given = y[:, None], floor, frames.spread(forgetting)[None]
+        given = y[:, None], floor, frames.spread(forgetting)
         stage = jax.checkpoint(functools.partial(_stage, frames, sum_up, given), prevent_cse=False)
         first = x, x, y[:, None].map(jnp.zeros_like), jnp.ones_like(y.real[:, None])
         (*_, estimate, conversion), (stages, partial) = jax.lax.scan(stage, first, state.stages)
 
         estimate, conversion = estimate[:, 0], conversion[:, 0]
         terms = y.power(), (y - estimate).power() * conversion, conversion
-        (_, residual, freedom), final = sum_up(old[1:], terms)
+        (_, residual, freedom), final = sum_up(jnp.stack(old[1:]), terms)
         uncertainty = residual / (freedom + LEAST_FREEDOM) * (1 / (conversion + LEAST_FREEDOM) - 1)
         partial = partial.map(lambda part: part.swapaxes(0, 1))
         estimate, partial, uncertainty = frames.unfold((estimate, partial, uncertainty))
@@ -185,7 +186,10 @@ class ParallelLattice(AbstractFilter):
 
     def _coefficients(self, state: ParallelLatticeState) -> tuple[Any, Stacked, Array]:
         """The reflections and weights that the sums stand for, and the root of each B⁻¹."""
-        sums, backward, conversion, gain = state.stages
+        size = len(state.energies.source)
+        vector, matrix = Split.zeros((0, size, 0, 0)), Split.zeros((0, size, size, 0, 0))
+        like = Sums(matrix.real, matrix.real, matrix, vector), (vector, vector.real[:, :1]), vector
+        sums, (backward, conversion), gain = map(unpack, state.stages, like)
         forgetting = per_band(self._forgetting(gain), gain)
         floor = jax.lax.stop_gradient(_ROUNDING_FLOOR * state.energies.source[None] + SILENCE)
         forward_root, root = inverse_root(sums.forward, floor), inverse_root(sums.backward, floor)

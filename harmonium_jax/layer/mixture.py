@@ -2,8 +2,8 @@
 
 Least squares overfits at a start, after a change and on a sweep, where a few stages or none predict
 better than all. So the depths are averaged by their recent errors (Singer and Feder, "Universal
-linear prediction by model order weighting", 1999), and one complex gain follows a drifting phase.
-Both add noise of their own, so the result is a convex combination of that with the whole filter.
+linear prediction by model order weighting", 1999). That adds noise of its own, so the result is a
+convex combination of it with the whole filter, which it must beat to count.
 Only earlier targets are used, and every memory is a decaying sum, so no loop runs over the frames.
 """
 
@@ -11,34 +11,34 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from harmonium_jax._internal.frames import Frames
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import SILENCE, Split, select, sum_over
+from harmonium_jax._internal.numerics import SILENCE, sum_over
+from harmonium_jax._internal.stacked import Stacked
 from harmonium_jax.filters import FilterOutput
 
 _MOST_DEPTHS = 8  # More would cost time, and neighbouring depths differ little.
 _SHARPNESS = 4  # A depth's share falls with this power of its error.
 # Memories: a depth that goes wrong loses its share within a few frames. The rest span a syllable.
 _FAST, _SLOW = 0.75, 0.93
-_BURST = 10.0  # A doubtful estimate is halved at this many times the target's recent energy.
+_BURST = (
+    2.0  # A doubtful estimate is turned down beyond this many times the target's recent energy.
+)
 _CLEAR_LEAD = 0.35  # With this share less error than the whole filter, the mixture replaces it.
 
 
 class Mixture(NamedTuple):
-    """Decaying sums: of the target's power, each depth's error, the gain's terms, two errors."""
+    """Decaying sums: of each depth's error; and of the mixture's, the filter's and no filter's."""
 
-    level: Float[Array, "*batch bands"]
-    errors: Float[Array, "*batch depths bands"]
-    regression: Float[Array, "*batch 3 bands"]
-    contest: Float[Array, "*batch 2 bands"]
+    depths: Float[Array, "*batch depths bands"]
+    contest: Float[Array, "*batch 3 bands"]
 
 
 def init(num_stages: int, num_bands: int) -> Mixture:
-    shapes = (), (min(num_stages, _MOST_DEPTHS) + 1,), (3,), (2,)
-    return Mixture(*(jnp.zeros((*shape, num_bands)) for shape in shapes))
+    num_depths = 1 + len(range(num_stages)[_depths(num_stages)])
+    return Mixture(jnp.zeros((num_depths, num_bands)), jnp.zeros((3, num_bands)))
 
 
 def run(
@@ -47,48 +47,39 @@ def run(
     target: Complex[Array, "frames bands"],
     weights: Float[Array, "frames bands"] | None,
 ) -> tuple[Mixture, Complex[Array, "frames bands"]]:
-    frames = Frames(*target.shape)
+    """Arrays are (rows, depths, real and imaginary part, *grid), as `Frames` lays them out."""
+    frames, partial = Frames(*target.shape), output.partial_estimates
     fast, slow = (frames.summing(jnp.asarray(each, float)) for each in (_FAST, _SLOW))
     weights = jnp.ones(target.shape) if weights is None else weights
-    depths = _depths(output.partial_estimates, len(state.errors))
-    depths, y, uncertainty, weights = frames.fold(
-        (depths, Split.of(target), output.uncertainty, weights[:, None])
-    )
-    depths = materialize(depths)
-    y = materialize(select(weights[:, 0] > 0, y, depths[:, -1]))
+    depths = Stacked.of(partial[:, _depths(partial.shape[1])]).parts
+    depths = jnp.pad(depths, [(0, 0), (1, 0), (0, 0), (0, 0)])
+    depths, y = materialize(frames.fold((depths, Stacked.of(target[:, None]).parts)))
+    uncertainty, weights = frames.fold((output.uncertainty[:, None, None], weights[:, None, None]))
+    whole = depths[:, -1:]
+    y = jnp.where(weights > 0, y, whole)
 
-    # A filter that has fitted noise to a faint source bursts when that grows loud.
-    level, final_level = slow(state.level, y.power())
-    allowed = _BURST * level[:, None] + SILENCE
-    trust = allowed / (allowed + jnp.minimum(depths.power(), uncertainty[:, None]))
-    depths = materialize(depths * materialize(trust))
-
-    errors, final_errors = fast(state.errors, weights * (y[:, None] - depths).power())
+    errors, final_errors = fast(state.depths, weights * _power(y - depths))
     lowest = jax.lax.stop_gradient(errors.min(axis=1, keepdims=True))  # It cancels.
     shares = materialize(((lowest + SILENCE) / (errors + SILENCE)) ** _SHARPNESS)
-    total, mixed = materialize(jax.tree.map(lambda x: sum_over(x, 1), (shares, depths * shares)))
-    mixed = materialize(mixed * (1 / total))
+    mixed = materialize(sum_over(shares * depths, 1) / sum_over(shares, 1))[:, None]
 
-    terms = jnp.stack([*(y - mixed) * mixed.conj(), mixed.power() + (y - mixed).power()], axis=1)
-    sums, final_regression = slow(state.regression, weights * materialize(terms))
-    energy = sums[:, 2] + weights[:, 0] * mixed.power() + SILENCE
-    mixed = materialize(mixed + mixed * materialize(Split(sums[:, 0], sums[:, 1]) * (1 / energy)))
+    terms = weights * _power(y - mixed), weights * _power(y - whole), _power(y)
+    (mixed_error, whole_error, level), final_contest = slow(state.contest, terms)
+    lead = (whole_error - mixed_error) / (whole_error + SILENCE)
+    estimate = materialize(whole + (mixed - whole) * jnp.clip(lead / _CLEAR_LEAD, 0, 1) ** 2)
 
-    whole = depths[:, -1]
-    terms = jnp.stack([(y - mixed).power(), (y - whole).power()], axis=1)
-    sums, final_contest = slow(state.contest, weights * materialize(terms))
-    lead = (sums[:, 1] - sums[:, 0]) / (sums[:, 1] + SILENCE)
-    share = materialize(jnp.clip(lead / _CLEAR_LEAD, 0, 1) ** 2)
-    estimate = materialize(whole + (mixed - whole) * share)
-    state = Mixture(final_level, final_errors, final_regression, final_contest)
-    return state, frames.unfold(estimate).join()
+    # A filter that has fitted noise to a faint source bursts when that grows loud, and the errors
+    # show it a frame too late. To a gradient this limit is a constant.
+    allowed, doubtful = _BURST * level + SILENCE, jnp.minimum(_power(estimate), uncertainty)
+    estimate *= jax.lax.stop_gradient(allowed / jnp.maximum(allowed, doubtful))
+    return Mixture(final_errors, final_contest), Stacked(frames.unfold(estimate)[:, 0]).join()
 
 
-def _depths(partial_estimates: Complex[Array, "frames stages bands"], count: int) -> Split:
-    """The estimates of `count` evenly spaced depths, the first of which has no stage."""
-    ends = np.ceil(np.linspace(0, partial_estimates.shape[1], count)[1:]).astype(int)
-    return Split.of(partial_estimates).map(
-        lambda part: jnp.stack(
-            [jnp.zeros_like(part[:, 0]), *(part[:, n - 1] for n in ends)], axis=1
-        )
-    )
+def _depths(num_stages: int) -> slice:
+    """Evenly spaced stages, which end with the last."""
+    step = -(-num_stages // _MOST_DEPTHS)
+    return slice((num_stages - 1) % step, None, step)
+
+
+def _power(parts: Float[Array, "rows depths 2 ..."]) -> Float[Array, "rows depths 1 ..."]:
+    return sum_over(parts**2, 2)[:, :, None]

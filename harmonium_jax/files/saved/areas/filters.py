@@ -69,7 +69,6 @@ AREA = Area(
         "filters.Output": "filters.base.FilterOutput",
         "filters.ParallelLatticeState": "filters.parallel.ParallelLatticeState",
         "filters.ParallelLattice.Stage": "filters.parallel.Stage",
-        "filters.ParallelLattice.Sums": "filters.parallel.Sums",
         "filters.Predictor": "filters.prediction.Predictor",
         "filters.Stacked": "_internal.stacked.Stacked",
         "filters.Statistics": "filters.statistics.Statistics",
