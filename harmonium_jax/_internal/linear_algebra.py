@@ -35,8 +35,11 @@ def invert(matrices: Complex[Array, "batch n n"]) -> Complex[Array, "batch n n"]
 
 def solve_hermitian(
     matrices: Complex[Array, "batch n n"], vectors: Complex[Array, "batch n"]
-) -> Complex[Array, "batch n"]:
-    """Solves by Cholesky factors. A matrix that rounding has made indefinite gives zeros."""
+) -> tuple[Complex[Array, "batch n"], Float[Array, "batch n"]]:
+    """Solves by Cholesky factors, and gives their pivots too, as constants.
+
+    A matrix that rounding has made indefinite gives a solution of zeros.
+    """
     factors = jnp.linalg.cholesky(jax.lax.stop_gradient(matrices))
     failed = ~jnp.isfinite(factors).all(axis=(1, 2))
     factors = jnp.where(
@@ -47,12 +50,13 @@ def solve_hermitian(
         solution = jax.scipy.linalg.cho_solve((factors, True), right[..., None])[..., 0]
         return jnp.where(failed[:, None], 0, solution)
 
-    return jax.lax.custom_linear_solve(
+    solution = jax.lax.custom_linear_solve(
         lambda x: (matrices * x[:, None]).sum(axis=-1),
         vectors,
         solve,
         transpose_solve=lambda _, right: solve(_, right.conj()).conj(),
     )
+    return solution, jnp.diagonal(factors.real, axis1=1, axis2=2) ** 2
 
 
 def conjugate_gradients(

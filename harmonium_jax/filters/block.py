@@ -22,7 +22,7 @@ _LONGEST_BLOCK = 4096
 class BlockLeastSquaresState(NamedTuple):
     """`gram` sums the products of the delay line and the target, which comes last, with each other.
 
-    `variance` is that of each tap, were they independent. It is held with them.
+    `variance` is that of each tap, given the later ones. It is held with the taps.
     `missed` sums the weighted error, and `frames` counts the frames, both with forgetting.
     `position` is the place within the block, on which the bands agree after each frame.
     """
@@ -166,10 +166,10 @@ def _solve(state: BlockLeastSquaresState) -> BlockLeastSquaresState:
     scale = scale.astype(gram.dtype)
     load = _LOAD * jnp.eye(scale.shape[1], dtype=gram.dtype)[None]
     matrix = gram[:, :-1, :-1] * scale[:, None] * scale[:, :, None] + load
-    taps = scale * solve_hermitian(matrix, scale * gram[:, :-1, -1])
+    taps, pivots = solve_hermitian(matrix, scale * gram[:, :-1, -1])
     noise = safe_divide(state.missed, state.frames)[None, None]
-    taps = jnp.where(energy > SILENCE, taps.T.reshape(shape), state.taps)
-    return state._replace(taps=taps, variance=safe_divide(noise, energy))
+    taps = jnp.where(energy > SILENCE, (scale * taps).T.reshape(shape), state.taps)
+    return state._replace(taps=taps, variance=safe_divide(noise, energy * pivots.T.reshape(shape)))
 
 
 def _or_ones(weights: Array | None, target: Array) -> Array:

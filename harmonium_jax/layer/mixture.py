@@ -3,7 +3,8 @@
 Least squares overfits at a start, after a change and on a sweep, where a few stages or none predict
 better than all. So the depths are averaged by their recent errors (Singer and Feder, "Universal
 linear prediction by model order weighting", 1999). That adds noise of its own, so the result is a
-convex combination of it with the whole filter, which it must beat to count.
+convex combination of it with the whole filter, in which it counts as far as it has lately led,
+or the filter has missed much.
 Only earlier targets are used, and every memory is a decaying sum, so no loop runs over the frames.
 """
 
@@ -23,22 +24,19 @@ _MOST_DEPTHS = 8  # More would cost time, and neighbouring depths differ little.
 _SHARPNESS = 4  # A depth's share falls with this power of its error.
 # Memories: a depth that goes wrong loses its share within a few frames. The rest span a syllable.
 _FAST, _SLOW = 0.75, 0.93
-_BURST = (
-    2.0  # A doubtful estimate is turned down beyond this many times the target's recent energy.
-)
-_CLEAR_LEAD = 0.35  # With this share less error than the whole filter, the mixture replaces it.
+_CLEAR_LEAD = 0.4  # With this share less error than the whole filter, the mixture replaces it.
 
 
 class Mixture(NamedTuple):
-    """Decaying sums: of each depth's error; and of the mixture's, the filter's and no filter's."""
+    """Decaying sums: of each depth's error; of the mixture's and the filter's; of the target."""
 
     depths: Float[Array, "*batch depths bands"]
-    contest: Float[Array, "*batch 3 bands"]
+    contest: Float[Array, "*batch 4 bands"]
 
 
 def init(num_stages: int, num_bands: int) -> Mixture:
     num_depths = 1 + len(range(num_stages)[_depths(num_stages)])
-    return Mixture(jnp.zeros((num_depths, num_bands)), jnp.zeros((3, num_bands)))
+    return Mixture(jnp.zeros((num_depths, num_bands)), jnp.zeros((4, num_bands)))
 
 
 def run(
@@ -63,14 +61,16 @@ def run(
     shares = materialize(((lowest + SILENCE) / (errors + SILENCE)) ** _SHARPNESS)
     mixed = materialize(sum_over(shares * depths, 1) / sum_over(shares, 1))[:, None]
 
-    terms = weights * _power(y - mixed), weights * _power(y - whole), _power(y)
-    (mixed_error, whole_error, level), final_contest = slow(state.contest, terms)
+    terms = *(weights * _power(error) for error in (y - mixed, y - whole, y)), _power(y)
+    (mixed_error, whole_error, heard, level), final_contest = slow(state.contest, terms)
     lead = (whole_error - mixed_error) / (whole_error + SILENCE)
-    estimate = materialize(whole + (mixed - whole) * jnp.clip(lead / _CLEAR_LEAD, 0, 1) ** 2)
+    missed = whole_error / (whole_error + heard + SILENCE)
+    share = jnp.clip(lead / _CLEAR_LEAD + missed, 0, 1) ** 2
+    estimate = materialize(whole + (mixed - whole) * share)
 
     # A filter that has fitted noise to a faint source bursts when that grows loud, and the errors
     # show it a frame too late. To a gradient this limit is a constant.
-    allowed, doubtful = _BURST * level + SILENCE, jnp.minimum(_power(estimate), uncertainty)
+    allowed, doubtful = level + SILENCE, jnp.minimum(_power(estimate), uncertainty)
     estimate *= jax.lax.stop_gradient(allowed / jnp.maximum(allowed, doubtful))
     return Mixture(final_errors, final_contest), Stacked(frames.unfold(estimate)[:, 0]).join()
 
