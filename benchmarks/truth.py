@@ -207,19 +207,18 @@ def drawn_systems(options):
 
 
 def recordings(options):
-    folder, features = (
-        data_folder(options.data),
-        hj.features.Stack(hj.features.Curve(), hj.features.Warp(400)),
-    )
-    clips = [clip for clip in read_clips(folder / "echo") if clip.group == "far_end"]
-    pairs = {clip.name: (clip.reference, clip.microphone, RATE) for clip in clips}
+    folder = data_folder(options.data)
     guitar = measured_sets.guitar(folder / "systems")
-    pairs["guitar amplifier"] = guitar.x[0], guitar.y[0], 44_100
-    fixed = hj.detectors.Fixed()
-    model = hj.Harmonium(512, 128, 30, window="hann", detector=fixed, features=features, adapt=True)
+    pairs = {"guitar amplifier": (guitar.x[0], guitar.y[0], 44_100)}
+    clips = [clip for clip in read_clips(folder / "echo") if clip.group == "far_end"]
+    pairs |= {clip.name: (clip.reference, clip.microphone, RATE) for clip in clips}
+    fixed, curve = hj.detectors.Fixed(), hj.features.Curve()
+    model = hj.Harmonium(
+        512, 128, 20, window="hann", max_sources=2, detector=fixed, features=curve, adapt=True
+    )
     options.recordings.mkdir(parents=True, exist_ok=True)
     for name, (x, y, rate) in pairs.items():
-        x, y = x[: 2**18], y[: 2**18]
+        x, y = x[: 2**17], y[: 2**17]
         shown = hj.explain(model, hj.identify(model, x, y).state, x, y)
         print(f"\n{name}\n{shown}", flush=True)
         figure = Figure(figsize=(7, 3.5), dpi=110, layout="constrained")

@@ -25,6 +25,7 @@ _REMEDIES = {
     "lower bound": "give --delay {} or more",
     "curve": "try --features curve",
     "shift": "try --features carriers",
+    "varying": "lower --forgetting to follow it",
     "hysteresis": "try --features bouc-wen or --features play",
     "other": "try --features wiener, or harmonium discover",
 }

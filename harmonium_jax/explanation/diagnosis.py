@@ -21,6 +21,7 @@ _LONGER = 2, 4, 8  # Times the memory.
 _SAMPLES_FOR_A_TAP = 8
 _AS_GOOD = 1.25  # A plainer finding is preferred, unless another is this many times as good.
 _MOST_INPUTS = 4  # That are probed.
+_CYCLES = 2  # A shift that completes fewer is no carrier.
 _SHORT = 32  # The taps after a curve on the output.
 _BULK = 0.95  # A probe's filter is as long as this share of the strongest path's response.
 
@@ -130,7 +131,11 @@ def _suspicions(fit: Fit, inputs: list[Branch], front_end: Any) -> Iterator[tupl
         )
         shift = _peak(np.asarray(spectrum))
         fact = f"What is left follows the input, shifted by {shift:.5g} cycles a sample"
-        yield Finding("shift", fact), Branch(modulated(x, shift), taps)
+        slow = Finding("varying", "What is left follows a slow change of the response")
+        yield (
+            Finding("shift", fact) if shift * length > _CYCLES else slow,
+            Branch(modulated(x, shift), taps),
+        )
         loops = beyond(
             standardize(_run(Stack(Play([0.5]), BoucWen(1, 0.3, 0)), x.clip(-3, 3))), each.signals
         )

@@ -18,6 +18,7 @@ _REMEDIES = {
     "lower bound": "give the Warp a starting delay of {} or more",
     "curve": "try features=hj.features.Curve() with adapt=True",
     "shift": "try features=hj.features.Carriers(count) with adapt=True, and a count that covers it",
+    "varying": "explain a shorter piece, and lower the filter's forgetting to follow it",
     "hysteresis": "try features=hj.features.BoucWen() or Play() with adapt=True",
     "other": "try features=hj.features.Wiener(32) with adapt=True, or hj.discover",
     "few": "record more, or lower num_stages",
