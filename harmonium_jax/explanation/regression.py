@@ -75,7 +75,7 @@ class Fit:
     ) -> "Fit":
         """The fit of these branches, from the taps that are known. `noise` sets the ridge."""
         if not branches:
-            return Fit.start(self.target, self.folds.any(axis=0))
+            return Fit.start(self.target, self.folds[0] | self.folds[1])
         lengths = np.array([each.num_taps for each in branches for _ in each.signals])
         ends = np.cumsum([len(each.signals) for each in branches])
         rows = [
@@ -189,7 +189,7 @@ def _solve(
         return (a * b).reshape(2, -1).sum(axis=1)[:, None, None] + np.float32(1e-30)
 
     errors = centre(target - filters.apply(taps))
-    direction, previous = np.zeros_like(taps), np.float32(1)
+    direction, previous = np.zeros_like(taps), np.ones(1, np.float32)
     for _ in range(steps):
         own = errors * weights
         descent = filters.correlate(own) - ridge * taps

@@ -90,7 +90,7 @@ def lines_of(
     """The report by heading, without its notes."""
     levels = zip(names, shown.channels, strict=True)
     lines = {
-        "Explained": ", ".join(f"{n} {v:.1f} dB" for n, v in levels if v > -np.inf) or "nothing"
+        "Explained": ", ".join(f"{n} {v:z.1f} dB" for n, v in levels if v > -np.inf) or "nothing"
     }
     for number, path in enumerate(shown.paths, 1):
         delay = (
@@ -99,9 +99,9 @@ def lines_of(
             else f"{path.delay:.0f} samples"
         )
         lines[f"Path {number}"] = (
-            f"{path.level:.1f} dB: {label(path, names, sample_rate)}, delay {delay}"
+            f"{path.level:z.1f} dB: {label(path, names, sample_rate)}, delay {delay}"
         )
-    return lines | {"Unexplained": f"{shown.unexplained:.1f} dB"}
+    return lines | {"Unexplained": f"{shown.unexplained:z.1f} dB"}
 
 
 def label(path: Path, names: Sequence[str], sample_rate: float | None) -> str:

@@ -62,4 +62,4 @@ def explanation(
 
 
 def _written(level: float) -> str:
-    return f"{round(level, 1) + 0:.1f} dB".replace("-", "−")
+    return f"{level:z.1f} dB".replace("-", "−")

@@ -135,7 +135,7 @@ def test_parts(
     sizes = (parts.num_parameters + _SPARE_PARAMETERS).astype(cost.dtype)
     # An unseen error has paid for the filters, so chance only scatters it.
     shares = filters.astype(cost.dtype) * luck.filter / CHANCE + sizes * luck.parameter
-    beside = (parts.channels & parts.carrying.any(axis=0)[None]).any(axis=1) & used[0]
+    beside = (parts.channels @ parts.carrying.T).any(axis=1) & used[0]
     shares += jnp.where(beside, _BESIDE_INPUTS / CHANCE, 0)
     owner, noise = parts.channels.argmax(axis=0), jnp.maximum(cost, errors[0])
     new = weigh(evidence, (errors[1:] - errors[0])[owner], noise * shares[owner])

@@ -26,7 +26,7 @@ class DefaultLattice(LeastSquaresLattice):
 
 
 def default_filter(num_stages: int, max_sources: int | None) -> LeastSquaresLattice:
-    kind = DefaultLattice if max_sources is None else LeastSquaresLattice
+    kind: Any = DefaultLattice if max_sources is None else LeastSquaresLattice
     return kind(1 - 1 / _memory(num_stages, max_sources or _USUAL_SOURCES))
 
 

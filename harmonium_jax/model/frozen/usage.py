@@ -51,10 +51,10 @@ def measure(model: Settings, frozen: Frozen, statistics: accumulating.Statistics
     count = max(channels, slots.shape[1])
 
     def serving(linear: Array, mixed: Array) -> Complex[Array, "bands sources frames"]:
-        both = (
+        first, second = (
             jnp.pad(each, [(0, 0), (0, count - each.shape[1]), (0, 0)]) for each in (linear, mixed)
         )
-        return jnp.where(frozen.linear[None, None], *both).T
+        return jnp.where(frozen.linear[None, None], first, second).T
 
     hops = jnp.arange(len(block.errors), dtype=jnp.int32)
     counted = (hops >= accumulating.num_past(block) - accumulating.hops_before(block)) & (
