@@ -46,10 +46,10 @@ class Sounds:
         rooms = [read_audio(path) for path in sorted((folder / "rooms").glob("*.wav"))]
         self.rooms = [x for x in rooms if ratio_db(x, x[RATE // 5 :] + 1e-9) > 15]  # No halls.
 
-    def speech(self, seconds, level=-26):
+    def speech(self, seconds, level=-26, among=slice(None)):
         parts = []
         while sum(map(len, parts)) < seconds * RATE:
-            x = read_audio(self.random.choice(self.talkers))
+            x = read_audio(self.random.choice(self.talkers[among]))
             parts.append(at(x - x.mean(), level))
         return np.concatenate(parts)[: round(seconds * RATE)]
 
@@ -94,8 +94,10 @@ def fault_table(sounds, live):
 
 def drift_table(sounds, live, minutes):
     def measure(ppm, ahead, room):
-        far_end = sounds.speech(60 * minutes)
-        near_end = sounds.speech(60 * minutes) if room is None else 0
+        if room is None:  # The same words at both ends would be an echo.
+            far_end, near_end = (sounds.speech(60 * minutes, among=np.s_[n::2]) for n in (0, 1))
+        else:
+            far_end, near_end = sounds.speech(60 * minutes), 0
         call = simulate(sounds.random, far_end, room, ppm=ppm, ahead=ahead, near_end=near_end)
         output, status = live(call.events)
         outputs = output[int(status["latency"]) :], peers.aec3(*echo_stack.pair_up(call, np.inf))

@@ -10,7 +10,17 @@ PLAY, CAPTURE = 0, 1
 
 
 class Fault(NamedTuple):
-    """What happens `at` seconds into the call, and lasts for `seconds`."""
+    """What happens `at` seconds into the call, and lasts for `seconds`. The kinds are:
+
+    - lost capture: the microphone's samples never arrive.
+    - repeated capture: they arrive twice.
+    - lost playback: samples were given to `play`, and the loudspeaker skipped them.
+    - unreported playback: samples were sounded, and never given to `play`.
+    - early playback: capture begins late.
+    - capture stall: the capture thread stops, and then delivers its backlog.
+    - playback stall: the loudspeaker falls silent, and then goes on.
+    - late playback: the loudspeaker goes on, and the calls of `play` come in a burst.
+    """
 
     kind: str = "none"
     seconds: float = 0.0
@@ -18,16 +28,6 @@ class Fault(NamedTuple):
 
 
 NO_FAULT = Fault()
-KINDS = {
-    "lost capture": "The microphone's samples never arrive.",
-    "repeated capture": "They arrive twice.",
-    "lost playback": "Samples were given to `play`, and the loudspeaker skipped them.",
-    "unreported playback": "Samples were sounded, and never given to `play`.",
-    "early playback": "Capture begins late.",
-    "capture stall": "The capture thread stops, and then delivers its backlog.",
-    "playback stall": "The loudspeaker falls silent, and then goes on.",
-    "late playback": "The loudspeaker goes on, and the calls of `play` come in a burst.",
-}
 
 
 class Call(NamedTuple):

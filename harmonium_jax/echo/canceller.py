@@ -327,6 +327,7 @@ class EchoCanceller(eqx.Module):
             suppressor, gain = self.suppressor.step(suppressor, frames)
             if floor is not None:
                 floor, gain = gain_floor.step(floor, gain, frames, self.linear.num_stages)
+            if keys is not None:
                 played = power(spectra[0][:, : len(linear.tracker.reference_power)]).sum(axis=1)
                 keys, gain = keypad.step(keys, gain, frames, played)
             gain = jnp.maximum(gain, materialize(10 ** (-self.max_attenuation / 20)))

@@ -45,7 +45,7 @@ def _advance(canceller: Any, state: EchoState, early: Array) -> EchoState:
     def change(own: ChannelState) -> ChannelState:
         linear = own.linear
         if isinstance(stage, LinearStage):
-            newest = stage.prepare(spectra)[0]
+            newest: Any = stage.prepare(spectra)[0]
         else:
             newest, linear = x, linear._replace(delay=linear.delay + 1)
         past = jax.tree.map(lambda ring, new: ring.at[state.frame].set(new), linear.past, newest)

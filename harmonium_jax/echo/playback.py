@@ -127,8 +127,8 @@ class Aligner:
         with np.errstate(all="ignore"):  # The rule takes invalid samples as zero.
             if self._decision.searching:
                 window = _coarse(self.queue.peek(start, WINDOW * hop, references), WINDOW, hop)
-            numbers = y @ y, output @ output, *dispatcher.status
-            numbers += lengths[-1] // hop, min(lengths) // hop
+            levels = lengths[-1] // hop, min(lengths) // hop
+            numbers = y @ y, output @ output, *dispatcher.status, *levels
             report = np.concatenate([numbers, _coarse(y, PERIOD, hop), window], dtype=np.float32)
         state = _start() if self._state is None else self._state
         self._state, decision = _step(state, report, np.float32(self._reach))
@@ -146,7 +146,7 @@ class Aligner:
             self.queue.take(length, channels)
         else:
             self.queue.rewind(-length)
-        dispatcher.correct(decision.action, decision.lag, early)
+        dispatcher.correct(float(decision.action), float(decision.lag), early)
         self.realignments += 1
 
 

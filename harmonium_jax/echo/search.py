@@ -61,7 +61,8 @@ def _phases(signal: Float[Array, " samples"], stride: int) -> Split:
     def transform(part: np.ndarray) -> Array:
         quarters = np.split(part.astype(hops.dtype), _OVERLAP)
         rows = (hops[n : len(hops) - _OVERLAP + 1 + n : stride] for n in range(_OVERLAP))
-        return sum(jnp.dot(*pair, precision=HIGHEST) for pair in zip(rows, quarters, strict=True))
+        products = map(functools.partial(jnp.dot, precision=HIGHEST), rows, quarters)
+        return functools.reduce(operator.add, products)
 
     frames = Split(transform(basis.real), transform(basis.imag))
     usual = sum_first(frames.power())[None] / frames.shape[0]

@@ -23,7 +23,7 @@ def programs(canceller: Any, state: PyTree, references: int, microphones: int) -
     def cancel(state: PyTree, row: Array) -> tuple[PyTree, Array]:
         signals, early, (action, lag) = jnp.split(row[0], sizes)
         state = corrections.correct(canceller, state, action, lag, early.reshape(hop, -1))
-        pair = jnp.hsplit(signals.reshape(hop, -1), [references])
+        pair = jnp.split(signals.reshape(hop, -1), [references], axis=1)
         state, output = canceller._advance(state, *pair)
         trackers = [each.linear.tracker for each in state.microphones]
         peak, confidence = (
