@@ -20,7 +20,7 @@ from harmonium_jax.discovery.structures import module
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import FrontEnd
 
-_CAUTION = 0.3, 2.0  # In open loop, and under control, where the plain loss is biased.
+_CAUTION = 0.1, 2.0  # In open loop, and under control, where the plain loss is biased.
 _FILTERS = (
     "two poles",
     "poles",

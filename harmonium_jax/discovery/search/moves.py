@@ -92,7 +92,7 @@ def complexity(cascade: Cascade) -> float:
     An integrator after a network is simpler than a network that makes its own.
     """
     if not cascade.structure:
-        size = min(np.log2(cascade.size), 6) / 10
+        size = np.log2(cascade.size) / 10
         return float(size + 0.3 * cascade.integrates + cascade.predicts)
     total = sum(_COMPLEXITY.get(name, 0.05) for name in cascade.nonlinearities)
     if isinstance(cascade.blocks[0], ModuleBlock):

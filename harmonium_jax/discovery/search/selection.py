@@ -22,6 +22,7 @@ _ROUNDING = -100.0  # In dB. The result runs in float32, so no lower error is cl
 _DIVERGED = 1e6  # What a residual that is not finite counts as.
 _STEPS = 12, 40  # Of a refit to the same segments with more of their samples, and to others.
 _NETWORK_WORK, _NETWORK_STEPS = 500_000, 100  # A network's last fit: steps times samples, or steps.
+_CLEAN = -25.0  # In dB. With a larger error, so long a fit would learn the noise.
 
 Refit = Callable[[Fit, list[Segment], Context], Fit]
 
@@ -30,7 +31,8 @@ def retrain(fit: Fit, segments: list[Segment], context: Context) -> Fit:
     """On other data, with no look at their validation samples."""
     steps = _STEPS[[s.key for s in segments] != [s.key for s in fit.segments]]
     options: dict[str, Any] = {"tolerance": 0.01, "damping": NEAR, "stops_early": False}
-    if fit.cascade.has_network and not any(each.validation.any() for each in segments):
+    is_last = not any(each.validation.any() for each in segments)
+    if fit.cascade.has_network and is_last and fit.error < _CLEAN:
         steps = int(np.clip(_NETWORK_WORK // context.records.size, steps, _NETWORK_STEPS))
         options["tolerance"] = 0.002
     return train(fit.cascade, segments, context.budget, steps, **options)

@@ -29,7 +29,7 @@ from harmonium_jax.features.feedback import Feedback, unroll
 
 _CHUNK = 16  # Samples whose derivatives are found together, by matrix products.
 _HIDDEN_PRECISION = 0.3
-_READOUT_PRECISION = 3.0
+_READOUT_PRECISION = 30.0  # With less, a network fits noise by equilibria in which it later sticks.
 _MOST_UNITS, _MORE_UNITS = 40, 8
 _SETTLING = 16 * PIECE
 _DRIVE, _BIASES = 0.8, 1.5  # A new unit is driven to this spread, about a point within ± this.
