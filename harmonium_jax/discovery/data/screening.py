@@ -85,7 +85,7 @@ def bad_outputs(y: np.ndarray, simulated: np.ndarray) -> Flags:
     flags = _spikes(deviation, least) & (np.abs(own - modelled) > np.abs(deviation) / 2)
     flags &= (np.abs(deviation) > np.abs(modelled)) & (own * deviation > deviation**2 / 2)
     for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(flags)[0]):
-        if 0 < run.start and run.stop < len(y):  # A real peak dies away, and a spike is just gone.
+        if run.start > 0 and run.stop < len(y):  # A real peak dies away, and a spike is just gone.
             level = np.median(residual[max(run.start - _NEIGHBOURS, 0) : run.start])
             peak, tail = residual[run.stop - 1 : run.stop + 1] - level
             flags[run] = tail * np.sign(peak) < max(abs(peak) / 10, 4 * _size(np.diff(residual)))

@@ -51,12 +51,18 @@ def search(first: Iterable[Scored], context: Context) -> list[Scored]:
         gain = 0.0
         if not fit.runs_away:
             rival = table.setdefault(found.family, found)
-            gain = max((parent if rival is found else rival).error - found.error, 0)
-            table[found.family] = min(rival, found, key=lambda each: each.error)
+            gain = max(_charged(parent if rival is found else rival) - _charged(found), 0)
+            table[found.family] = min(rival, found, key=_charged)
         tired = fatigue[move.group]
         tired[move.name] = tired.get(move.name, 0) + move.tiring
         tired |= {name: each * np.exp(-gain / _RESTORING) for name, each in tired.items()}
     return [each.completed for each in table.values()]
+
+
+def _charged(candidate: Scored) -> float:
+    """The score, plus Akaike's charge for its size: of many tries, one validates well by luck."""
+    samples = sum(int(each.known.sum()) for each in candidate.fits[0].segments)
+    return candidate.error + 20 / np.log(10) * candidate.fits[0].cascade.size / samples
 
 
 def is_noise(fit: Fit) -> bool:

@@ -67,6 +67,7 @@ def offers(table: list[Scored], winner: Scored, is_done: bool, context: Context)
     linear = min(each.error for each in table if not each.structure)
     for parent in sorted((each for each in table if each.structure), key=lambda each: each.error):
         behind = parent.error + TOLERANCE * parent.complexity - best
+        behind /= 1 + parent.fits[0].cascade.has_network  # One more state can gain it much.
         if parent.error < linear - _PROMISING:
             for index, edit in edits(parent.fits[0].cascade):
                 name = f"{edit.__name__.strip('_')} {index}"
