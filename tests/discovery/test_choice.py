@@ -49,6 +49,7 @@ def test_a_model_that_fails_on_its_own_log_does_not_win(monkeypatch):
     other = discover(X, Y, structures=())
     assert error(Y, other.simulate(X)) < -25
     assert "one lag and a dead time, as on its own log" in str(other)
+    assert "own log" not in other.chosen.description
 
 
 @pytest.mark.parametrize("delay", [-2, 0, 7])

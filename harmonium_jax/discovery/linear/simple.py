@@ -119,7 +119,7 @@ def solve_arx(
     rows, outputs = [], len(segments[0].y)
     for each in segments:
         x, y = lagged(each.x, range(delay, delay + order + 1)), lagged(each.y, range(order + 1))
-        mask = ~spread(~each.training.all(axis=0), order + 1, before=True)
+        mask = ~spread(np.asarray(~each.training.all(axis=0)), order + 1, before=True)
         rows.append(np.vstack([y, x, np.ones(len(each))])[:, mask])
         budget.spend(CORRELATION * rows[-1].size / 10)
     weights, own = regress(*np.split(np.hstack(rows), [outputs * (order + 1)]))

@@ -16,7 +16,7 @@ from harmonium_jax.features import Chain
 
 _FAR = 6.0  # In dB, from the claimed error to that on the model's own log.
 _TRANSIENT = -30.0  # In dB: what a start in motion may leave in a record's second half.
-_LOOSE = 0.33
+_LOOSE, _ROUGH = 0.4, -25.0  # Of a gain, and in dB.
 _FEW, _GOOD = 8, -45.0  # Independent samples of an error, and the dB below which none matters.
 _CHECKED = 32_000  # Samples.
 _PLACES = 6  # That a warning lists.
@@ -67,6 +67,11 @@ def doubts(found: Discovery, log: Log, candidate: Scored, looseness: np.ndarray)
         )
     if candidate.replayed is not None and candidate.replayed >= 0:
         yield FAILS
+    elif "feedback" in found.structure and log.records.is_short and candidate.error > _ROUGH:
+        yield (
+            "A network from a short, noisy log can stick at a false level on new input: test it on "
+            "a new log, or choose another candidate."
+        )
     elif looseness.max() > _LOOSE and not candidate.fits[0].cascade.has_network:
         name = "The input" if looseness.shape[1] == 1 else f"Input {looseness.max(axis=0).argmax()}"
         yield (
@@ -96,9 +101,9 @@ def belied(found: Discovery, log: Log) -> float | None:
         return None
     x, y = (without(*side)[0][:, :_CHECKED].T for side in zip(log.signals, log.flags, strict=True))
     given = [from_channels(*pair, np.asarray) for pair in zip((x, y), found.layouts, strict=True)]
-    made = found.simulate(given[0]) if found.observer is None else found.predict(*given)
+    run = found.simulate(given[0]) if found.observer is None else found.predict(given[0], given[1])
     scaling = log.scalings[1]
-    made, y = (scaling.apply(each.T) for each in (as_channels(made, "y", found.layouts[1]), y))
+    made, y = (scaling.apply(each.T) for each in (as_channels(run, "y", found.layouts[1]), y))
     record = log.records.whole[0]
     errors = np.ma.masked_invalid(y - np.nan_to_num(made))[:, record.key[1] :] ** 2
     errors[~record.known[:, : errors.shape[1]]] = np.ma.masked

@@ -59,8 +59,8 @@ def linear_candidates(log: Log, context: Context) -> tuple[list[Scored], Context
     whitening = (fit_whitening if is_closed else slow_whitening)(disturbances(fit, budget))
     if len(whitening) > 1:  # That fit followed the disturbance, so it is estimated once more.
         fit = simple.settle(fit.cascade, context.under(whitening).segments, budget)
-        again = fit_whitening(disturbances(fit, budget))
-        other = context.under(again if len(again) > 1 else whitening)
+        better = fit_whitening(disturbances(fit, budget))
+        other = context.under(better if len(better) > 1 else whitening)
         other.linear = find_linear(other.segments, context.limits, budget)
         fits = _families(other, plain).items()
         table += [_scored(fit, name, other) for name, fit in fits]

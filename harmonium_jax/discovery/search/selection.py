@@ -152,6 +152,8 @@ def _beats(other: Scored, kept: Scored) -> bool:
     extra += other.context.caution * (kept.is_whitened > other.is_whitened)
     if max(other.error, FLOOR) + TOLERANCE * extra >= kept.error:
         return False
+    if kept.replayed is not None:  # Its validation residuals no longer speak for it.
+        return True
     total = kept.spectrum + other.spectrum + 1e-300
     gains = (kept.spectrum - other.spectrum) / np.maximum(total, np.sort(total)[-_ALIKE:][0])
     return bool(gains.sum() > np.sqrt((1 + _LUCK * (other.rank - kept.rank)) * (gains @ gains)))
