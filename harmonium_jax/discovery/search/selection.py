@@ -18,6 +18,7 @@ from harmonium_jax.discovery.structures.base import Context
 TOLERANCE = 1.0  # In dB: what each unit of complexity must gain. A curve is one unit.
 _LUCK = 2.0  # What each unit adds to the square of the standard errors that a gain must reach.
 _ALIKE = 16  # In that test, this many of the strongest frequencies count alike.
+_BEYOND_LUCK = 8.0  # In dB for each unit. A larger gain needs no test.
 _ROUNDING = -100.0  # In dB. The result runs in float32, so no lower error is claimed.
 _DIVERGED = 1e6  # What a residual that is not finite counts as.
 _STEPS = 12, 40  # Of a refit to the same segments with more of their samples, and to others.
@@ -152,7 +153,9 @@ def _beats(other: Scored, kept: Scored) -> bool:
     extra += other.context.caution * (kept.is_whitened > other.is_whitened)
     if max(other.error, FLOOR) + TOLERANCE * extra >= kept.error:
         return False
-    if kept.replayed is not None:  # Its validation residuals no longer speak for it.
+    # A single step shows at one frequency, and residuals that were belied are no evidence.
+    beyond_luck = _BEYOND_LUCK * (0.75 + other.rank - max(kept.rank, 0))
+    if kept.error - other.error > beyond_luck or kept.replayed is not None:
         return True
     total = kept.spectrum + other.spectrum + 1e-300
     gains = (kept.spectrum - other.spectrum) / np.maximum(total, np.sort(total)[-_ALIKE:][0])
