@@ -183,9 +183,11 @@ class Records:
     def sample(self, size: int, length: int = _LENGTH) -> list[Segment]:
         """About `size` samples, in evenly spread segments of about `length`.
 
-        Later periods of a long record are left out: between them, a model could interpolate.
+        Where one period fills a segment, the later ones are left out: between them, a model could
+        interpolate.
         """
-        if self.is_short or (self.size <= size and not any(self.periods)):
+        has_long_period = any((period or 0) >= length for period in self.periods)
+        if self.is_short or (self.size <= size and not has_long_period):
             return self.pieces(size)
         spans = []
         for record, period in zip(self._splits[0], self.periods, strict=True):
