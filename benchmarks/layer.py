@@ -1,6 +1,6 @@
 """The layer on real speech and rooms: learned weights in double talk, dereverberation, and time.
 
-python -m benchmarks.layer --data DIR [accuracy weights wpe time] [--steps 300]
+python -m benchmarks.layer --data DIR [accuracy weights wpe time] [--steps 200]
 
 Every figure is from speakers and rooms that took no part in training or tuning.
 """
@@ -45,7 +45,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=PARTS, help=", ".join(PARTS))
     parser.add_argument("--data")
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--split", choices=["test", "validation"], default="test")
     options = parser.parse_args()
     folder = data_folder(options.data)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from harmonium_jax._internal.fusion import materialize
-from harmonium_jax._internal.numerics import HIGHEST
+from harmonium_jax._internal.numerics import HIGHEST, sum_before
 
 CHUNK = 16  # Frames that one triangular product sums. A second product joins the chunks.
 MOST_FRAMES = 256 * CHUNK  # The second product's cost grows with their square.
@@ -65,25 +65,22 @@ class Frames:
 
         S(n + 1) = λ S(n) + v(n).
         """
-        kind, rates = forgetting.dtype, jnp.atleast_1d(forgetting)
-        powers = (
-            self.spread(forgetting) ** np.arange(self.rows + 1, dtype=kind)[:, None, None, None]
+        fixed = jnp.atleast_1d(jax.lax.stop_gradient(forgetting))
+        steps = np.arange(self.rows + 1, dtype=fixed.dtype)[:, None, None, None]
+        lags = np.subtract.outer(*[np.arange(self.chunks, dtype=fixed.dtype)] * 2)[..., None]
+        powers = self.spread(jax.lax.stop_gradient(forgetting)) ** steps
+        decay = (
+            powers,
+            1 / powers,
+            jnp.where(lags < 0, 0, fixed[None, None] ** (self.rows * abs(lags))),
         )
-        growth, triangle = 1 / powers[1:], np.tri(self.rows, k=-1, dtype=kind)
-        lags = np.subtract.outer(*[np.arange(self.chunks)] * 2)[..., None]
-        carry = (lags >= 0).astype(kind) * rates[None, None] ** (self.rows * abs(lags)).astype(kind)
 
         def sums(start: Float[Array, "size bands"], tree: PyTree) -> tuple[PyTree, Array]:
             terms, before = pack(tree), start[None, :, None]
             if self.count > 1:
-                # In these units nothing decays within a chunk, so all bands share one triangle.
-                scaled = terms * growth
-                within = jnp.tensordot(triangle, scaled, 1, precision=HIGHEST)
-                totals = self._split((within[-1] + scaled[-1]) * powers[-1])
-                totals = jnp.concatenate([start[None], totals[:-1]])
-                starts = materialize(self._join(_product(carry, totals)))
-                before = (within + starts[None]) * powers[:-1]
-            return unpack(before, tree), rates[None] * self._last(before) + self._last(terms)
+                before = _sums(self, self.spread(forgetting), decay, start, terms)
+            end = jnp.atleast_2d(forgetting) * self._last(before) + self._last(terms)
+            return unpack(before, tree), end
 
         return sums
 
@@ -98,9 +95,40 @@ class Frames:
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], *self.grid)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sums(frames: Frames, forgetting: Array, decay: Any, start: Array, terms: Array) -> Array:
+    """`decay` holds λ's powers, and their inverses, within a chunk; and those between chunks."""
+    powers, inverses, carry = decay
+    # In these units nothing decays within a chunk, so all bands share one triangle.
+    scaled = terms * inverses[1:]
+    within = sum_before(scaled)
+    totals = frames._split((within[-1] + scaled[-1]) * powers[-1])
+    starts = frames._join(_product(carry, jnp.concatenate([start[None], totals[:-1]])))
+    return (within + materialize(starts)[None]) * powers[:-1]
+
+
+@_sums.defjvp
+def _sums_tangent(frames: Frames, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """dS(n + 1) = λ dS(n) + dλ S(n) + dv(n), which is the same recursion."""
+    sums, (forgetting, _, start, terms) = _sums(frames, *primals), tangents
+    if forgetting.size == 1:  # As a product, whose transpose is far quicker than a broadcast's.
+        terms += jnp.tensordot(forgetting.ravel(), sums[None], 1, precision=HIGHEST)
+    else:
+        terms += forgetting * sums
+    return sums, _sums(frames, *primals[:2], start, terms)
+
+
 def pack(tree: PyTree) -> Float[Array, "rows size chunks columns"]:
-    """All of a frame's numbers along one axis, so that one operation serves them all."""
-    return jnp.concatenate([x.reshape(len(x), -1, *x.shape[-2:]) for x in jax.tree.leaves(tree)], 1)
+    """All of a frame's numbers along one axis, so that one operation serves them all.
+
+    XLA would fuse the parts into a concatenation, which does not vectorise on a CPU.
+    """
+    first, *others = (x.reshape(len(x), -1, *x.shape[-2:]) for x in jax.tree.leaves(tree))
+    starts = np.cumsum([part.shape[1] for part in (first, *others)]).tolist()
+    packed = jnp.pad(first, [(0, 0), (0, starts[-1] - starts[0]), (0, 0), (0, 0)])
+    for part, start in zip(others, starts, strict=False):
+        packed = jax.lax.dynamic_update_slice_in_dim(packed, part, start, axis=1)
+    return packed
 
 
 def unpack(packed: Float[Array, "rows size ..."], like: PyTree) -> PyTree:
@@ -124,8 +152,9 @@ def in_pieces(
 ) -> tuple[PyTree, PyTree]:
     """`function(state, frames, stride)`, on pieces of at most `most` frames.
 
-    They are read and written in place, so memory does not grow with the length. The last overlaps
-    the one before it, so that all have one size, and the function is compiled once.
+    They are read and written in place, so memory does not grow with the length, and a gradient
+    stores only the state between them. The last overlaps the one before it, so that all have one
+    size, and the function is compiled once.
     """
     count = len(jax.tree.leaves(frames)[0])
     if count <= most:
@@ -137,7 +166,9 @@ def in_pieces(
     @jax.jit  # So that it is traced once.
     def piece(state: PyTree, frames: PyTree, start: Array, stride: Array) -> Any:
         read = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
-        return function(state, jax.tree.map(read, frames), stride)
+        return jax.checkpoint(function, prevent_cse=False)(
+            state, jax.tree.map(read, frames), stride
+        )
 
     def advance(carry: Any, place: tuple[Array, Array]) -> tuple[Any, None]:
         state, new = piece(carry[0], frames, *place)

@@ -29,7 +29,8 @@ from harmonium_jax.filters.settings import per_band, setting, store
 _ROUNDING_FLOOR, _ONSET_FLOOR = 1e-6, 1e-4
 # Frames × bands × sources in a piece. A CPU is fastest within its cache, and an accelerator on few
 # large operations.
-_CPU_PIECE, _ACCELERATOR_PIECE = 2**13, 2**17
+_CPU_PIECE, _ACCELERATOR_PIECE = 2**12, 2**17
+_SHORT = 2**16  # Under this a CPU's pieces would cost more to compile than they save.
 
 
 class Sums(NamedTuple):
@@ -149,10 +150,12 @@ class ParallelLattice(AbstractFilter):
     def _run(self, state: Any, sources: Array, target: Array, weights: None) -> Any:
         def on(elements: int) -> Callable[..., Any]:
             size = min(max(elements // sources[0].size // CHUNK, 1) * CHUNK, MOST_FRAMES)
-            return lambda filter, *arguments: in_pieces(filter._piece, *arguments, size)
+            return lambda filter, *arguments: in_pieces(
+                functools.partial(filter._piece), *arguments, size
+            )
 
         arguments = self, state, (sources, target)
-        if sources.size < _ACCELERATOR_PIECE // 2:
+        if sources.size < _SHORT:
             return on(_ACCELERATOR_PIECE)(*arguments)
         return jax.lax.platform_dependent(
             *arguments, cpu=on(_CPU_PIECE), default=on(_ACCELERATOR_PIECE)
