@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import soundfile
+from flax import nnx
 
 import harmonium_jax as hj
 from harmonium_jax._internal.effort import compiler_options
@@ -42,6 +43,16 @@ def test_a_gradient_agrees_with_a_finite_difference(wrap):
     (below, _), (_, gradient), (above, _) = np.array([loss(each) for each in (0.89, 0.9, 0.91)])
     assert gradient == pytest.approx((above - below) / 0.02, rel=0.05)
     assert gradient < 0  # The system does not change, so remembering more helps.
+
+
+def test_a_layer_is_trained_saved_and_exported(tmp_path):
+    layer = hj.Layer(8, 4, 2, filter=hj.filters.ParallelLattice(0.9))
+    x, y = X[:800].reshape(2, -1), (0.5 * X[:800] + 0.1 * X[800:1600]).reshape(2, -1)
+    gradient = nnx.jit(nnx.grad(lambda layer: jnp.mean((y - layer(x, y))[:, 200:] ** 2)))(layer)
+    nnx.update(layer, jax.tree.map(lambda p, g: p - jnp.sign(g), nnx.state(layer), gradient))
+    hj.save(tmp_path / "layer.hj", layer)
+    assert hj.load(tmp_path / "layer.hj").filter.forgetting == pytest.approx(0.9607, abs=1e-3)
+    assert "plant_step" in hj.export_c(layer, tmp_path)[0].read_text()
 
 
 def test_the_networks_load_from_the_package_and_from_a_released_file():

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.experimental
 from jaxtyping import PyTree
 
 from harmonium_jax._internal import paths
@@ -63,7 +64,8 @@ def export_c(
     _check_name(name)
     folder = Path(folder).expanduser()
     files = folder / f"{name}.h", folder / f"{name}.c"
-    with jax.enable_x64(False):  # C has floats alone, so bits and limits must be those of float32.
+    enable_x64 = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+    with enable_x64(False):  # C has floats alone, so bits and limits must be those of float32.
         interface = interface_of(thing, state, num_inputs, num_microphones, queue_seconds)
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file: name a folder for {name}.h and {name}.c.")

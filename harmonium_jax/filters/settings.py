@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal.checks import check_range
 
@@ -41,6 +42,15 @@ def per_band(forgetting: Float[Array, "*bands"], like: Any) -> Float[Array, "...
             "one number, or one for each band. To sweep it, use jax.vmap."
         )
     return jnp.expand_dims(forgetting, range(len(like.shape) - 1))
+
+
+def for_bands(filter: Any, bands: Int[Array, " chosen"], num_bands: int) -> Any:
+    """The filter for these of the bands, in this order."""
+    for field in dataclasses.fields(filter):
+        if field.metadata.get("by_band") and jnp.ndim(value := getattr(filter, field.name)):
+            chosen = per_band(value, np.empty(num_bands))[bands]
+            filter = eqx.tree_at(operator.attrgetter(field.name), filter, chosen)
+    return filter
 
 
 def _check(value: Any, name: str, highest: float, zero: bool, by_band: bool) -> Array:

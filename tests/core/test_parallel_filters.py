@@ -6,7 +6,7 @@ import pytest
 
 import harmonium_jax as hj
 from harmonium_jax.filters import parallel
-from tests.core.test_filters import BANDS, STAGES, decibels, delay_lines, system
+from tests.core.test_filters import STAGES, decibels, delay_lines, system
 
 filters = hj.filters
 FRAMES = 203  # No multiple of a chunk or a block.

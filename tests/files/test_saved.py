@@ -1,3 +1,4 @@
+import functools
 import io
 import pickle
 import subprocess
@@ -18,7 +19,7 @@ from hypothesis.extra import numpy as arrays
 
 import harmonium_jax as hj
 from harmonium_jax.files.saved import catalog
-from tests.files import version_1, version_2, version_3
+from tests.files import version_1, version_2, version_3, version_4
 from tests.files.saved_files import assert_fits, assert_same, manifest_of, members, rewrite
 
 
@@ -109,8 +110,23 @@ def test_the_version_3_file_opens_whole(path):
     np.testing.assert_allclose(found.predict(version_3.X, version_3.X), predicted, atol=1e-5)
 
 
+def test_the_version_4_file_opens_whole(path):
+    loaded = hj.load(version_4.PATH)
+    hj.save(path, loaded)
+    assert_same(hj.load(path), loaded)
+    kept, old = b"".join(members(path).values()), members(version_4.PATH)
+    assert [name for name in old if name.endswith(".npy") and old[name][128:] not in kept] == []
+    for model, state, sizes in loaded["pairs"]:
+        assert_fits(state, jax.eval_shape(functools.partial(model.init, *sizes)))
+    layer, state, estimate = loaded["layer"]
+    np.testing.assert_allclose(layer.step(state, version_4.X, version_4.Y)[1], estimate, atol=1e-3)
+    found, simulated, interval = loaded["discovery"]
+    np.testing.assert_allclose(found.simulate(version_4.X), simulated, atol=1e-5)
+    np.testing.assert_allclose(found.paths[0].gain_interval, interval, rtol=1e-4)
+
+
 def test_the_saved_examples_and_the_catalog_cover_every_type():
-    paths = version_2.PATH, version_3.PATH
+    paths = version_2.PATH, version_3.PATH, version_4.PATH
     text = b"".join(members(each)["manifest.json"] for each in paths).decode()
     assert [name for name in catalog.MODULES | catalog.RECORDS if f'"{name}"' not in text] == []
     for group in ("detectors", "features", "filters"):
