@@ -170,7 +170,7 @@ def in_pieces(
             state, jax.tree.map(read, frames), stride
         )
 
-    def advance(carry: Any, place: tuple[Array, Array]) -> tuple[Any, None]:
+    def advance(carry: Any, place: Any) -> tuple[Any, None]:
         state, new = piece(carry[0], frames, *place)
         write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=place[0], axis=0)
         return (state, jax.tree.map(write, carry[1], new)), None

@@ -60,8 +60,8 @@ class BlockLeastSquares(AbstractFilter):
         3.0
     """
 
-    forgetting: Float[Array, "*bands"] = setting(1, by_band=True)
     block_size: int = eqx.field(static=True)
+    forgetting: Float[Array, "*bands"] = setting(1, by_band=True)
 
     def __init__(self, forgetting: ArrayLike = 0.999, block_size: int = 16) -> None:
         store(self, forgetting=forgetting)

@@ -147,11 +147,11 @@ class ParallelLattice(AbstractFilter):
         taps = transversal.to_taps(coefficients, weights)
         return transversal.with_prior(coefficients, root, state.energies, taps)
 
-    def _run(self, state: Any, sources: Array, target: Array, weights: None) -> Any:
+    def _run(self, state: Any, sources: Array, target: Array, weights: Array | None) -> Any:
         def on(elements: int) -> Callable[..., Any]:
             size = min(max(elements // sources[0].size // CHUNK, 1) * CHUNK, MOST_FRAMES)
-            return lambda filter, *arguments: in_pieces(
-                functools.partial(filter._piece), *arguments, size
+            return lambda filter, state, signals: in_pieces(
+                functools.partial(filter._piece), state, signals, size
             )
 
         arguments = self, state, (sources, target)
@@ -162,7 +162,8 @@ class ParallelLattice(AbstractFilter):
         )
 
     def _piece(self, state: ParallelLatticeState, signals: Any, stride: Array | None) -> Any:
-        frames, forgetting = Frames(*signals[1].shape, stride), self._forgetting(signals[1])
+        count, bands = signals[1].shape
+        frames, forgetting = Frames(count, bands, stride), self._forgetting(signals[1])
         x, y = frames.fold((Split.of(signals[0]), Split.of(signals[1])))
         sum_up, old = frames.summing(forgetting), state.energies
 
@@ -210,5 +211,5 @@ class ParallelLattice(AbstractFilter):
         forward_reflection += outer(update, dot(sums.cross, gain[:, None], axis=2))
         parts = forward_reflection, divide(forward_root, sums.cross), backward, update
         weights = divide(root, sums.target.conj()[:, :, None])[:, :, 0]
-        *coefficients, weights = (Stacked.of(part.join()) for part in (*parts, weights))
-        return transversal.Coefficients(*coefficients), weights, root
+        coefficients = transversal.Coefficients(*(Stacked.of(part.join()) for part in parts))
+        return coefficients, Stacked.of(weights.join()), root

@@ -46,7 +46,7 @@ def run(
     weights: Float[Array, "frames bands"] | None,
 ) -> tuple[Mixture, Complex[Array, "frames bands"]]:
     """Arrays are (rows, depths, real and imaginary part, *grid), as `Frames` lays them out."""
-    frames, partial = Frames(*target.shape), output.partial_estimates
+    frames, partial = Frames(len(target), target.shape[1]), output.partial_estimates
     fast, slow = (frames.summing(jnp.asarray(each, float)) for each in (_FAST, _SLOW))
     weights = jnp.ones(target.shape) if weights is None else weights
     depths = Stacked.of(partial[:, _depths(partial.shape[1])]).parts

@@ -44,7 +44,8 @@ class FilterParameters(nnx.Module):
             value = self.variables[name][...]
             return value if limit is None else _bounded(value, limit)
 
-        return self.structure.unflatten(map(leaf, self.names, self.limits, self.constants))
+        leaves = map(leaf, self.names, self.limits, self.constants)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def _free(value: Float[Array, "..."], limit: float) -> Float[Array, "..."]:

@@ -43,7 +43,7 @@ def source_bins(dependency_map: Any, num_bands: int) -> SourceBins:
             )
         if not np.all((values >= 0) & (values <= 1)):
             raise ValueError("dependency_map has values outside [0, 1]: clip them.")
-        used = values.reshape(-1, *values.shape[-2:]).any(axis=0)
+        used = values.reshape(-1, *values.shape[-2:]).max(axis=0)
         bins = tuple(tuple(np.flatnonzero(row).tolist()) for row in used)
         found = SourceBins(bins, values.shape[-1] // (2 * num_bands))
     size = 2 * num_bands * found.num_channels
