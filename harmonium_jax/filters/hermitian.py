@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import Split, sum_over
 
+_LOAD = 1e-6  # The share by which the diagonal is raised. It outweighs float32's rounding.
 Matrix = Float[Array, "frames sources sources ..."]
 Floor = Float[Array, "frames sources ..."]
 
@@ -59,7 +60,8 @@ def _factor(packed: Matrix, floor: Floor) -> tuple[list[Split], list[Array]]:
     mirror, columns, inverses = packed.swapaxes(1, 2), [], []
     matrix = Split(packed + mirror, packed - mirror) * 0.5
     for index in range(floor.shape[1]):
-        inverses.append(1 / (jnp.abs(matrix.real[:, :1, 0]) + floor[:, index, None]))
+        load = floor[:, index] + _LOAD * jax.lax.stop_gradient(packed[:, index, index])
+        inverses.append(1 / (jnp.abs(matrix.real[:, :1, 0]) + load[:, None]))
         columns.append(materialize(matrix[:, 1:, 0] * inverses[-1]))
         matrix = materialize(matrix[:, 1:, 1:] - outer(columns[-1], matrix[:, 1:, 0]))
     return columns, inverses

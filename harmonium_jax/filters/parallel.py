@@ -25,8 +25,9 @@ from harmonium_jax.filters.levels import LEAST_FREEDOM, Energies
 from harmonium_jax.filters.settings import per_band, setting, store
 
 # The floor under each energy, as shares of the source's own sum and of its present frame. The
-# first is float32's precision. The second bounds the gain when a source starts.
-_ROUNDING_FLOOR, _ONSET_FLOOR = 1e-6, 1e-4
+# second bounds the gain when a source starts. Any higher, and neighbouring bands, which are nearly
+# dependent, would lose several dB.
+_ROUNDING_FLOOR, _ONSET_FLOOR = 1e-9, 1e-7
 # Frames × bands × sources in a piece. A CPU is fastest within its cache, and an accelerator on few
 # large operations.
 _CPU_PIECE, _ACCELERATOR_PIECE = 2**12, 2**17
@@ -97,8 +98,7 @@ class ParallelLattice(AbstractFilter):
         f ← f − Δ (B⁻¹ b)₋,        b ← b₋ − Δᴴ F⁻¹ f,        e ← e − ρ B⁻¹ b,
         γ ← γ / (1 + γ bᴴ B⁻¹ b / λ).
 
-    `step` is the same filter on one frame, and a state passes between the two. A floor under F and
-    B leaves an error 80 to 100 dB down, where `LeastSquaresLattice` can go lower.
+    `step` is the same filter on one frame, and a state passes between the two.
     Haykin, "Adaptive Filter Theory", on order-recursive adaptive filters.
 
     Args:
