@@ -24,6 +24,7 @@ _MOST_DEPTHS = 8  # More would cost time, and neighbouring depths differ little.
 _SHARPNESS = 4  # A depth's share falls with this power of its error.
 # Memories: a depth that goes wrong loses its share within a few frames. The rest span a syllable.
 _FAST, _SLOW = 0.75, 0.93
+_BURST = 10.0  # Times the target's recent energy, beyond which a doubtful estimate is turned down.
 _CLEAR_LEAD = 0.4  # With this share less error than the whole filter, the mixture replaces it.
 
 
@@ -70,7 +71,7 @@ def run(
 
     # A filter that has fitted noise to a faint source bursts when that grows loud, and the errors
     # show it a frame too late. To a gradient this limit is a constant.
-    allowed, doubtful = level + SILENCE, jnp.minimum(_power(estimate), uncertainty)
+    allowed, doubtful = _BURST * level + SILENCE, jnp.minimum(_power(estimate), uncertainty)
     estimate *= jax.lax.stop_gradient(allowed / jnp.maximum(allowed, doubtful))
     return Mixture(final_errors, final_contest), Stacked(frames.unfold(estimate)[:, 0]).join()
 
