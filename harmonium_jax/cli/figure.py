@@ -14,17 +14,25 @@ from harmonium_jax.cli.records import Signal
 from harmonium_jax.cli.report import printable
 from harmonium_jax.cli.streaming import Run
 from harmonium_jax.cli.summary import Summary
-from harmonium_jax.features import Carriers, Curve, FrontEnd
+from harmonium_jax.explanation.branches import names_of
+from harmonium_jax.explanation.result import Explanation
+from harmonium_jax.features import Carriers, Curve, FrontEnd, Warp
 from harmonium_jax.features.adapting import parts_of_kind
 
 
-def write_figure(path: Path, run: Run, x: Signal, y: Signal, learned: FrontEnd | None) -> None:
-    """Draws the signals, the error over time, the dependency map and a learned front end."""
-    figure = Figure(figsize=(12, 6), dpi=110, layout="constrained")
+def write_figure(
+    path: Path, run: Run, x: Signal, y: Signal, learned: FrontEnd | None, shown: Explanation | None
+) -> None:
+    """Draws the signals, the error over time, the paths, the map and a learned front end."""
+    figure = Figure(figsize=(12, 7.5), dpi=110, layout="constrained")
     has_carriers = bool(parts_of_kind(learned, Carriers))
-    has_curve = bool(parts_of_kind(learned, Curve)) or not (learned is None or has_carriers)
+    has_curve = bool(parts_of_kind(learned, Curve)) or not (
+        learned is None or has_carriers or parts_of_kind(learned, Warp)
+    )
     top = {0: "mm", 1: "ff" if has_carriers else "cc", 2: "cf"}[has_carriers + has_curve]
     rows = [f"x{top}"] * 2 + [f"y{top}", "ymm", "emm", "emm"]
+    if shown is not None:
+        rows = [f"x{top}", f"y{top}", "emm", "pmm", "pmm"]
     axes = figure.subplot_mosaic(";".join(rows), width_ratios=(1.7, 1, 1))
     summary, rate = run.summary, y.sample_rate or 1.0
 
@@ -35,8 +43,8 @@ def write_figure(path: Path, run: Run, x: Signal, y: Signal, learned: FrontEnd |
     _title(axes["x"], "Input", x.name)
     _title(axes["y"], "Output", y.name)
 
-    output, error = np.sqrt(np.stack([summary.variation(), summary.energy[:, 2]]) / summary.stretch)
-    plot.error(output, error, sample_rate=rate / summary.stretch, ax=axes["e"])
+    output, error = np.sqrt(np.stack([summary.variation(), summary.energy[:, 2]]) / summary.segment)
+    plot.error(output, error, sample_rate=rate / summary.segment, ax=axes["e"])
     axes["e"].set_xlabel("Time (s)" if y.sample_rate else "Time (samples)")
     if (late := summary.modeling_error(second_half=True, over_variance=True)) is not None:
         _title(axes["e"], "Error over the second half", f"{late:.1f} dB".replace("-", "−"))
@@ -47,10 +55,15 @@ def write_figure(path: Path, run: Run, x: Signal, y: Signal, learned: FrontEnd |
     strengths = run.dependency_map
     count = strengths.shape[2] // (2 * strengths.shape[1])
     names = [printable(name)[:20] for name in x.channel_names]
-    names += _feature_names(learned, len(names), count - len(names))
-    shown = names if count > 1 else None
-    plot.dependency_map(strengths, sample_rate=y.sample_rate, channel_names=shown, ax=axes["m"])
+    names += (names_of(learned, len(names)) if shown is None else shown.names)[len(names) :]
+    names += [f"feature {n + 1}" for n in range(count - len(names))]
+    captions = names if count > 1 else None
+    plot.dependency_map(strengths, sample_rate=y.sample_rate, channel_names=captions, ax=axes["m"])
     axes["m"].set_title("Dependency map", loc="left", fontsize="medium")
+
+    if shown is not None:
+        plot.explanation(shown, sample_rate=y.sample_rate, channel_names=names, ax=axes["p"])
+        axes["p"].set_title("Paths", loc="left", fontsize="medium")
 
     if learned is not None and has_curve:
         swing = np.array([summary.lowest[:, 0].min(), summary.highest[:, 0].max()])
@@ -66,16 +79,6 @@ def write_figure(path: Path, run: Run, x: Signal, y: Signal, learned: FrontEnd |
         figure.savefig(file, format=path.suffix[1:].lower())
 
 
-def _feature_names(learned: FrontEnd | None, num_inputs: int, count: int) -> list[str]:
-    names = []
-    for part in parts_of_kind(learned, object):
-        if isinstance(part, Carriers):
-            names += ["cos", "sin"] * part.count * num_inputs
-        elif isinstance(part, Curve):
-            names += ["curve"] * num_inputs
-    return names if len(names) == count else [f"feature {n + 1}" for n in range(count)]
-
-
 def _draw_carriers(ax: Axes, frequencies: list[float], sample_rate: float | None) -> None:
     ax.vlines(frequencies, 0, 1, linewidth=2)
     unit = "Hz" if sample_rate else "cycles per sample"
@@ -86,7 +89,7 @@ def _draw_carriers(ax: Axes, frequencies: list[float], sample_rate: float | None
 
 
 def _draw_range(ax: Axes, summary: Summary, column: int, rate: float, **style: str) -> None:
-    time = np.arange(len(summary.energy)) * summary.stretch / rate
+    time = np.arange(len(summary.energy)) * summary.segment / rate
     lowest, highest = summary.lowest[:, column], summary.highest[:, column]
     ax.fill_between(time, lowest, highest, linewidth=0.8, **style)  # type: ignore[arg-type]
 

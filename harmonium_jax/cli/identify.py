@@ -207,7 +207,7 @@ def run_and_draw(
         )
     shown = diagnosis.diagnose(model, run.state, x, y, report)
     with report.drawing(figure):
-        write_figure(figure, run, x, y, front_end)
+        write_figure(figure, run, x, y, front_end, shown)
 
     late, whole = (run.summary.modeling_error(half, over_variance=True) for half in (True, False))
     sizes = {"window_size": bank.window_size, "hop_size": bank.hop_size}

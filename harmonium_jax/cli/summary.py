@@ -15,7 +15,6 @@ class Summary:
     def __init__(self, num_samples: int) -> None:
         self.num_samples = num_samples
         self.segment = -(-num_samples // _SEGMENTS)
-        self.stretch = self.segment  # Its former name.
         shape = (-(-num_samples // self.segment), 3)
         self.lowest, self.highest = np.full(shape, np.nan), np.full(shape, np.nan)
         self.energy = np.zeros(shape)

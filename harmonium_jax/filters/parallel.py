@@ -24,10 +24,10 @@ from harmonium_jax.filters.hermitian import Floor, Matrix, dot, inverse_root, ou
 from harmonium_jax.filters.levels import LEAST_FREEDOM, Energies
 from harmonium_jax.filters.settings import per_band, setting, store
 
-# The floor under each energy, as shares of the source's own sum and of its present frame. The
-# second bounds the gain when a source starts. Any higher, and neighbouring bands, which are nearly
-# dependent, would lose several dB.
-_ROUNDING_FLOOR, _ONSET_FLOOR = 1e-9, 1e-7
+# The floor under each energy, as shares of the source's own sum and of its present frame. Any
+# higher, and neighbouring bands, which are nearly dependent, would lose several dB. A filter that
+# has heard few frames for its taps has the third too, without which it would burst.
+_ENERGY_FLOOR, _FRAME_FLOOR, _STARTING_FLOOR = 1e-9, 1e-7, 5e-4
 # Frames × bands × sources in a piece. A CPU is fastest within its cache, and an accelerator on few
 # large operations.
 _CPU_PIECE, _ACCELERATOR_PIECE = 2**12, 2**17
@@ -52,10 +52,11 @@ class Stage(NamedTuple):
 
 
 class ParallelLatticeState(NamedTuple):
-    """Each array of `stages` has a first axis of them."""
+    """Each array of `stages` has a first axis of them. `age` counts the frames with sound."""
 
     stages: Stage
     energies: Energies
+    age: Float[Array, "sources bands"]
 
 
 def _stage(
@@ -122,7 +123,8 @@ class ParallelLattice(AbstractFilter):
         sizes = 4 * num_sources**2 + 2 * num_sources, 2 * num_sources + 1, 2 * num_sources
         stages = Stage(*(jnp.zeros((num_stages, size, num_bands)) for size in sizes))
         stages = stages._replace(signals=stages.signals.at[:, -1].set(1))
-        return ParallelLatticeState(stages, Energies.zeros(num_sources, num_bands))
+        energies = Energies.zeros(num_sources, num_bands)
+        return ParallelLatticeState(stages, energies, energies.source)
 
     def step(
         self,
@@ -167,9 +169,12 @@ class ParallelLattice(AbstractFilter):
         x, y = frames.fold((Split.of(signals[0]), Split.of(signals[1])))
         sum_up, old = frames.summing(forgetting), state.energies
 
-        energy, final_energy = sum_up(old.source, x.power())
+        power, taps = x.power(), len(state.stages.gain) * len(old.source)
+        heard = power, (power > SILENCE).astype(power.dtype)
+        (energy, age), final_heard = sum_up(jnp.concatenate([old.source, state.age]), heard)
+        share = _FRAME_FLOOR + _STARTING_FLOOR / (1 + age / (2 * taps)) ** 4
         # To a gradient the floor is a constant, or it would grow without bound after a silence.
-        floor = jax.lax.stop_gradient(_ROUNDING_FLOOR * energy + _ONSET_FLOOR * x.power() + SILENCE)
+        floor = jax.lax.stop_gradient(_ENERGY_FLOOR * energy + share * power + SILENCE)
         given = y[:, None], floor, frames.spread(forgetting)
         stage = jax.checkpoint(functools.partial(_stage, frames, sum_up, given), prevent_cse=False)
         first = x, x, y[:, None].map(jnp.zeros_like), jnp.ones_like(y.real[:, None])
@@ -181,7 +186,8 @@ class ParallelLattice(AbstractFilter):
         uncertainty = residual / (freedom + LEAST_FREEDOM) * (1 / (conversion + LEAST_FREEDOM) - 1)
         partial = partial.map(lambda part: part.swapaxes(0, 1))
         estimate, partial, uncertainty = frames.unfold((estimate, partial, uncertainty))
-        state = ParallelLatticeState(stages, Energies(final_energy, *final))
+        final_energy, final_age = jnp.split(final_heard, 2)
+        state = ParallelLatticeState(stages, Energies(final_energy, *final), final_age)
         return state, FilterOutput(estimate.join(), partial.join(), uncertainty)
 
     def _forgetting(self, like: Any) -> Float[Array, "*bands"]:
@@ -195,7 +201,7 @@ class ParallelLattice(AbstractFilter):
         like = Sums(matrix.real, matrix.real, matrix, vector), (vector, vector.real[:, :1]), vector
         sums, (backward, conversion), gain = map(unpack, state.stages, like)
         forgetting = per_band(self._forgetting(gain), gain)
-        floor = jax.lax.stop_gradient(_ROUNDING_FLOOR * state.energies.source[None] + SILENCE)
+        floor = jax.lax.stop_gradient(_ENERGY_FLOOR * state.energies.source[None] + SILENCE)
         forward_root, root = inverse_root(sums.forward, floor), inverse_root(sums.backward, floor)
         product = functools.partial(jnp.einsum, precision=HIGHEST)
 

@@ -16,6 +16,8 @@ from harmonium_jax._internal.stacked import Stacked
 from harmonium_jax.detectors.base import Fixed
 from harmonium_jax.features import running
 from harmonium_jax.filterbank import Filterbank, cut_frames, transform, untransform
+from harmonium_jax.filters import AbstractFilter
+from harmonium_jax.filters.settings import for_bands
 from harmonium_jax.model.bands import filtering, searching
 from harmonium_jax.model.memory import accumulating, monitoring, outliers
 from harmonium_jax.model.settings import Settings
@@ -189,14 +191,15 @@ def _frame(
     heard = heard[:, None] & (power(spectra - offsets) >= _ROUNDING * power(offsets[:, :1]))
     centred = materialize(Stacked.of(jnp.where(heard, spectra - offsets, 0))).join()
     sources, target = centred[:-1], centred[-1]
-    filled = _fill_gaps(model, filters, sources, target, missing)
+    filter = model.filter if search is None else for_bands(model.filter, search.bands, bands)
+    filled = _fill_gaps(model.filterbank, filter, filters, sources, target, missing)
     # XLA updates the filter in place only if it sees that the guess has read it by then.
     sources += 0 * jax.lax.stop_gradient(filled)[None]
     centre += (spectra.at[-1].add(filled - target) - centre) * pace.astype(centre.dtype)
 
     history = history.write(sources)
     targets = filled if search is None else filled[search.bands]
-    filters, combined, plain = filtering.advance(model.filter, filters, sources, targets)
+    filters, combined, plain = filtering.advance(filter, filters, sources, targets)
     if search is not None and not isinstance(model.detector, Fixed):
         search = searching.observe(search, filters, filled, targets - combined, targets - plain)
     outputs = combined[:bands] + offsets[-1], power(filled - plain[:bands])
@@ -204,7 +207,8 @@ def _frame(
 
 
 def _fill_gaps(
-    model: Settings,
+    bank: Filterbank,
+    filter: AbstractFilter,
     filters: filtering.BandFilters,
     sources: Complex[Array, "channels bands"],
     target: Complex[Array, " bands"],
@@ -214,10 +218,7 @@ def _fill_gaps(
 
     To a gradient those values are data, like the samples that they stand for.
     """
-    bank = model.filterbank
-    filter, filters, sources, given = jax.lax.stop_gradient(
-        (model.filter, filters, sources, target)
-    )
+    filter, filters, sources, given = jax.lax.stop_gradient((filter, filters, sources, target))
 
     def guess(_: Array) -> Array:
         combined, plain = filtering.predict(filter, filters, sources)

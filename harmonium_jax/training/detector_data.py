@@ -10,7 +10,7 @@ from harmonium_jax import systems
 from harmonium_jax.detectors.paper_network import NUM_BINS, NUM_FRAMES
 from harmonium_jax.detectors.selection import shortlist
 from harmonium_jax.filterbank import Filterbank
-from harmonium_jax.model.bands.searching import REVIEWED_FRAMES
+from harmonium_jax.model.bands.searching import DETECTOR_FRAMES
 
 _DENSITY = 0.3
 _LONGEST_FILTER = 4
@@ -64,7 +64,7 @@ def filterbank_examples(
     neighbours. With `held` they are mostly the true sources, as in the slots of a settled model.
     The targets mix delayed and reverberant bins, and noise of any of the three kinds.
     """
-    history = REVIEWED_FRAMES + stages - 1
+    history = DETECTOR_FRAMES + stages - 1
     batches = []
     for _ in range(-(-count // _TARGETS_PER_INPUT)):
         window_size = int(generator.choice(window_sizes))

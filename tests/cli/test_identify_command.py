@@ -50,7 +50,9 @@ def test_a_curve_is_learned_drawn_and_saved(run):
     np.save("data.npy", np.c_[X, np.tanh(5 * X)][:12_000])
     options = "--features", "curve", "--forgetting", 0.998, "--save", "run.hj", "-o", "figure.svg"
     assert run("identify", "data.npy", *LEARNING, *options, "--json").json["error_db"] < -50
-    assert "Learned nonlinearity" in Path("figure.svg").read_text()
+    assert all(
+        title in Path("figure.svg").read_text() for title in ("Learned nonlinearity", "Paths")
+    )
     model, state = (hj.load("run.hj")[name] for name in ("model", "state"))
     assert (model.window, model.filter.forgetting) == ("blackman", np.float32(0.998))
     assert np.corrcoef(model.front_end(state)(X), np.tanh(5 * X))[0, 1] > 0.9999

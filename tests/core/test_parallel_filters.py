@@ -90,6 +90,14 @@ def test_each_band_forgets_at_its_own_rate(kind):
         kind([0.9, 2.0])
 
 
+def test_a_models_shadow_filters_forget_as_the_bands_that_they_serve():
+    x = np.random.default_rng(0).standard_normal(4000)
+    y = x * np.where(np.arange(4000) < 3000, 1, -1)
+    model = hj.Harmonium(8, 4, 1, filter=filters.LeastSquaresLattice([0.9, 0.9, 1, 1]))
+    error = np.abs(model.filterbank.analyze(hj.identify(model, x, y).error))[800:850].mean(axis=0)
+    assert error[0] < error[3] / 3
+
+
 def test_each_block_is_predicted_by_the_weighted_solution_before_it():
     estimate = run(WEIGHTED["block"], weights=WEIGHTS)[1].estimate
     for band, forgetting in enumerate(BY_BAND):

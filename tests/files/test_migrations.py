@@ -7,7 +7,7 @@ import pytest
 
 import harmonium_jax as hj
 from harmonium_jax.files.saved import catalog
-from harmonium_jax.model.bands import blending
+from harmonium_jax.model.bands import combining
 from tests.files import version_1
 from tests.files import version_1_runs as released
 from tests.files.saved_files import assert_fits, assert_same, manifest_of, rewrite
@@ -137,10 +137,10 @@ def test_converters_run_in_order_and_then_missing_settings_are_added(tmp_path, m
     assert eqx.tree_equal(hj.load(path, like=like), hj.Filterbank(8, 4, "hann"))
 
 
-def test_a_blend_of_version_2_keeps_each_sum_in_a_batch():
+def test_a_combination_of_version_2_keeps_each_sum_in_a_batch():
     names = "prior", "errors", "peak", "energy", "missed", "heard", "real", "imag"
     old = {name: np.full((2, 3), value, np.float32) for value, name in enumerate(names)}
     parts = {name: old[name] for name in names[:-2]} | {"correlation": (old["real"], old["imag"])}
-    sums = blending.Sums(*catalog.migrate("State.Blend", parts, 2)["sums"].swapaxes(0, 1))
+    sums = combining.Sums(*catalog.migrate("State.Blend", parts, 2)["sums"].swapaxes(0, 1))
     for name in names[3:]:
         np.testing.assert_array_equal(getattr(sums, name), old[name])

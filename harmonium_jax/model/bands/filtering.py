@@ -27,9 +27,6 @@ class BandFilters(NamedTuple):
     blend: combining.Combination  # The name is a key of saved files.
 
 
-Lanes = BandFilters  # Its former name.
-
-
 def init(
     filter: AbstractFilter,
     sources: Int[Array, "sources filters"],

@@ -22,7 +22,6 @@ from harmonium_jax.filters import AbstractFilter
 from harmonium_jax.model.bands import filtering
 
 DETECTOR_FRAMES = 128  # What the detector sees.
-REVIEWED_FRAMES = DETECTOR_FRAMES  # Its former name.
 _GATE_MEMORY = 0.6  # The weight that earlier evidence keeps at a detection.
 # A shadow wins with this share of the primary's error. A restart only throws data away, so it
 # must win by more.

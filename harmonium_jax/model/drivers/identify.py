@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal import checks
 from harmonium_jax._internal.mesh import on_any_mesh
+from harmonium_jax._internal.numerics import constant_until_heard
 from harmonium_jax._internal.pieces import is_traced
 from harmonium_jax.model import pipeline, states
 from harmonium_jax.model.adaptation import schedule
@@ -82,6 +83,7 @@ def _identify(
 ) -> tuple[Array, Array, State, Array]:
     """A `fresh` state has nothing pending, so the number of hops is known and none is skipped."""
     states.check_state(model, state, x.shape[1])
+    x = constant_until_heard(x)
     waiting: Any = 0 if fresh else state.num_pending
     state, hops, invalid = pipeline.enqueue(state._replace(num_pending=waiting), x, y, len(y))
     state, late, faults = schedule.advance(model, state, hops)
