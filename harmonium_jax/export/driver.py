@@ -64,7 +64,7 @@ def export_c(
     _check_name(name)
     folder = Path(folder).expanduser()
     files = folder / f"{name}.h", folder / f"{name}.c"
-    enable_x64 = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
     with enable_x64(False):  # C has floats alone, so bits and limits must be those of float32.
         interface = interface_of(thing, state, num_inputs, num_microphones, queue_seconds)
         if folder.exists() and not folder.is_dir():

@@ -144,7 +144,8 @@ class BlockLeastSquares(AbstractFilter):
         uncertainty = (power(lines) * state.variance[None]).sum(axis=(1, 2))
 
         later = (real.sum() - real.cumsum()).astype(weights.dtype)
-        aged = per_band(self.forgetting, weights) ** later[:, None] * weights
+        fading = per_band(self.forgetting, weights) ** later[:, None]
+        aged = fading * weights
         kept = self.forgetting ** real.sum().astype(weights.dtype)
         rows = jnp.concatenate([x, y[:, None]], axis=1)
         weighted = (Split.of(rows).conj() * aged[:, None]).join()
@@ -152,7 +153,7 @@ class BlockLeastSquares(AbstractFilter):
         state = state._replace(
             gram=(Split.of(state.gram) * per_band(kept, gram)).join() + gram,
             missed=kept * state.missed + (aged * power(y - estimates[-1])).sum(axis=0),
-            frames=kept * state.frames + (weights > 0).sum(axis=0, dtype=weights.dtype),
+            frames=kept * state.frames + jnp.where(weights > 0, fading, 0).sum(axis=0),
         )
         return state, FilterOutput(estimates[-1], estimates.swapaxes(0, 1), uncertainty)
 
