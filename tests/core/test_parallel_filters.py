@@ -136,10 +136,10 @@ def test_a_frame_of_weight_zero_is_predicted_and_teaches_nothing(filter, rubbish
 
 @pytest.mark.parametrize("name", ["kalman", "diagonal", "neural"])
 def test_a_small_weight_is_a_large_noise(name):
-    weights, changed = np.ones(Y.shape), np.r_[Y[:150], 0.7 * Y[150:]]
-    weights[150:] = 1e-6
-    held, plain = (run(WEIGHTED[name], y=changed, weights=w)[1].estimate for w in (weights, None))
-    assert decibels((held - Y)[190:], (plain - Y)[190:]) < -3
+    weights = np.ones(Y.shape)
+    weights[5:] = 1e-6
+    slow, plain = (run(WEIGHTED[name], weights=w)[1].estimate for w in (weights, None))
+    assert decibels((slow - Y)[150:], (plain - Y)[150:]) > 10
 
 
 class Mean(filters.AbstractFilter):

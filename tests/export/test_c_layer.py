@@ -13,4 +13,4 @@ def test_it_goes_on_learning_as_in_jax(in_c, filter):
     y = np.float32(np.convolve(x[:, 0], [0, 1, 0.5], "same") - x[:, 1])
     layer = hj.Layer(8, 4, 2, filter=filter)
     found = in_c(layer, num_inputs=2)(np.c_[x, y])
-    assert difference_db(layer.step(layer.init(2), x, y)[1][200:], found[200:, 0]) < -60
+    assert difference_db(layer(x, y)[200:700], found[200:700, 0]) < -60

@@ -21,7 +21,7 @@ Y = 0.5 * np.roll(X, 1)
 def _discovery():
     x, noise = np.random.default_rng(0).normal(size=(2, 400))
     y = scipy.signal.lfilter([0, 0.3], [1, -0.7], x) + 0.05 * noise
-    found = hj.discover(x, y, structures=["linear"], progress=False)
+    found = hj.discover(x, y, structures=[], progress=False)
     return found, found.simulate(X), np.array(found.paths[0].gain_interval)
 
 
