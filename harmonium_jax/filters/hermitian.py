@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from harmonium_jax._internal.fusion import materialize
 from harmonium_jax._internal.numerics import Split, sum_over
 
-_LOAD = 1e-6  # The share by which the diagonal is raised. It outweighs float32's rounding.
+_LOAD = 2e-7  # The share by which the diagonal is raised. It outweighs float32's rounding.
 Matrix = Float[Array, "frames sources sources ..."]
 Floor = Float[Array, "frames sources ..."]
 

@@ -24,10 +24,12 @@ from harmonium_jax.filters.hermitian import Floor, Matrix, dot, inverse_root, ou
 from harmonium_jax.filters.levels import LEAST_FREEDOM, Energies
 from harmonium_jax.filters.settings import per_band, setting, store
 
-# The floor under each energy, as shares of the source's own sum and of its present frame. Any
-# higher, and neighbouring bands, which are nearly dependent, would lose several dB. A filter that
-# has heard few frames for its taps has the third too, without which it would burst.
-_ENERGY_FLOOR, _FRAME_FLOOR, _STARTING_FLOOR = 1e-9, 1e-7, 5e-4
+# The floor under each energy, as shares of the source's own sum and of its present frame. A floor
+# that changes is not least squares: any higher, and nearly dependent sources would lose several dB.
+_ENERGY_FLOOR, _FRAME_FLOOR = 1e-10, 1e-8
+# A frame with far more power than all before it is a start. A share of it is the prior of
+# regularised least squares, which then fades like any other frame.
+_START, _PRIOR = 1e6, 3e-3
 # Frames × bands × sources in a piece. A CPU is fastest within its cache, and an accelerator on few
 # large operations.
 _CPU_PIECE, _ACCELERATOR_PIECE = 2**12, 2**17
@@ -52,11 +54,11 @@ class Stage(NamedTuple):
 
 
 class ParallelLatticeState(NamedTuple):
-    """Each array of `stages` has a first axis of them. `age` counts the frames with sound."""
+    """Each array of `stages` has a first axis of them. `prior` is what is left of that energy."""
 
     stages: Stage
     energies: Energies
-    age: Float[Array, "sources bands"]
+    prior: Float[Array, "sources bands"]
 
 
 def _stage(
@@ -169,12 +171,13 @@ class ParallelLattice(AbstractFilter):
         x, y = frames.fold((Split.of(signals[0]), Split.of(signals[1])))
         sum_up, old = frames.summing(forgetting), state.energies
 
-        power, taps = x.power(), len(state.stages.gain) * len(old.source)
-        heard = power, (power > SILENCE).astype(power.dtype)
-        (energy, age), final_heard = sum_up(jnp.concatenate([old.source, state.age]), heard)
-        share = _FRAME_FLOOR + _STARTING_FLOOR / (1 + age / (2 * taps)) ** 4
         # To a gradient the floor is a constant, or it would grow without bound after a silence.
-        floor = jax.lax.stop_gradient(_ENERGY_FLOOR * energy + share * power + SILENCE)
+        power = x.power()
+        energy, final_energy = sum_up(old.source, power)
+        starting = jnp.where(power > _START * energy, _PRIOR * power, 0)
+        prior, final_prior = sum_up(state.prior, starting)
+        floor = prior + starting + _ENERGY_FLOOR * energy + _FRAME_FLOOR * power + SILENCE
+        floor = jax.lax.stop_gradient(floor)
         given = y[:, None], floor, frames.spread(forgetting)
         stage = jax.checkpoint(functools.partial(_stage, frames, sum_up, given), prevent_cse=False)
         first = x, x, y[:, None].map(jnp.zeros_like), jnp.ones_like(y.real[:, None])
@@ -186,8 +189,7 @@ class ParallelLattice(AbstractFilter):
         uncertainty = residual / (freedom + LEAST_FREEDOM) * (1 / (conversion + LEAST_FREEDOM) - 1)
         partial = partial.map(lambda part: part.swapaxes(0, 1))
         estimate, partial, uncertainty = frames.unfold((estimate, partial, uncertainty))
-        final_energy, final_age = jnp.split(final_heard, 2)
-        state = ParallelLatticeState(stages, Energies(final_energy, *final), final_age)
+        state = ParallelLatticeState(stages, Energies(final_energy, *final), final_prior)
         return state, FilterOutput(estimate.join(), partial.join(), uncertainty)
 
     def _forgetting(self, like: Any) -> Float[Array, "*bands"]:
@@ -201,7 +203,8 @@ class ParallelLattice(AbstractFilter):
         like = Sums(matrix.real, matrix.real, matrix, vector), (vector, vector.real[:, :1]), vector
         sums, (backward, conversion), gain = map(unpack, state.stages, like)
         forgetting = per_band(self._forgetting(gain), gain)
-        floor = jax.lax.stop_gradient(_ENERGY_FLOOR * state.energies.source[None] + SILENCE)
+        floor = state.prior + _ENERGY_FLOOR * state.energies.source + SILENCE
+        floor = jax.lax.stop_gradient(floor)[None]
         forward_root, root = inverse_root(sums.forward, floor), inverse_root(sums.backward, floor)
         product = functools.partial(jnp.einsum, precision=HIGHEST)
 

@@ -217,7 +217,7 @@ def add_to_reference(x):
 
 
 def in_doubles(x):
-    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)():
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64():
         return (x.astype("float64") + 1e-10 - x).astype("float32")
 
 
