@@ -10,7 +10,16 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from harmonium_jax._internal.checks import check_integer
 from harmonium_jax._internal.linear_algebra import solve_hermitian
-from harmonium_jax._internal.numerics import HIGHEST, SILENCE, Split, power, safe_divide, select
+from harmonium_jax._internal.numerics import (
+    HIGHEST,
+    SILENCE,
+    Split,
+    largest,
+    power,
+    safe_divide,
+    safe_sqrt,
+    select,
+)
 from harmonium_jax.filters.base import AbstractFilter, FilterOutput, check_frame
 from harmonium_jax.filters.diagonal_base import sum_stages
 from harmonium_jax.filters.settings import per_band, setting, store
@@ -161,9 +170,9 @@ class BlockLeastSquares(AbstractFilter):
 def _solve(state: BlockLeastSquaresState) -> BlockLeastSquaresState:
     """Solves in units in which each source has an energy of 1. A silent one keeps its taps."""
     shape, gram = state.taps.shape, jnp.moveaxis(state.gram, -1, 0)
-    energy = jnp.diagonal(state.gram.real).T[:-1].reshape(shape).max(axis=0, keepdims=True)
-    energy = jnp.broadcast_to(jax.lax.stop_gradient(energy), shape)
-    scale = jnp.where(energy > SILENCE, jax.lax.rsqrt(energy), 0).reshape(-1, shape[-1]).T
+    energy = largest(jnp.diagonal(state.gram.real).T[:-1].reshape(shape), 0)
+    energy = jnp.broadcast_to(energy, shape)
+    scale = safe_sqrt(safe_divide(1.0, energy)).reshape(-1, shape[-1]).T
     scale = scale.astype(gram.dtype)
     load = _LOAD * jnp.eye(scale.shape[1], dtype=gram.dtype)[None]
     matrix = gram[:, :-1, :-1] * scale[:, None] * scale[:, :, None] + load

@@ -171,13 +171,11 @@ class ParallelLattice(AbstractFilter):
         x, y = frames.fold((Split.of(signals[0]), Split.of(signals[1])))
         sum_up, old = frames.summing(forgetting), state.energies
 
-        # To a gradient the floor is a constant, or it would grow without bound after a silence.
         power = x.power()
         energy, final_energy = sum_up(old.source, power)
         starting = jnp.where(power > _START * energy, _PRIOR * power, 0)
         prior, final_prior = sum_up(state.prior, starting)
         floor = prior + starting + _ENERGY_FLOOR * energy + _FRAME_FLOOR * power + SILENCE
-        floor = jax.lax.stop_gradient(floor)
         given = y[:, None], floor, frames.spread(forgetting)
         stage = jax.checkpoint(functools.partial(_stage, frames, sum_up, given), prevent_cse=False)
         first = x, x, y[:, None].map(jnp.zeros_like), jnp.ones_like(y.real[:, None])
@@ -203,8 +201,7 @@ class ParallelLattice(AbstractFilter):
         like = Sums(matrix.real, matrix.real, matrix, vector), (vector, vector.real[:, :1]), vector
         sums, (backward, conversion), gain = map(unpack, state.stages, like)
         forgetting = per_band(self._forgetting(gain), gain)
-        floor = state.prior + _ENERGY_FLOOR * state.energies.source + SILENCE
-        floor = jax.lax.stop_gradient(floor)[None]
+        floor = (state.prior + _ENERGY_FLOOR * state.energies.source + SILENCE)[None]
         forward_root, root = inverse_root(sums.forward, floor), inverse_root(sums.backward, floor)
         product = functools.partial(jnp.einsum, precision=HIGHEST)
 

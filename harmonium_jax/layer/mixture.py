@@ -70,9 +70,9 @@ def run(
     estimate = materialize(whole + (mixed - whole) * share)
 
     # A filter that has fitted noise to a faint source bursts when that grows loud, and the errors
-    # show it a frame too late. To a gradient this limit is a constant.
+    # show it a frame too late.
     allowed, doubtful = _BURST * level + SILENCE, jnp.minimum(_power(estimate), uncertainty)
-    estimate *= jax.lax.stop_gradient(allowed / jnp.maximum(allowed, doubtful))
+    estimate *= allowed / jnp.maximum(allowed, doubtful)
     return Mixture(final_errors, final_contest), Stacked(frames.unfold(estimate)[:, 0]).join()
 
 
