@@ -94,8 +94,8 @@ class ParallelLattice(AbstractFilter):
     """Recursive least squares that takes all frames at once: the filter to train through.
 
     A stage of the a priori lattice needs nothing of its own past but four decaying sums,
-    S[v](n) = Σ_{k<n} λ^(n−1−k) v(k), which are matrix products. So `hj.filters.run` loops over the
-    stages alone. From f = b = source, e = target and γ = 1, and with v₋ for v a frame earlier:
+    `S[v](n) = Σ_{k<n} λ^(n−1−k) v(k)`, which are matrix products. So `hj.filters.run` loops over
+    the stages alone. From f = b = source, e = target and γ = 1, with v₋ for v a frame earlier:
 
         F = S[γ₋ f fᴴ],        B = S[γ b bᴴ],        Δ = S[γ₋ f b₋ᴴ],        ρ = S[γ e bᴴ],
         f ← f − Δ (B⁻¹ b)₋,        b ← b₋ − Δᴴ F⁻¹ f,        e ← e − ρ B⁻¹ b,
