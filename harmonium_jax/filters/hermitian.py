@@ -13,7 +13,7 @@ from harmonium_jax._internal.numerics import Split, sum_over
 
 _LOAD = 2e-7  # The share by which the diagonal is raised. It outweighs float32's rounding.
 Matrix = Float[Array, "frames sources sources ..."]
-Floor = Float[Array, "frames sources ..."]
+Floor = Float[Array, "#frames sources ..."]
 
 
 def square(vector: Split) -> Matrix:
