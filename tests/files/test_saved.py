@@ -216,7 +216,7 @@ def test_flax_modules_and_optimiser_states_load_by_attribute_names(path):
 
 def test_what_could_not_be_loaded_is_refused_and_the_earlier_file_stays(path):
     hj.save(path, "earlier")
-    batch = jax.vmap(hj.filters.LeastSquaresLattice)(jnp.array([0.9, 0.99]))
+    batch = jax.vmap(hj.filters.NLMS)(jnp.array([0.9, 0.99]))
     halved = jax.tree.map(lambda x: x.astype(jnp.bfloat16), hj.features.Wiener(3, 5))
     endless = []
     endless.append(endless)
