@@ -62,10 +62,21 @@ def test_all_frames_at_once_are_its_steps_and_a_state_passes_between(filter, wei
 def test_a_long_signal_in_pieces_is_one_piece(monkeypatch, copies):
     x, y = np.tile(X[:100, :1], copies), np.tile(Y[:100], copies)
     lattice = filters.ParallelLattice(np.tile(BY_BAND, copies))
+    monkeypatch.setattr(parallel, "_SHORT", 0)
     monkeypatch.setattr(parallel, "_CPU_PIECE", 32 * x[0].size)
     found = run(lattice, x, y)[1].estimate
     expected = steps(lattice, lattice.init(STAGES, *x.shape[1:]), x, y)[1].estimate
     assert decibels((found - expected)[20:], y[20:]) < -70
+
+
+def test_from_its_first_frames_it_is_regularised_least_squares():
+    estimate = run(filters.ParallelLattice(np.ones(len(BY_BAND))))[1].estimate[:, 0]
+    lines = delay_lines(X)[..., 0].reshape(FRAMES, -1).astype(complex)
+    prior = np.diag(np.tile(3e-3 * np.abs(X[0, :, 0]) ** 2, STAGES))
+    for n in 7, 10, 12:
+        past = lines[:n].conj().T
+        taps = np.linalg.solve(past @ lines[:n] + prior, past @ Y[:n, 0])
+        np.testing.assert_allclose(estimate[n], lines[n] @ taps, rtol=0.02)
 
 
 def test_an_hour_takes_no_more_scratch_memory_than_a_minute():

@@ -63,6 +63,14 @@ def test_the_mixture_takes_the_depth_that_predicts():
     assert np.all(decibels(np.abs(signal - estimate).T, np.abs(signal).T, 100) < -20)
 
 
+def test_a_burst_is_turned_down_only_if_the_filter_doubts_it():
+    signal = np.ones((300, 2), np.complex64)
+    signal[-1], uncertainty = 1000, np.tile(np.float32([1e6, 0]), (300, 1))
+    output = hj.filters.FilterOutput(signal, np.stack([signal] * 2, axis=1), uncertainty)
+    doubted, sure = np.abs(jax.jit(mixture.run)(mixture.init(2, 2), output, signal, None)[1][-1])
+    assert doubted < 1 and sure > 999
+
+
 def test_half_precision_and_invalid_samples_go_in_and_float32_comes_out():
     x, y = jnp.asarray(X, jnp.bfloat16), jnp.asarray(Y, jnp.bfloat16)
     found = LAYER(x.at[0, 5].set(np.nan), y)
