@@ -118,8 +118,8 @@ class BlockLeastSquares(AbstractFilter):
             padded = jnp.zeros_like(frames, shape=(num_blocks * size + stages, *frames.shape[1:]))
             return jax.lax.dynamic_update_slice_in_dim(padded, frames, start, 0)
 
-        def blocks(frames: Array, first: int = 0) -> Array:
-            frames = frames[first : first + num_blocks * size]
+        def blocks(frames: Array) -> Array:
+            frames = frames[: num_blocks * size]
             return frames.reshape(num_blocks, size, *frames.shape[1:])
 
         @functools.partial(jax.checkpoint, prevent_cse=False)

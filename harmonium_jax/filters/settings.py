@@ -13,6 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from harmonium_jax._internal.checks import check_range
 
+# In frames. A least-squares filter's excess error is about its taps over twice its memory.
+_MEMORY, _FRAMES_FOR_A_TAP = 1000, 5
+
 
 def setting(highest: float = math.inf, *, zero: bool = False, by_band: bool = False) -> Any:
     """A field that lies above 0, or at 0 too, and up to `highest`."""
@@ -30,6 +33,11 @@ def upper_limits(filter: eqx.Module) -> dict[str, float]:
     """The settings that declare a range, each with its highest value."""
     fields = dataclasses.fields(filter)
     return {each.name: each.metadata["highest"] for each in fields if "highest" in each.metadata}
+
+
+def default_memory(num_stages: int, num_sources: int) -> int:
+    """The frames that a least-squares filter of this size remembers, unless it is told."""
+    return max(_MEMORY, _FRAMES_FOR_A_TAP * num_stages * num_sources)
 
 
 def per_band(forgetting: Float[Array, "*bands"], like: Any) -> Float[Array, "..."]:

@@ -17,11 +17,10 @@ from harmonium_jax._internal.mesh import on_any_mesh
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.filters import AbstractFilter, ParallelLattice
 from harmonium_jax.filters.driver import check_filter, check_weights
+from harmonium_jax.filters.settings import default_memory
 from harmonium_jax.layer.parameters import FilterParameters
 from harmonium_jax.layer.sources import source_bins
 from harmonium_jax.layer.streaming import LayerState, Pipeline
-
-_MEMORY, _FRAMES_FOR_A_TAP = 1000, 5  # The excess error is about the taps over twice the memory.
 
 
 class Layer(nnx.Module):
@@ -74,8 +73,8 @@ class Layer(nnx.Module):
         sources = None if dependency_map is None else source_bins(dependency_map, bank.num_bands)
         self.dependency_map, self.train_controller = sources, bool(train_controller)
         if filter is None:
-            taps = self.num_stages * (1 if sources is None else sources.num_sources)
-            filter = ParallelLattice(1 - 1 / max(_MEMORY, _FRAMES_FOR_A_TAP * taps))
+            memory = default_memory(self.num_stages, 1 if sources is None else sources.num_sources)
+            filter = ParallelLattice(1 - 1 / memory)
         check_filter(filter)
         self.settings = FilterParameters(filter, self.train_controller)
 
