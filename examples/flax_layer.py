@@ -20,7 +20,9 @@ class TalkerExtractor(nnx.Module):
             nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, use_bias=False, rngs=rngs)
         )
         self.echo = hj.Layer(16, 4, 4, filter=hj.filters.ParallelLattice(forgetting=0.95))
-        self.denoiser = nnx.Conv(1, 1, 5, kernel_init=nnx.initializers.constant(0.1), rngs=rngs)
+        self.denoiser = nnx.Conv(
+            1, 1, 5, use_bias=False, kernel_init=nnx.initializers.constant(0.1), rngs=rngs
+        )
 
     def __call__(self, reference, microphone):
         residual = microphone - self.echo(self.loudspeaker(reference[..., None]), microphone)

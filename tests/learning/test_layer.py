@@ -177,4 +177,4 @@ def test_training_reaches_the_layers_before_inside_and_after():
     assert np.mean(losses[-10:]) < np.mean(losses[:3]) - 3
     start = flax_layer.TalkerExtractor(nnx.Rngs(0))
     for before, after in zip(jax.tree.leaves(start), jax.tree.leaves(model), strict=True):
-        assert np.abs(after - before).max() > 0
+        assert np.abs(after - before).max() > 1e-3
