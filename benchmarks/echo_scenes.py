@@ -16,7 +16,7 @@ from scipy.stats import spearmanr
 from benchmarks.common import data_folder, print_table
 from benchmarks.echo import cancellers, ours
 from benchmarks.echo_scoring import COLUMNS, Clip, ratio_db, read_all_clips, score, summarize
-from harmonium_jax.training.corpus import Corpus, excerpt, read_folder
+from harmonium_jax.training.corpus import Corpus, random_crop, read_folder
 from harmonium_jax.training.mixtures import make_mixture
 from harmonium_jax.training.sounds import SAMPLE_RATE
 
@@ -41,7 +41,7 @@ def scenes(corpus):
         yield Clip("", "far_end", "whole", reference, echo, None)
     for level in np.linspace(-10, 10, DOUBLE_TALK_CALLS):
         reference, echo = next(calls)
-        talk = np.pad(excerpt(random, corpus.speech, LENGTH - JOINS, 1), (JOINS, 0))
+        talk = np.pad(random_crop(random, corpus.speech, LENGTH - JOINS, 1), (JOINS, 0))
         talk *= 10 ** ((level + ratio_db(echo, talk)) / 20)
         scale = 0.5 / np.abs(echo + talk).max()
         for group in ("double_talk", "mixed"):

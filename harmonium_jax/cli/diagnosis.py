@@ -21,6 +21,7 @@ _REMEDIES = {
     "lead": "check that the two are not swapped, then delay the output, or use harmonium discover",
     "drift": "try --features warp",
     "unsteady": "try a shorter recording, over which the rate is steady",
+    "rate": "try a longer recording, and --num-stages that hold the whole response",
     "upper bound": "raise --max-delay to {} or more",
     "lower bound": "give --delay {} or more",
     "curve": "try --features curve",

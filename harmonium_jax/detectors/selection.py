@@ -30,13 +30,14 @@ def starting_sources(
 ) -> Int[np.ndarray | Array, "sources bands"]:
     """Each band's own bin in every channel, then both its neighbours in each, and so outwards.
 
-    Channels go in the order of their `ranks`. One whose rank is `num_channels` or more goes last.
+    Channels go in the order of their `ranks`. One whose rank is `num_channels` or more is silent,
+    and waits for the others' nearest neighbours. Further ones would cost a lattice its precision.
     """
     bins, xp = 2 * num_bands, np if ranks is None else jnp
     offsets = range(-num_bands, num_bands)[max(0, num_bands - num_sources) :][: 2 * num_sources + 1]
     channel, offset = np.array([(c, o) for c in range(num_channels) for o in offsets], np.int32).T
     rank = channel if ranks is None else ranks[channel]
-    place = (np.abs(offset) + bins * (rank >= num_channels)) * 2 * num_channels + rank
+    place = (np.abs(offset) + (rank >= num_channels)) * 2 * num_channels + rank
     first = xp.argsort(place, stable=True)[:num_sources, None]
     own = np.arange(num_bands, dtype=np.int32)[None]
     return xp.asarray(channel)[first] * bins + (own + xp.asarray(offset)[first]) % bins

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from harmonium_jax._internal.pieces import compile_brief
 from harmonium_jax.explanation.regression import Branch, standardize
-from harmonium_jax.features import Carriers, Polynomial, Warp, adapting
+from harmonium_jax.features import Carriers, Polynomial, Warp, adapting, running
 from harmonium_jax.model import Harmonium, State, states
 
 Channels = Float[np.ndarray, "channels samples"]
@@ -48,14 +49,14 @@ def candidates(
     earlier = [x[lag : lag + signals.shape[1]] for x in padded for lag in range(_LAGS)]
     for part, own in [] if front_end is None else adapting.spans(front_end, num_inputs):
         indices, warps = range(own.start, own.stop), adapting.parts_of_kind(part, Warp)
-        moves = any(warp.rate != 0 for warp in warps)
-        if state.learner is not None and np.asarray(state.learner.muted)[own].all() and not moves:
+        rate = sum(float(warp.rate) for warp in warps)
+        if state.learner is not None and np.asarray(state.learner.muted)[own].all() and not rate:
             continue
         if isinstance(part, Carriers):
             found += _carriers(part, signals, indices, memory)
         elif warps:
             delay = sum(float(np.clip(warp.delay, 0, warp.max_delay)) for warp in warps)
-            found += [Branch(signals[[i]], memory, i, 0, delay, (i,), moves) for i in indices]
+            found += [Branch(signals[[i]], memory, i, 0, delay, (i,), rate) for i in indices]
         else:
             for i in indices:
                 earlier.append(beyond(signals[[i]], np.stack(earlier))[0])
@@ -80,6 +81,11 @@ def modulated(signal: Float[np.ndarray, " samples"], shift: float) -> Channels:
     """Times the cosine and the sine of a carrier. At half the sample rate there is no sine."""
     angle = 2 * np.pi * shift * np.arange(len(signal))
     return standardize(signal * np.stack([np.cos(angle), np.sin(angle)][: 1 + (shift < 0.5)]))
+
+
+def run(front_end: Any, x: Channels) -> Channels:
+    """Its own channels, from rest."""
+    return np.asarray(compile_brief(running.from_rest, "least")(front_end, x.T)).T[len(x) :]
 
 
 def _carriers(part: Carriers, signals: Channels, indices: range, memory: int) -> Iterator[Branch]:

@@ -4,24 +4,22 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from harmonium_jax._internal.pieces import compile_brief, pad_samples
 from harmonium_jax.explanation import stepwise
-from harmonium_jax.explanation.branches import Channels, beyond, modulated
+from harmonium_jax.explanation.branches import Channels, beyond, modulated, run
+from harmonium_jax.explanation.drifting import moved
 from harmonium_jax.explanation.regression import Branch, Fit, standardize
 from harmonium_jax.explanation.result import Finding, decibels
-from harmonium_jax.features import BoucWen, Curve, Play, Stack, Warp, adapting, drift, running
+from harmonium_jax.features import BoucWen, Curve, Play, Stack, Warp, adapting, drift
 from harmonium_jax.features.cyclic import shift_spectrum
 
-_WORTH_SAYING = 0.15  # The share of what is left that a finding must explain,
-_AUDIBLE = 1e-5  # and the share of the target.
 _LONGER = 2, 4, 8  # Times the memory.
 _SAMPLES_FOR_A_TAP = 8
 _AS_GOOD = 1.25  # A plainer finding is preferred, unless another is this many times as good.
 _MOST_INPUTS = 4  # That are probed.
-_CYCLES = 2  # A shift that completes fewer is no carrier.
+_CYCLES = 2  # A shift that gains fewer on a known path is a slow change of that path.
 _SHORT = 32  # The taps after a curve on the output.
 _BULK = 0.95  # A probe's filter is as long as this share of the strongest path's response.
 
@@ -54,7 +52,7 @@ def lengthen(fit: Fit, inputs: list[Branch], hop_size: int) -> tuple[Fit, list[F
         if (shorter := longer(best, taps)).noise > _AS_GOOD * best.noise:
             break
         best, needed = shorter, taps
-    if not _matters(fit.noise - best.noise, fit):
+    if not stepwise.matters(fit.noise - best.noise, fit):
         return best, []
     fact = (
         f"The response outlasts the model's memory. With {needed} samples, "
@@ -63,21 +61,27 @@ def lengthen(fit: Fit, inputs: list[Branch], hop_size: int) -> tuple[Fit, list[F
     return best, [Finding("memory", fact, -(-needed // hop_size))]
 
 
-def probe(fit: Fit, inputs: list[Branch], front_end: Any) -> list[Finding]:
-    """The plainest account of how what is left depends on the input, if it does."""
+def probe(fit: Fit, inputs: list[Branch], front_end: Any) -> tuple[Fit, list[Finding]]:
+    """The plainest account of how what is left depends on the input, if it does.
+
+    A shifted input is a path like any other, so the fit that is returned has it.
+    """
     gains = []
-    for finding, branch in _suspicions(fit, inputs, front_end) if fit.noise > _AUDIBLE else []:
+    for finding, branch in (
+        _suspicions(fit, inputs, front_end) if fit.noise > stepwise.AUDIBLE else []
+    ):
         larger, gain = stepwise.extend(fit, branch)
-        if _matters(gain, fit):
+        if stepwise.matters(gain, fit):
             if finding.kind == "lead":
                 lead = branch.num_taps - larger.envelope(branch, gain).argmax()
                 finding = finding._replace(fact=finding.fact.format(lead))
-            gains.append((finding, gain, larger.noise))
-    least = min((left for *_, left in gains), default=0)
-    for finding, gain, left in gains:
-        if _AS_GOOD * (fit.noise - left) >= fit.noise - least or left == least:
-            return [finding._replace(fact=f"{finding.fact} ({decibels(gain):.0f} dB or more)")]
-    return []
+            gains.append((finding, gain, larger))
+    least = min((larger.noise for *_, larger in gains), default=0)
+    for finding, gain, larger in gains:
+        if _AS_GOOD * (fit.noise - larger.noise) >= fit.noise - least or larger.noise == least:
+            fact = f"{finding.fact} ({decibels(gain):.0f} dB or more)"
+            return larger if finding.kind == "shift" else fit, [finding._replace(fact=fact)]
+    return fit, []
 
 
 def bounds(front_end: Any, length: int) -> list[Finding]:
@@ -91,10 +95,6 @@ def bounds(front_end: Any, length: int) -> list[Finding]:
             kind = "upper bound" if rate > 0 else "lower bound"
             found.append(Finding(kind, fact, int(np.ceil(abs(rate) * length + delay * (rate > 0)))))
     return found
-
-
-def _matters(gain: float, fit: Fit) -> bool:
-    return gain > max(_WORTH_SAYING * fit.noise, _AUDIBLE)
 
 
 def _suspicions(fit: Fit, inputs: list[Branch], front_end: Any) -> Iterator[tuple[Finding, Branch]]:
@@ -120,11 +120,7 @@ def _suspicions(fit: Fit, inputs: list[Branch], front_end: Any) -> Iterator[tupl
             pad_samples(x, size), padded, each.num_taps
         )
         if height > drift.CHANCE:
-            reach = int(drift.FASTEST * length) + 1
-            start = min(max(-float(rate) * length, 0), reach)
-            warp = eqx.tree_at(lambda m: m.rate, Warp(reach, start), rate)
-            moved = np.pad(_run(warp, x)[:, round(start) :], [(0, 0), (0, round(start))])
-            yield drifting, Branch(standardize(moved), each.num_taps)
+            yield drifting, Branch(moved(each.signals, float(rate)), each.num_taps)
         yield before, Branch(_bends(x), taps)
         spectrum = compile_brief(shift_spectrum, "least")(
             pad_samples(x, size)[:, None], padded, each.num_taps
@@ -132,12 +128,14 @@ def _suspicions(fit: Fit, inputs: list[Branch], front_end: Any) -> Iterator[tupl
         shift = _peak(np.asarray(spectrum))
         fact = f"What is left follows the input, shifted by {shift:.5g} cycles a sample"
         slow = Finding("varying", "What is left follows a slow change of the response")
+        nearest = min(abs(shift - known.shift) for known in (each, *fit.taps))
         yield (
-            Finding("shift", fact) if shift * length > _CYCLES else slow,
-            Branch(modulated(x, shift), taps),
+            Finding("shift", fact) if nearest * length > _CYCLES else slow,
+            Branch(modulated(x, shift), taps, each.channel, shift),
         )
         loops = beyond(
-            standardize(_run(Stack(Play([0.5]), BoucWen(1, 0.3, 0)), x.clip(-3, 3))), each.signals
+            standardize(run(Stack(Play([0.5]), BoucWen(1, 0.3, 0)), x.clip(-3, 3)[None])),
+            each.signals,
         )
         yield (
             Finding("hysteresis", "What is left follows hysteresis in the input"),
@@ -160,10 +158,6 @@ def _bends(x: np.ndarray) -> Channels:
     """An even and an odd one. They grow no faster than `x`, so that no rare peak rules them."""
     root = np.sqrt(1 + x**2)
     return beyond(standardize(np.stack([root, x / root])), x[None])
-
-
-def _run(front_end: Any, x: np.ndarray) -> Channels:
-    return np.asarray(compile_brief(running.from_rest, "least")(front_end, x[:, None])).T[1:]
 
 
 def _peak(spectrum: np.ndarray) -> float:

@@ -7,10 +7,10 @@ from jaxtyping import ArrayLike, Bool, Float
 from harmonium_jax._internal import checks
 from harmonium_jax._internal.numerics import LARGEST_SAMPLE
 from harmonium_jax._internal.pieces import compile_brief, is_traced
-from harmonium_jax.explanation import branches, diagnosis, stepwise
+from harmonium_jax.explanation import branches, diagnosis, drifting, stepwise
 from harmonium_jax.explanation.regression import Branch, Fit
 from harmonium_jax.explanation.result import Explanation, Finding, decibels, path_of
-from harmonium_jax.features import running
+from harmonium_jax.features import Warp, adapting, running
 from harmonium_jax.model import Harmonium, State, states
 from harmonium_jax.model.harmonium import check_model
 
@@ -80,8 +80,14 @@ def explain(model: Harmonium, state: State, x: ArrayLike, y: ArrayLike) -> Expla
     fit, findings = diagnosis.lengthen(within, direct, model.hop_size)
     if fit is not within:
         fit = _revise(fit, within, candidates)
-    findings += diagnosis.probe(fit, direct, front_end) if direct else []
-    if any(each.moves for each in fit.taps) or any(f.kind == "unsteady" for f in findings):
+    for part, own in [] if front_end is None else adapting.spans(front_end, num_inputs):
+        if isinstance(part, Warp):
+            fit, rates = drifting.follow(fit, direct, part, own)
+            fit, longer = diagnosis.lengthen(fit, direct, model.hop_size) if rates else (fit, [])
+            findings = (longer or findings) + rates
+    fit, lacking = diagnosis.probe(fit, direct, front_end) if direct else (fit, [])
+    findings += lacking
+    if any(each.rate for each in fit.taps) or any(f.kind == "unsteady" for f in findings):
         held = diagnosis.bounds(front_end, len(target))
         findings = held + [each for each in findings if not (held and each.kind == "unsteady")]
     if counted.sum() < _SAMPLES_FOR_A_TAP * memory:
@@ -137,7 +143,7 @@ def _by_channel(
     """A branch that was dropped counts only if it is an input, which comes before what beat it."""
     shares = np.zeros(num_channels)
     for branch, gain in gains.items():
-        kept = any(branch.signals is each.signals for each in fit.taps)
+        kept = any((branch.channels, branch.shift) == (e.channels, e.shift) for e in fit.taps)
         if kept or (branch.channel < num_inputs and not branch.shift):
             shares[list(branch.channels)] += gain / len(branch.channels)
     return np.array([decibels(min(share, 1)) for share in shares])

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 Signal = Float[np.ndarray, " samples"]
 
-_TURNS = 8  # Segments, which go to the two folds in turn.
+_TURNS = 48  # Segments, which go to the folds in turn. Both must meet the few loudest syllables.
 _BLOCKS = 32  # Whose sums are taken to be independent, in a standard error.
 _RIDGE = 0.1  # Of what a prior of unit gain calls for. More would bias the tests.
 _SOLVED = 0.01  # A solve may leave this share of what its taps fit of the noise.
@@ -27,8 +27,8 @@ _SPECTRUM_FLOOR = 1e-5  # The preconditioner tells signals apart down to this sh
 class Branch:
     """Signals that each get a filter of `num_taps`, and stand or fall together.
 
-    As a path it is `channel` under a `shift`, and its signals already lag by `delay`. They come
-    from the model's `channels`.
+    As a path it is `channel` under a `shift`, and its signals already lag by `delay`, which
+    changes at `rate`. They come from the model's `channels`.
     """
 
     signals: Float[np.ndarray, "signals samples"]
@@ -37,7 +37,7 @@ class Branch:
     shift: float = 0.0
     delay: float = 0.0
     channels: tuple[int, ...] = ()
-    moves: bool = False
+    rate: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,11 +107,13 @@ class Fit:
         # By chance both folds find the same, which doubles the variance.
         return products[0].mean(), products[0].sum() / np.sqrt(2 * variance + 1e-300)
 
+    def outputs(self, branch: Branch) -> Float[np.ndarray, "2 samples"]:
+        filters = _Filters(branch.signals, np.full(len(branch.signals), branch.num_taps))
+        return filters.apply(self.taps[branch])
+
     def power(self, branch: Branch) -> float:
         """That of a branch's output, as far as the two folds agree on it."""
-        filters = _Filters(branch.signals, np.full(len(branch.signals), branch.num_taps))
-        outputs = filters.apply(self.taps[branch])[:, self.folds.any(axis=0)]
-        return float(np.cov(outputs)[0, 1])
+        return float(np.cov(self.outputs(branch)[:, self.folds.any(axis=0)])[0, 1])
 
     def envelope(self, branch: Branch, power: float) -> Float[np.ndarray, " lags"]:
         """The response's power at each lag. A Wiener gain takes out what was hardly excited."""

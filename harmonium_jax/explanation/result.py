@@ -14,6 +14,7 @@ _REMEDIES = {
     "lead": "check that the two are not swapped, then delay y by as much",
     "drift": "try features=hj.features.Warp(max_delay) with adapt=True",
     "unsteady": "use adapt=True, and explain a shorter piece, over which the rate is steady",
+    "rate": "use adapt=True, on a longer signal, and a memory that holds the whole response",
     "upper bound": "raise max_delay to {} or more",
     "lower bound": "give the Warp a starting delay of {} or more",
     "curve": "try features=hj.features.Curve() with adapt=True",
@@ -118,5 +119,5 @@ def decibels(power: float) -> float:
 
 def path_of(fit: Fit, branch: Branch, power: float) -> Path:
     envelope = fit.envelope(branch, power)
-    delay = branch.delay + int(envelope.argmax())
+    delay = float(round(branch.delay) + int(envelope.argmax()))
     return Path(branch.channel, branch.shift, delay, decibels(power), envelope, branch.delay)

@@ -8,6 +8,8 @@ FAINTEST = 1e-6  # Of the target. Below it lie the errors of the front ends' own
 _SCORE = 3.5  # Standard errors.
 _FIRST_STEPS, _PROMISING = 6, 1.5  # A solve is finished only if so few steps give such a score.
 _LEAST_SHARE = 0.005  # Of what is left. So little could be the trace of any slight misfit.
+_WORTH_SAYING = 0.15  # The share of what is left that a finding must explain,
+AUDIBLE = 1e-5  # and the share of the target.
 _SETTLED = 0.5  # A fit is repeated while it leaves less than this share of the noise it assumed.
 
 
@@ -15,6 +17,10 @@ def real_gain(larger: Fit, smaller: Fit) -> float:
     """What the larger fit adds, or zero if that could be chance."""
     gain, score = larger.gain_over(smaller)
     return gain if score > _SCORE and gain > max(FAINTEST, _LEAST_SHARE * smaller.noise) else 0.0
+
+
+def matters(gain: float, fit: Fit) -> bool:
+    return gain > max(_WORTH_SAYING * fit.noise, AUDIBLE)
 
 
 def extend(fit: Fit, branch: Branch) -> tuple[Fit, float]:

@@ -54,11 +54,11 @@ def read_folder(folder: str | os.PathLike[str] | None, name: str) -> list[Signal
     return recordings
 
 
-def excerpt(random: Random, recordings: list[Signal], length: int, speed: float) -> Signal:
-    """A stretch of one recording, repeated if it is short, and played at `speed`."""
+def random_crop(random: Random, recordings: list[Signal], length: int, speed: float) -> Signal:
+    """A segment of one recording, repeated if it is short, and played at `speed`."""
     import soxr
 
     recording = recordings[random.integers(len(recordings))]
     start = random.integers(len(recording))
-    stretch = recording.take(np.arange(start, start + int(length * speed) + 64), mode="wrap")
-    return soxr.resample(stretch, SAMPLE_RATE * speed, SAMPLE_RATE)[:length]
+    segment = recording.take(np.arange(start, start + int(length * speed) + 64), mode="wrap")
+    return soxr.resample(segment, SAMPLE_RATE * speed, SAMPLE_RATE)[:length]

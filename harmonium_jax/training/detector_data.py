@@ -120,13 +120,13 @@ def _signal(generator: np.random.Generator) -> Float[np.ndarray, " samples"]:
 def _some_frames(
     generator: np.random.Generator, bank: Filterbank, signals: np.ndarray, history: int
 ) -> Complex[np.ndarray, "history channels bands"]:
-    """A random stretch. One in five starts with silence, as in a model's first review."""
+    """A random segment. One in five starts with silence, as in a model's first detection."""
     length = history * bank.hop_size
     start = generator.integers(len(signals) - length)
-    stretch = signals[start : start + length].copy()
+    segment = signals[start : start + length].copy()
     if generator.random() < 0.2:
-        stretch[: int(generator.uniform(0, 0.75) * length)] = 0
-    return np.asarray(_analyze(bank, stretch))[:history]
+        segment[: int(generator.uniform(0, 0.75) * length)] = 0
+    return np.asarray(_analyze(bank, segment))[:history]
 
 
 def _target(

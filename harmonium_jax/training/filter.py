@@ -31,7 +31,7 @@ _LARGEST_GRADIENT = 1.0  # Nearly always reached, so that no rare scene outweigh
 _STEEPEST = 0.02  # In dB of the loss, for one output of the controller in one band and frame.
 _SYSTEMS_PER_CALL = 4  # A system is one band, and costs little to make.
 
-# The loss is what is left of the echo, in dB, over stretches of this many frames: half a second.
+# The loss is what is left of the echo, in dB, over segments of this many frames: half a second.
 _STRETCH = 64
 _DEEPEST = 1e-5  # Less than this share of the mean echo is as good as none,
 _MASKED = 3e-4  # and so is this share of the noise and the near end.

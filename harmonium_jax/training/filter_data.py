@@ -12,7 +12,7 @@ from scipy import signal
 
 from harmonium_jax.filterbank import Filterbank
 from harmonium_jax.training import devices, mixtures, sounds
-from harmonium_jax.training.corpus import Corpus, excerpt
+from harmonium_jax.training.corpus import Corpus, random_crop
 from harmonium_jax.training.mixtures import Mixture
 from harmonium_jax.training.sounds import SAMPLE_RATE, Random, amplitude, normalize
 
@@ -92,7 +92,7 @@ def _moved(random: Random, corpus: Corpus, length: int) -> Mixture:
     """A linear device in a quiet room, whose path changes at once up to three times."""
 
     def talker() -> np.ndarray:
-        x = excerpt(random, corpus.speech, length, 2 ** random.uniform(-0.6, 0.2))
+        x = random_crop(random, corpus.speech, length, 2 ** random.uniform(-0.6, 0.2))
         x = normalize(sounds.colour(random, x, random.uniform(0, 4), random.uniform(-3, 2)))
         if random.random() < 0.6:  # Someone who hardly pauses.
             x = normalize(x * sounds.compress(random, x))

@@ -10,7 +10,7 @@ import numpy as np
 
 from harmonium_jax.systems import speech_like
 from harmonium_jax.training import devices, sounds
-from harmonium_jax.training.corpus import Corpus, excerpt
+from harmonium_jax.training.corpus import Corpus, random_crop
 from harmonium_jax.training.sounds import (
     SAMPLE_RATE,
     Random,
@@ -87,7 +87,7 @@ def _synthetic(random: Random, length: int) -> Signal:
 
 def _noise(random: Random, corpus: Corpus, length: int) -> Signal:
     if corpus.noise and random.random() < 0.45:
-        x = excerpt(random, corpus.noise, length, 2 ** random.uniform(-0.7, 0.3))
+        x = random_crop(random, corpus.noise, length, 2 ** random.uniform(-0.7, 0.3))
         return normalize(sounds.colour(random, x, 3, random.uniform(-4, 1)))
     return sounds.noise(random, length)
 
@@ -125,7 +125,7 @@ def _programme(random: Random, corpus: Corpus, length: int, music_share: float) 
         return _synthetic(random, length)
     if random.random() < music_share:
         return _music(random, corpus, length)
-    x = excerpt(random, corpus.speech, length, 2 ** random.uniform(-0.2, 0.25))
+    x = random_crop(random, corpus.speech, length, 2 ** random.uniform(-0.2, 0.25))
     if random.random() < 0.7:
         # Pauses go in at the quietest moment of every two seconds.
         powers = np.mean(x[: length // 32_000 * 32_000].reshape(-1, 100, 320) ** 2, axis=-1)
@@ -143,7 +143,9 @@ def _music(random: Random, corpus: Corpus, length: int) -> Signal:
 
     def part() -> Signal:
         if corpus.music and random.random() < 0.6:
-            return normalize(excerpt(random, corpus.music, length, 2 ** random.uniform(-1.5, 0.6)))
+            return normalize(
+                random_crop(random, corpus.music, length, 2 ** random.uniform(-1.5, 0.6))
+            )
         return sounds.notes(random, length, lines=int(random.integers(1, 6)), octaves=(5.5, 10))
 
     x = part()
@@ -216,7 +218,7 @@ def _words(random: Random, corpus: Corpus, length: int) -> Signal:
     x, start = np.zeros(length, np.float32), 0
     while start < length:
         size = int(random.uniform(0.2, 0.8) * SAMPLE_RATE)
-        talk = excerpt(random, corpus.speech, 3 * size, 1)
+        talk = random_crop(random, corpus.speech, 3 * size, 1)
         first = np.clip(np.abs(talk).argmax() - size // 2, 0, 2 * size)
         word = normalize(talk[first : first + size]) * sounds.fade(size, random.uniform(0.01, 0.08))
         x[start : start + size] = word[: length - start] * amplitude(random.normal(0, 3))

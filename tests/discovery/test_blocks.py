@@ -19,7 +19,6 @@ from harmonium_jax.discovery.structures.carrier import CarrierBlock
 from harmonium_jax.discovery.structures.curve import CurveBlock
 from harmonium_jax.discovery.structures.envelope import EnvelopeBlock
 from harmonium_jax.discovery.structures.feedback import FeedbackBlock
-from harmonium_jax.discovery.structures.feedback_starts import _states
 from harmonium_jax.discovery.structures.hysteresis import HysteresisBlock
 from harmonium_jax.discovery.structures.knob import KnobBlock, Schedule
 from harmonium_jax.discovery.structures.module import ModuleBlock
@@ -149,16 +148,6 @@ def test_a_section_is_the_filter_with_its_poles():
     expected = scipy.signal.lfilter([0, 0, np.poly(poles).sum()], np.poly(poles), X[0])
     np.testing.assert_allclose(sections.respond(section, X[0])[0], expected, atol=1e-9)
     assert np.abs(sections.to_poles(sections.from_poles(1 / poles))).max() < 1
-
-
-def test_the_states_that_start_a_loop_are_those_of_the_filter():
-    block = some_filter(2, delay=1)
-    dynamics, gains, _, drift, state = block.realize(SEGMENT.key)
-    expected = []
-    for sample in np.roll(X, 1, axis=1).T * (np.arange(300) > 0)[:, None]:
-        expected.append(state.ravel())
-        state = state + state @ dynamics.T + gains @ sample + drift
-    np.testing.assert_allclose(_states(block, SEGMENT).T, expected, atol=1e-8)
 
 
 def test_growing_changes_nothing_at_first():

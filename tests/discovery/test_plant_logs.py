@@ -234,6 +234,25 @@ def test_friction_is_found_before_an_integrator(random):
     assert error(motor(x_new), found.simulate(x_new)) < -22
 
 
+def test_a_damper_that_saturates_is_found_from_its_speed(random):
+    def dahl(speeds):
+        forces = [0.0]
+        for speed in speeds.tolist():
+            forces.append(forces[-1] + 0.3 * (speed - abs(speed) * forces[-1]))
+        return np.array(forces[1:])
+
+    x, x_new = steps(random, 1500, 12), steps(random, 1500, 12)
+    found = discover(x, dahl(x) + 0.03 * random.normal(size=1500), structures=["feedback"])
+    assert error(dahl(x_new), found.simulate(x_new)) < -22
+
+
+def test_a_drift_as_large_as_the_output_leaves_the_lag_right():
+    random = np.random.default_rng(0)
+    x = steps(random, 3000, 50)
+    y = lag(x) + lag(x).std() * (walk(random, 3000) + 0.01 * random.normal(size=3000))
+    assert discover(x, y, structures=()).paths[0].time_constants[0] == pytest.approx(12, rel=0.05)
+
+
 def test_a_knob_is_smooth_between_its_settings(random):
     def amplifier(x):
         return lag(np.tanh((0.5 + 2 * x[:, 1]) * x[:, 0]), 2)

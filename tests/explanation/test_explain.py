@@ -130,6 +130,39 @@ def test_a_moving_path_is_not_also_a_still_one():
     assert not shown.notes
 
 
+@pytest.mark.parametrize("learned", [0, 130e-6])
+def test_a_wrong_rate_is_put_right_and_reported(learned):
+    y = np.convolve(moved := warped(X, 80e-6, 30), 0.2 * TAIL)[:N] + moved
+    shown = explain(X, y, moving(learned))
+    assert [(path.channel, path.delay, round(path.level)) for path in shown.paths] == [(1, 30, 0)]
+    assert any("delay changes by 80 ppm" in note for note in shown.notes)
+
+
+def test_a_moving_path_is_found_beside_a_still_one():
+    weak = 0.3 * warped(X, -100e-6, 50)
+    shown = explain(X, y := late(X, 5) + weak, moving(0))
+    assert [(path.channel, path.delay) for path in shown.paths] == [(0, 5), (1, 50)]
+    assert shown.paths[1].level == pytest.approx(level(weak, y), abs=0.5)
+
+
+def test_a_still_path_before_a_warps_delay_is_no_moving_one():
+    shown = explain(X, late(X, 5), moving(0))
+    assert ([path.channel for path in shown.paths], shown.notes) == ([0], ())
+
+
+def test_a_shift_that_the_model_lacks_is_still_a_path():
+    shifted = 0.1 * X * np.sin(0.1 * TIME)
+    _, path = explain(X, X + shifted).paths
+    assert (path.channel, path.shift) == (0, pytest.approx(0.05 / np.pi, abs=1e-5))
+    assert path.level == pytest.approx(level(shifted, X), abs=0.5)
+
+
+def test_a_distortion_of_one_loud_moment_is_listed():
+    x = X * np.where((TIME > 4200) & (TIME < 5600), 1, 0.03)
+    y = np.convolve(x + 0.05 * x**3, TAIL[:50])[:N]
+    assert [p.channel for p in explain(x, y, hj.features.Polynomial(3), 0.1).paths] == [0, 2]
+
+
 @pytest.mark.parametrize(
     ("rate", "words"),
     [(1e-3, "of 25 at sample 15000"), (-1e-3, "of 0 at sample 10000")],

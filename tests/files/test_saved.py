@@ -86,7 +86,7 @@ def test_the_version_2_file_opens_whole(path):
     loaded = hj.load(version_2.PATH)
     hj.save(path, loaded)
     assert_same(hj.load(path), loaded)
-    # An array is kept as it was, or as a row of a blend's sums. Its header has 128 bytes.
+    # An array is kept as it was, or as a row of a combination's sums. Its header has 128 bytes.
     kept, old = b"".join(members(path).values()), members(version_2.PATH)
     assert [name for name in old if old[name][128:] not in kept] == ["manifest.json"]
     for model, state in loaded["pairs"]:

@@ -10,7 +10,7 @@ import pytest
 
 import harmonium_jax as hj
 
-LENGTH = 300  # Two reviews by the detector.
+LENGTH = 300  # The detector runs twice.
 
 
 def whole_model(forgetting=0.98, beta=0.8):

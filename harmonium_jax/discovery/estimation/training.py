@@ -4,7 +4,7 @@ Each segment's initial state is an unknown too. Those are eliminated one by one,
 records cost no more than one long one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -76,6 +76,30 @@ def train(
     return best
 
 
+def changes(segments: list[Segment], integrator: Any) -> list[Segment]:
+    """With the integrator's input in the output's place, so that no error accumulates."""
+    gains, changed = integrator.gains[..., -1].diagonal()[:, None], []
+    for each in segments:
+        masks = {
+            name: mask & np.roll(mask, -1, axis=1)
+            for name in ("training", "validation", "burn_in")
+            if (mask := getattr(each, name)) is not None
+        }
+        y = np.diff(each.y, append=each.y[:, -1:]) / gains
+        changed.append(each.replace(y=y, whitening=PLAIN, **masks))
+    return changed
+
+
+def integrated(speed: Fit, integrator: Any, segments: list[Segment]) -> Cascade:
+    """The inverse of `changes`. Each segment's start makes its mean error zero."""
+    cascade = Cascade((*speed.cascade.blocks, integrator.replace(starts={})))
+    starts = {
+        each.key: np.ma.array(each.y - cascade.run(each), mask=~each.settled(0)).mean(1).filled(0)
+        for each in segments
+    }
+    return speed.cascade.splice(1, 1, integrator.replace(starts=starts))
+
+
 def restart(cascade: Cascade, segments: list[Segment], budget: Budget) -> Fit:
     """The cascade on other segments, whose initial states are found first."""
     is_linear = cascade.is_pure
@@ -127,12 +151,9 @@ def _prior(blocks: tuple[Block, ...], noise: float) -> np.ndarray:
 
 
 def _start_prior(cascade: Cascade, segment: Segment) -> tuple[np.ndarray, np.ndarray]:
-    """The precision with which each number of its initial state is expected at zero, and those.
-
-    Only a whitened loss needs it: that hardly minds a start far from the first outputs.
-    """
+    """The precision with which each number of its initial state is expected at zero, and those."""
     starts = [block.start(segment.key) for block in cascade.blocks]
-    precisions = [block.start_precision * (len(segment.whitening) > 1) for block in cascade.blocks]
+    precisions = [block.start_precision for block in cascade.blocks]
     return np.repeat(precisions, list(map(len, starts))), np.concatenate(starts)
 
 

@@ -1,5 +1,6 @@
 """From a cascade to a chain of JAX front ends, in the user's units."""
 
+import equinox as eqx
 import numpy as np
 
 from harmonium_jax.discovery.blocks.cascade import Cascade
@@ -8,6 +9,7 @@ from harmonium_jax.discovery.data.records import Records, Scaling, Segment
 from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.features import Chain
 from harmonium_jax.features.linear import Linear
+from harmonium_jax.features.shapes import as_array
 
 _RESTING, _BURN_IN = 2_048, 200  # Samples of rest, and of the record after it, that tell the rest.
 
@@ -30,6 +32,8 @@ def export(
     lateness = lead + cascade.delay
     for block in cascade.blocks:
         part, rest = block.export(rest, first, lateness)
+        if block.is_network and cascade.integrates:  # The integrator never forgets its start.
+            part = eqx.tree_at(lambda m: m.start, part, as_array(block.start(first.key), "start"))
         parts += part.parts if isinstance(part, Chain) else [part]
         lateness -= block.lags[0]
     offset, modes = fit.offset, {}

@@ -58,8 +58,9 @@ def linear_candidates(log: Log, context: Context) -> tuple[list[Scored], Context
     fit = best_of(*stiff or plain.values())
     whitening = (fit_whitening if is_closed else slow_whitening)(disturbances(fit, budget))
     if len(whitening) > 1:  # That fit followed the disturbance, so it is estimated once more.
-        fit = simple.settle(fit.cascade, context.under(whitening).segments, budget)
-        better = fit_whitening(disturbances(fit, budget))
+        fit = simple.settle(fit.cascade, segments := context.under(whitening).segments, budget)
+        lags = simple.fit_lags(Fit(context.linear.poles.cascade, segments), context.limits, budget)
+        better = fit_whitening(disturbances(min(fit, *lags, fit, key=lambda e: e.error), budget))
         other = context.under(better if len(better) > 1 else whitening)
         other.linear = find_linear(other.segments, context.limits, budget)
         fits = _families(other, plain).items()

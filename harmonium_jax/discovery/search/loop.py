@@ -53,9 +53,9 @@ def search(first: Iterable[Scored], context: Context) -> list[Scored]:
             rival = table.setdefault(found.family, found)
             gain = max(_charged(parent if rival is found else rival) - _charged(found), 0)
             table[found.family] = min(rival, found, key=_charged)
-        tired = fatigue[move.group]
-        tired[move.name] = tired.get(move.name, 0) + move.tiring
-        tired |= {name: each * np.exp(-gain / _RESTORING) for name, each in tired.items()}
+        fatigue[move.group][move.name] = fatigue[move.group].get(move.name, 0) + move.tiring
+        for tired in (fatigue[group] for group in {move.group, found.family}):
+            tired |= {name: each * np.exp(-gain / _RESTORING) for name, each in tired.items()}
     return [each.completed for each in table.values()]
 
 

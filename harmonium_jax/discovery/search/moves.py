@@ -12,7 +12,7 @@ from harmonium_jax.discovery.data.records import PLAIN
 from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.search.edits import Edit, edits, reductions
-from harmonium_jax.discovery.search.selection import TOLERANCE, Scored
+from harmonium_jax.discovery.search.selection import TOLERANCE, Scored, choose
 from harmonium_jax.discovery.structures import BUILT_IN
 from harmonium_jax.discovery.structures.base import Cascades, Context
 from harmonium_jax.discovery.structures.module import ModuleBlock
@@ -39,7 +39,7 @@ class Move(NamedTuple):
     @property
     def group(self) -> tuple:
         """A gain makes the moves of its group worth trying again. Each start is on its own."""
-        return self.parent.family[:2] if self.parent.structure else (self.name,)
+        return self.parent.family if self.parent.structure else (self.name,)
 
     def fits(self, context: Context) -> Iterator[Fit]:
         fit = self.parent.fits[0]
@@ -63,7 +63,9 @@ def offers(table: list[Scored], winner: Scored, is_done: bool, context: Context)
             yield Move(root, name, each.starts, _TWICE * is_done, each.cost, _TWICE)
     if is_done:
         return
-    best = min(each.error + TOLERANCE * each.complexity for each in table)
+    # Structures grow under the root's loss. The other one is tried on what they become.
+    table = [each for each in table if each.is_whitened == root.is_whitened]
+    best, winner = min(each.error + TOLERANCE * each.complexity for each in table), choose(table)
     linear = min(each.error for each in table if not each.structure)
     for parent in sorted((each for each in table if each.structure), key=lambda each: each.error):
         behind = parent.error + TOLERANCE * parent.complexity - best

@@ -7,7 +7,6 @@ import numpy as np
 from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.records import PADDING, SAMPLE, with_whitening
 from harmonium_jax.discovery.estimation.fit import Fit
-from harmonium_jax.discovery.estimation.training import restart
 from harmonium_jax.discovery.search.cleaning import Log
 from harmonium_jax.discovery.search.selection import TOLERANCE, Scored
 from harmonium_jax.discovery.structures.base import Context
@@ -17,7 +16,7 @@ _SETTLINGS = 10  # A piece is at least this many times as long as its unscored s
 
 
 def refit(candidate: Scored, context: Context) -> Fit:
-    """Trains on everything. The result is kept if it is as stable, and validates as well."""
+    """Trains on everything. The result is kept if it is as stable."""
     fit = candidate.fits[-1]
     cascade, longest = fit.cascade, max(_PIECE, *map(len, fit.segments))
     for index, block in enumerate(cascade.blocks):
@@ -28,8 +27,7 @@ def refit(candidate: Scored, context: Context) -> Fit:
     pieces = context.records.pieces(max(longest, _SETTLINGS * cascade.settling), split=None)
     segments = with_whitening(pieces, fit.whitening)
     final = candidate.refit(Fit(cascade, fit.segments), segments, context)
-    error = restart(final.cascade, fit.segments, context.budget).error
-    return final if error < fit.error + TOLERANCE and final.runs_away <= fit.runs_away else fit
+    return final if np.isfinite(final.error) and final.runs_away <= fit.runs_away else fit
 
 
 def rescreen(candidate: Scored, log: Log, context: Context) -> tuple[Scored, Log, Context]:

@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 import scipy.fft
 
+from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.disturbance import mean_power
 from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.records import SAMPLE, Segment, with_whitening
 from harmonium_jax.discovery.estimation.fit import FLOOR, Fit
-from harmonium_jax.discovery.estimation.training import NEAR, train
+from harmonium_jax.discovery.estimation.training import NEAR, changes, integrated, train
 from harmonium_jax.discovery.structures.base import Context
 
 TOLERANCE = 1.0  # In dB: what each unit of complexity must gain. A curve is one unit.
@@ -36,7 +37,12 @@ def retrain(fit: Fit, segments: list[Segment], context: Context) -> Fit:
     if fit.cascade.has_network and is_last and fit.error < _CLEAN:
         steps = int(np.clip(_NETWORK_WORK // context.records.size, steps, _NETWORK_STEPS))
         options["tolerance"] = 0.002
-    return train(fit.cascade, segments, context.budget, steps, **options)
+    cascade = fit.cascade
+    if cascade.has_network and cascade.integrates:  # From a start that has not drifted away.
+        network, after = Cascade(cascade.blocks[:1]), cascade.blocks[1]
+        speed = train(network, changes(segments, after), context.budget, steps, **options)
+        cascade = integrated(speed, after, segments)
+    return train(cascade, segments, context.budget, steps, **options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ from harmonium_jax.features.feedback import Feedback, unroll
 
 _CHUNK = 16  # Samples whose derivatives are found together, by matrix products.
 _HIDDEN_PRECISION = 0.3
-_READOUT_PRECISION = 30.0  # With less, a network fits noise by equilibria in which it later sticks.
+_READOUT_PRECISION = 10.0
 _MOST_UNITS, _MORE_UNITS = 40, 8
 _SETTLING = 16 * PIECE
 _DRIVE, _BIASES = 0.8, 1.5  # A new unit is driven to this spread, about a point within ± this.
@@ -47,6 +47,7 @@ class FeedbackBlock(Block):
     """States have unit variance. `pace` is how much each row's result typically is."""
 
     is_network = True
+    start_precision = 1.0  # From far outside, a slow state would serve as a clock.
 
     linear: Float[np.ndarray, "rows columns"]
     hidden: Float[np.ndarray, "units columns"]
@@ -57,9 +58,7 @@ class FeedbackBlock(Block):
 
     def with_units(self, count: int, random: np.random.Generator) -> Self:
         """Adds hidden units that have no effect yet."""
-        columns = self.hidden.shape[1]
-        added = random.normal(size=(count, columns)) * _DRIVE / np.sqrt(columns - 1)
-        added[:, -1] = random.uniform(-_BIASES, _BIASES, count)
+        added = draw_units(count, self.hidden.shape[1], random)
         readout = np.pad(self.readout, [(0, 0), (0, count)])
         return self.replace(hidden=np.vstack([self.hidden, added]), readout=readout)
 
@@ -192,6 +191,12 @@ class FeedbackBlock(Block):
 
     def describe(self) -> str:
         return f"feedback ({self.order} states, {len(self.hidden)} units)"
+
+
+def draw_units(count: int, columns: int, random: np.random.Generator) -> np.ndarray:
+    hidden = random.normal(size=(count, columns)) * _DRIVE / np.sqrt(columns - 1)
+    hidden[:, -1] = random.uniform(-_BIASES, _BIASES, count)
+    return hidden
 
 
 def _chunks(array: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def _replace_covariance(fields: Parts) -> Parts:
 
 
 def _add_record(fields: Parts) -> Parts:
-    """An empty record casts no suspicion on a lane."""
+    """Empty statistics cast no suspicion on a band filter."""
     return fields | dict.fromkeys(["missed", "heard"], jnp.zeros_like(fields["peak"]))
 
 
