@@ -2,7 +2,7 @@
 
 That state is measured, so least squares fits the one-step error with no recurrence, and finds what
 a descent from the linear model seldom does. The units are picked from a random pool by orthogonal
-least squares (Chen, Billings and Luo, 1989).
+least squares.
 """
 
 import dataclasses
