@@ -17,13 +17,20 @@ _HOLD, _LONGEST_HOLD = 10, 16_384  # In time constants or records, and in sample
 _HUGE = 1e15
 
 
-def steady_gains(fit: Fit, context: Context) -> Float[np.ndarray, "2 outputs inputs"]:
-    """Each gain's size, and half the width of its 90% interval by the delta method."""
+def steady_gains(
+    fit: Fit, alike: list[Fit], context: Context
+) -> Float[np.ndarray, "3 outputs inputs"]:
+    """Each gain's size, and half the width of its 90% interval: by the delta method, and in all.
+
+    The structure is in doubt too. `alike` are the candidate, and then those that validate as well.
+    """
     level = np.hstack([each.x[:, :-PADDING] for each in context.records.whole]).mean(axis=1)
     with np.errstate(all="ignore"):
         gains, slopes = _gains(fit, level)
         variance = np.sum(slopes @ covariance(fit, context.budget) * slopes, axis=2)
-        return np.nan_to_num([np.abs(gains), _QUANTILE * np.sqrt(variance)], nan=_HUGE)
+        own, *others = [_gains(each, level)[0] for each in alike] if alike[1:] else [gains] * 2
+        widths = _QUANTILE * np.sqrt([variance, variance + np.median((others - own) ** 2, axis=0)])
+        return np.nan_to_num([np.abs(gains), *widths], nan=_HUGE)
 
 
 def _gains(fit: Fit, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from harmonium_jax.discovery.results.gains import steady_gains
 from harmonium_jax.discovery.results.running import SNAPSHOTS
 from harmonium_jax.discovery.search.cleaning import Log, without
 from harmonium_jax.discovery.search.refitting import refit, rescreen
-from harmonium_jax.discovery.search.selection import Scored, choose
+from harmonium_jax.discovery.search.selection import TOLERANCE, Scored, choose
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.discovery.structures.module import ModuleBlock
 from harmonium_jax.features.shapes import as_array
@@ -37,7 +37,7 @@ def conclude(
         while True:
             winner = choose(each for each in table if may_be_nonlinear or not each.structure)
             candidate, screened, changed = rescreen(winner, log, context)
-            found = pack(candidate, screened, changed, **known)
+            found = pack(candidate, screened, changed, table, **known)
             if winner.replayed is not None or (error := trust.belied(found, screened)) is None:
                 return winner, found
             table[table.index(winner)] = dataclasses.replace(winner, replayed=error)
@@ -53,7 +53,7 @@ def conclude(
         raise ValueError(f"choose is {row}: pass a row of the candidates, 0 to {len(ranked) - 1}.")
     if row is not None and ranked[row][0] is not winner:
         linear, (winner, chosen) = linear or found, ranked[row]
-        found = dataclasses.replace(pack(winner, log, context, **known), chosen=chosen)
+        found = dataclasses.replace(pack(winner, log, context, table, **known), chosen=chosen)
         if winner.replayed is None and trust.belied(found, log) is not None:
             found = dataclasses.replace(found, warnings=(*found.warnings, trust.FAILS))
 
@@ -69,14 +69,18 @@ def conclude(
     )
 
 
-def pack(candidate: Scored, log: Log, context: Context, **known: Any) -> Discovery:
+def pack(
+    candidate: Scored, log: Log, context: Context, table: list[Scored], **known: Any
+) -> Discovery:
     """Refits it on all the data."""
     final, (x_scaling, y_scaling) = refit(candidate, context), log.scalings
     # On a long log, the sample that was searched on tells the doubts well enough.
     sample = final
     if not log.records.is_short:
         sample = Fit.of(final.cascade, candidate.fits[0].segments, context.budget)
-    gains, widths = steady_gains(sample, context)[:, y_scaling.sources][..., x_scaling.sources]
+    alike = [each.fits[-1] for each in (candidate, *_rivals(candidate, table))]
+    doubtful = steady_gains(sample, alike, context)
+    gains, widths, margins = doubtful[:, y_scaling.sources][..., x_scaling.sources]
     inputs = without(log.signals[0], log.flags[0])
     longest, whole = fill_gaps(max(inputs, key=np.size)[:, :_TYPICAL]), np.hstack(inputs)
     typical = np.pad(longest, [(0, 0), (0, -longest.shape[1] % SNAPSHOTS)], "reflect")
@@ -95,13 +99,23 @@ def pack(candidate: Scored, log: Log, context: Context, **known: Any) -> Discove
         input_range=as_array([np.nanmin(whole, axis=1), np.nanmax(whole, axis=1)], "x"),
         own_part=_OWN_PART if isinstance(first, ModuleBlock) else None,
         estimates=_estimates(sample, context),
-        gain_margins=as_array(np.minimum(widths / (gains + 1e-15), 1e30), "gain_margins"),
+        gain_margins=as_array(np.minimum(margins / (gains + 1e-15), 1e30), "gain_margins"),
         observer=as_array(first.observer, "observer") if first.reads_output else None,
         notes=tuple(trust.decisions(log, final, front_end)),
         **known,
     )
     doubts = trust.doubts(found, log, candidate, widths / np.maximum(gains, 1))
     return dataclasses.replace(found, warnings=tuple(doubts))
+
+
+def _rivals(candidate: Scored, table: list[Scored]) -> list[Scored]:
+    """The others of its kind that are about as good."""
+
+    def kind(each: Scored) -> tuple:
+        return *each.family[1:], each.fits[0].cascade.integrates, each.is_constant
+
+    others = (e for e in table if kind(e) == kind(candidate) and e.family != candidate.family)
+    return [each for each in others if each.error < candidate.error + TOLERANCE / 2]
 
 
 def _row(candidate: Scored) -> Candidate:

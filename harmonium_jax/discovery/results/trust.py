@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from harmonium_jax.discovery.data.disturbance import noise_level
 from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.results.channels import as_channels, from_channels
 from harmonium_jax.discovery.results.discovery import Discovery
@@ -16,8 +15,8 @@ from harmonium_jax.features import Chain
 
 _FAR = 6.0  # In dB, from the claimed error to that on the model's own log.
 _TRANSIENT = -30.0  # In dB: what a start in motion may leave in a record's second half.
-_LOOSE, _ROUGH = 0.4, -25.0  # Of a gain, and in dB.
-_FEW, _GOOD = 8, -45.0  # Independent samples of an error, and the dB below which none matters.
+_LOOSE = 1.0  # Of a gain: its sign is then in doubt.
+_GOOD = -45.0  # In dB. So small an error leaves no room for a drift.
 _CHECKED = 32_000  # Samples.
 _PLACES = 6  # That a warning lists.
 
@@ -67,28 +66,17 @@ def doubts(found: Discovery, log: Log, candidate: Scored, looseness: np.ndarray)
         )
     if candidate.replayed is not None and candidate.replayed >= 0:
         yield FAILS
-    elif "feedback" in found.structure and log.records.is_short and candidate.error > _ROUGH:
-        yield (
-            "A network from a short, noisy log can stick at a false level on new input: test it on "
-            "a new log, or choose another candidate."
-        )
     elif looseness.max() > _LOOSE and not candidate.fits[0].cascade.has_network:
         name = "The input" if looseness.shape[1] == 1 else f"Input {looseness.max(axis=0).argmax()}"
         yield (
             f"{name} gives too little excitation to fix its gain: log more steps of it, on its "
             "own, and hold each until the output settles."
         )
-    elif independent_samples(candidate) < _FEW and candidate.error > _GOOD:
+    elif candidate.fits[-1].slowness > 1 and log.records.is_short and candidate.error > _GOOD:
         yield (
-            "The error is a slow drift, of which the validation data show too little, so new data "
-            "may leave much more: log for longer, and test on a new log."
+            "The log is short beside the model's memory, so its slow response may be a drift, and "
+            "new data may leave much more: log for longer, and test on a new log."
         )
-
-
-def independent_samples(candidate: Scored) -> float:
-    """How many the validation residual is worth."""
-    held = candidate.on("validation")
-    return sum(np.sum(each**2) for each in held) / (noise_level(held) + 1e-300)
 
 
 def belied(found: Discovery, log: Log) -> float | None:

@@ -20,14 +20,8 @@ from harmonium_jax.discovery.structures import module
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import FrontEnd
 
-_CAUTION = 0.1, 2.0  # In open loop, and under control, where the plain loss is biased.
-_FILTERS = (
-    "two poles",
-    "poles",
-    "slow poles",
-    "FIR",
-    "integrator",
-)  # A structure can start from these.
+_CAUTION = 0.05, 1.0  # In open loop, and under control, where the plain loss is biased.
+_FILTERS = "two poles", "poles", "FIR", "integrator"  # A structure can start from these.
 
 
 def linear_candidates(log: Log, context: Context) -> tuple[list[Scored], Context]:
@@ -102,8 +96,6 @@ def _families(context: Context, plain: dict[str, Fit]) -> dict[str, Fit]:
     if fits:
         two = best_of(two, simple.with_zeros(fits["two lags"], budget))
     poles = best_of(linear.poles, two)
-    if poles.slowness > 1 and (quick := [e for e in (two, *linear.by_order) if e.slowness <= 1]):
-        fits["slow poles"], poles = poles, best_of(*quick)
     if filter_of(poles).order > 2:
         fits["two poles"] = two
     return fits | {"poles": poles, "FIR": linear.taps} | integrating

@@ -145,7 +145,7 @@ def _residuals(fit: Fit) -> list[Signal]:
 def choose(candidates: Iterable[Scored]) -> Scored:
     """From the simplest on, each replaces the one that is kept if it is clearly better."""
     ranked = sorted(candidates, key=lambda each: (each.rank, each.error))
-    sound = [e for e in ranked if not (e.fits[-1].runs_away or e.fits[-1].follows_drift)]
+    sound = [each for each in ranked if not each.fits[-1].runs_away]
     return functools.reduce(lambda kept, e: e if _beats(e, kept) else kept, sound or ranked)
 
 
@@ -155,9 +155,8 @@ def _beats(other: Scored, kept: Scored) -> bool:
     The second is a paired t-test over frequencies. The strongest are winsorised, since a model that
     follows a drift wins much at two or three of them, and nothing at the rest.
     """
-    extra = max(other.complexity - kept.complexity, 0.5) * bool(other.structure or kept.structure)
-    extra += other.context.caution * (kept.is_whitened > other.is_whitened)
-    if max(other.error, FLOOR) + TOLERANCE * extra >= kept.error:
+    least = TOLERANCE * max(other.complexity - kept.complexity, 0)
+    if max(other.error, FLOOR) + least >= kept.error:
         return False
     # A single step shows at one frequency, and residuals that were belied are no evidence.
     beyond_luck = _BEYOND_LUCK * (0.75 + other.rank - max(kept.rank, 0))
@@ -165,4 +164,4 @@ def _beats(other: Scored, kept: Scored) -> bool:
         return True
     total = kept.spectrum + other.spectrum + 1e-300
     gains = (kept.spectrum - other.spectrum) / np.maximum(total, np.sort(total)[-_ALIKE:][0])
-    return bool(gains.sum() > np.sqrt((1 + _LUCK * (other.rank - kept.rank)) * (gains @ gains)))
+    return bool(gains.sum() > np.sqrt(_LUCK * (0.25 + other.rank - kept.rank) * (gains @ gains)))
