@@ -7,6 +7,7 @@ import harmonium_jax as hj
 from benchmarks import detectors as scoring
 from harmonium_jax._internal import weights
 from harmonium_jax.detectors import correlation
+from harmonium_jax.detectors.selection import starting_sources
 from harmonium_jax.training import checkpoints
 from harmonium_jax.training import detector as training
 from harmonium_jax.training import detector_data as data
@@ -73,3 +74,10 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypat
     assert isinstance(parts.layers, flax.nnx.Module)
     jax.tree.map(np.testing.assert_array_equal, whole, parts)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["parts.npz", "whole.npz"]
+
+
+def test_a_silent_channel_keeps_a_slot_that_a_second_neighbour_would_take():
+    sources = starting_sources(
+        4, 2, 8, ranks=jax.numpy.array([2, 0])
+    )  # The first channel is silent.
+    assert sorted(np.asarray(sources)[:, 3]) == [3, 16 + 2, 16 + 3, 16 + 4]

@@ -5,8 +5,6 @@ import pytest
 import scipy.signal
 
 import harmonium_jax as hj
-from harmonium_jax.discovery.blocks import sections
-from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data import splits
 from harmonium_jax.discovery.data.records import Records
 from tests.discovery.plants import discover, error, lag, said, steps, walk
@@ -38,14 +36,6 @@ def test_no_slow_mode_is_invented_to_follow_a_trend(seed):
     step = np.asarray(found.simulate(np.ones(1500)) - found.simulate(np.zeros(1500)))
     assert step[-1] == pytest.approx(1, abs=0.1)
     assert np.std(found.simulate(x_new) - scipy.signal.lfilter(b, a, x_new)) < 0.02
-
-
-def test_a_start_is_likely_if_input_like_the_record_could_leave_it(random):
-    x = random.normal(size=(1, 1000))
-    slow = FilterBlock.identity(1).with_section(sections.from_poles(np.array([0.997, 0.5]))[0])
-    slow = slow.with_gains(np.array([[[1, 0.1, 0]]]))
-    assert slow.has_likely_start(x, (0, 0))
-    assert not slow.replace(starts={(0, 0): np.array([30.0, 0])}).has_likely_start(x, (0, 0))
 
 
 def test_a_controller_that_passes_on_sensor_noise_is_no_structure(random):
@@ -96,7 +86,8 @@ def test_a_slow_heater_settles(random):
         + 0.2 * walk(random, 200)
         + 0.05 * random.normal(size=200)
     )
-    assert discover(x, y).simulate(np.full(2000, 40.0))[-1] == pytest.approx(40, abs=3)
+    assert (found := discover(x, y)).simulate(np.full(2000, 40.0))[-1] == pytest.approx(40, abs=3)
+    assert said(found, "short beside the model's memory")
 
 
 @pytest.mark.parametrize("delay", [7, 19])
@@ -242,7 +233,9 @@ def test_a_damper_that_saturates_is_found_from_its_speed(random):
         return np.array(forces[1:])
 
     x, x_new = steps(random, 1500, 12), steps(random, 1500, 12)
-    found = discover(x, dahl(x) + 0.03 * random.normal(size=1500), structures=["feedback"])
+    y = dahl(x) + 0.03 * random.normal(size=1500)
+    y[::2] = np.nan  # A sensor that is read half as often.
+    found = discover(x, y, structures=["feedback"])
     assert error(dahl(x_new), found.simulate(x_new)) < -22
 
 

@@ -11,6 +11,7 @@ import scipy.optimize
 import scipy.signal
 
 import harmonium_jax as hj
+from benchmarks import random_plants
 from harmonium_jax.discovery.results.linearization import System, reduce
 from tests.discovery.plants import discover, lag, steps
 
@@ -110,6 +111,12 @@ def test_a_gains_interval_is_that_of_least_squares():
     assert (low + high) / 2 == pytest.approx(path.gain)
     assert 1.5 * doubt < (high - low) / 2 < 3 * doubt
     assert f"(90%: {low:.4g} to {high:.4g})" in str(found)
+
+
+def test_a_gains_interval_allows_for_a_structure_that_is_too_simple():
+    case = random_plants.draw(9080)  # Three lags, under a slow load that hides one.
+    (path,) = discover(case.x, case.y, structures=()).paths
+    assert path.gain_interval[0] < case.gain < path.gain_interval[1]
 
 
 def test_a_model_from_an_older_file_has_no_interval():

@@ -99,6 +99,7 @@ def test_a_long_response_is_reported_and_is_not_taken_for_a_curve():
         (late(np.tanh(X), 5), "Curve()"),
         (np.tanh(scipy.signal.lfilter([1], [1, -0.9], X)), "Wiener"),
         (X * (1 + 0.2 * np.sin(0.1 * TIME)), "shifted by 0.01591"),
+        (X * (1 + TIME / N), "slow change"),
         (warped(X, 20e-6, 30), "Warp"),
         (warped(X, -1e-3, 40), "Warp"),
         (np.asarray(hj.systems.bouc_wen(X, beta=0.3, zeta=0.1)), "BoucWen"),

@@ -103,10 +103,6 @@ class Block(abc.ABC):
         """In samples: that of its slowest linear mode."""
         return 0.0
 
-    def has_likely_start(self, x: Signal, key: Key) -> bool:
-        """Whether earlier input like `x` could have left the initial state that was fitted."""
-        return True
-
     @property
     def start_size(self) -> int:
         return 0

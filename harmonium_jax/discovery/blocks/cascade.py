@@ -60,6 +60,11 @@ class Cascade:
         return any(block.is_network for block in self.blocks)
 
     @property
+    def integrates_network(self) -> bool:
+        """Whether it is a built-in network, and then an integrator."""
+        return self.integrates and self.has_network and not self.blocks[0].is_first
+
+    @property
     def predicts(self) -> bool:
         """Whether it reads the measured output, since it cannot run freely."""
         return any(block.reads_output for block in self.blocks)
@@ -80,14 +85,6 @@ class Cascade:
         for block in self.blocks[:stop]:
             signal = block.run(signal, segment.key)
         return signal
-
-    def has_likely_start(self, segment: Segment) -> bool:
-        signal = self._input(segment)
-        for block in self.blocks:
-            if not block.has_likely_start(signal, segment.key):
-                return False
-            signal = signal if block is self.blocks[-1] else block.run(signal, segment.key)
-        return True
 
     def signals(self, segments: list[Segment], stop: int | None = None) -> list[Signal]:
         return [self.run(segment, stop) for segment in segments]

@@ -31,10 +31,6 @@ _SPECTRUM = 256  # Samples in each piece of the input's spectrum.
 _WEAK = 1e-3  # Of the mean power.
 _LOW = 0.1  # Radians a sample. Slower poles hold offsets and drifts, which inputs do excite.
 _CALM = 0.05  # How far inside the unit circle an idle pole is put.
-_LATE = 8  # A transient that lasts for one part in this many of a segment could follow a drift.
-_LIKELY = 3.0  # Standard deviations of the state, within which a start is expected.
-_FAINT = 1e-3  # Of a signal's variance. A weaker transient does no harm.
-_LONGEST_RING = 4  # In segments. No mode is slower than one.
 _DEAD = 1e-2  # A mode that falls to this in one sample is not run backwards.
 _NEGLIGIBLE = 1e-10  # Of a response's peak. It is cut there.
 _MAIN = 256  # Samples after the last tap, which show where most of a response lies.
@@ -123,24 +119,6 @@ class FilterBlock(Block):
     def time_constant(self) -> float:
         distances = np.abs(1 - sections.to_poles(self.sections))
         return np.inf if self.integrators else 1 / distances.min(initial=np.inf)
-
-    def has_likely_start(self, x: Signal, key: Key) -> bool:
-        """What is left of the start after a while is set beside what input as old as that makes.
-
-        The input before the segment is taken to be about its mean, or else its first value.
-        """
-        length = x.shape[1]
-        late = slice(length // _LATE, 2 * length // _LATE)
-        free = self.start(key).reshape(len(self.weights), -1) @ self._prepare(length)[0][:, late]
-        if self.integrators or np.mean(free**2) < _FAINT:
-            return True
-        response = self.response(_LONGEST_RING * length)
-        left = response[..., :0:-1].cumsum(axis=2)[..., ::-1][..., late]
-        levels = x.mean(axis=1), x[:, 0]
-        excess = min(np.mean((free - np.einsum("oin,i->on", left, u)) ** 2) for u in levels)
-        old = response[..., :length] * (np.arange(length) >= late.start)
-        spectrum = (scipy.fft.rfft(old) * scipy.fft.rfft(x - levels[0][:, None])).sum(axis=1)
-        return bool(excess < _LIKELY**2 * np.mean(scipy.fft.irfft(spectrum) ** 2) + _FAINT)
 
     def with_parameters(self, values: Vector) -> Self:
         weights, poles = split_like(values, self.weights, self.sections)

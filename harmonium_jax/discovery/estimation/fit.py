@@ -18,7 +18,6 @@ _SIZE_PENALTY = 0.05  # In dB for each doubling of the parameters.
 _LUCK_PENALTY = 6.0  # In dB, for as many filter parameters as independent samples.
 _SAMPLE_PENALTY = 30.0  # In dB, for as many as samples: about the Bayesian information criterion.
 _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors already restrain.
-_DRIFT_PENALTY = 20.0  # In dB: more than following a drift gains.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
 _BLOCKS = 16  # Each counts alike in an offset, so that gaps in a drift do not bias it.
 _VERY_SLOW = 10  # A time constant above one part in this many of a segment can follow a drift.
@@ -56,7 +55,8 @@ class Fit:
                     residuals[use].append(np.where(mask, residual, 0))
                 power += (segment.whiten(segment.y)[fitted | held] ** 2).sum()
                 budget.spend(sum(CALL + ELEMENT * len(segment) * b.work for b in cascade.blocks))
-            level = np.mean((energies / counts)[:2][counts[:2] > 0]) * counts.sum() / power
+            level = np.sum(energies[:2] / counts[:2].clip(1)) / np.sum(counts[:2] > 0)
+            level *= counts.sum() / power
             if not np.isfinite(level + energies.sum()):
                 return cls(cascade, segments)
             error = float(10 * np.log10(level + 1e-30))
@@ -72,15 +72,6 @@ class Fit:
     @property
     def whitening(self) -> np.ndarray:
         return self.segments[0].whitening
-
-    @functools.cached_property
-    def follows_drift(self) -> bool:
-        """Whether it explains a single record by an initial state that no input would leave.
-
-        A slow mode then decays along a drift, which validates well and fails on every new record.
-        """
-        with np.errstate(all="ignore"):
-            return len(self.segments) == 1 and not self.cascade.has_likely_start(*self.segments)
 
     @functools.cached_property
     def runs_away(self) -> bool:
@@ -115,7 +106,6 @@ class Fit:
             int(w.known.sum()) for w in self.segments
         )
         charges += _SIZE_PENALTY * np.log2(self.cascade.size)
-        charges += _DRIFT_PENALTY * self.follows_drift
         charges += _SLOW_PENALTY * (len(self.segments) == 1 and self.slowness > 1)
         if (lead := -self.cascade.delay) > 0:
             charges += _LEAD_PENALTY * (1 + lead / _LONG_LEAD)

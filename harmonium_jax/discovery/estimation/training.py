@@ -4,7 +4,7 @@ Each segment's initial state is an unknown too. Those are eliminated one by one,
 records cost no more than one long one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -47,8 +47,7 @@ def train(
     """The step with the lowest error.
 
     It stops when three steps gain less than `tolerance` dB, or `patience` steps do not lower the
-    error, or one begins to follow a drift. With `hold`, only the initial states are trained,
-    whatever the budget.
+    error. With `hold`, only the initial states are trained, whatever the budget.
     """
     best = fit = Fit.of(cascade, segments, budget)
     if not hold and any(
@@ -64,8 +63,6 @@ def train(
             stepped, damping, gain = _step(fit, equations, damping, budget, hold)
         if stepped is None:
             break
-        if not hold and stepped.follows_drift and not fit.follows_drift:
-            break
         fit, stale = stepped, stale + 1
         gains.append(gain)
         if hold or not stops_early or fit.error < best.error:
@@ -74,30 +71,6 @@ def train(
         if has_converged or stale >= patience or fit.error < FLOOR - 10:
             break
     return best
-
-
-def changes(segments: list[Segment], integrator: Any) -> list[Segment]:
-    """With the integrator's input in the output's place, so that no error accumulates."""
-    gains, changed = integrator.gains[..., -1].diagonal()[:, None], []
-    for each in segments:
-        masks = {
-            name: mask & np.roll(mask, -1, axis=1)
-            for name in ("training", "validation", "burn_in")
-            if (mask := getattr(each, name)) is not None
-        }
-        y = np.diff(each.y, append=each.y[:, -1:]) / gains
-        changed.append(each.replace(y=y, whitening=PLAIN, **masks))
-    return changed
-
-
-def integrated(speed: Fit, integrator: Any, segments: list[Segment]) -> Cascade:
-    """The inverse of `changes`. Each segment's start makes its mean error zero."""
-    cascade = Cascade((*speed.cascade.blocks, integrator.replace(starts={})))
-    starts = {
-        each.key: np.ma.array(each.y - cascade.run(each), mask=~each.settled(0)).mean(1).filled(0)
-        for each in segments
-    }
-    return speed.cascade.splice(1, 1, integrator.replace(starts=starts))
 
 
 def restart(cascade: Cascade, segments: list[Segment], budget: Budget) -> Fit:

@@ -32,7 +32,9 @@ def export(
     lateness = lead + cascade.delay
     for block in cascade.blocks:
         part, rest = block.export(rest, first, lateness)
-        if block.is_network and cascade.integrates:  # The integrator never forgets its start.
+        if (
+            block.is_network and cascade.integrates_network
+        ):  # The integrator never forgets its start.
             part = eqx.tree_at(lambda m: m.start, part, as_array(block.start(first.key), "start"))
         parts += part.parts if isinstance(part, Chain) else [part]
         lateness -= block.lags[0]

@@ -23,10 +23,10 @@ Edit = Callable[[Fit, int, Context], Cascade | None]
 
 def edits(cascade: Cascade) -> Iterator[tuple[int, Edit]]:
     """Each block's ways to grow. Curves are first: a filter shows its order once they are right."""
-    blocks, is_split = cascade.blocks, cascade.has_network and cascade.integrates
+    blocks = cascade.blocks
     for index in sorted(range(len(blocks)), key=lambda i: (not blocks[i].is_static, -i)):
         own = list(blocks[index].moves())
-        if blocks[index].is_linear and not is_split:
+        if blocks[index].is_linear and not cascade.integrates_network:
             own += [_search_again] * (index >= len(blocks) - 2)
             own += [_simplify, _lengthen, _add_section] * (index < len(blocks) - 1)
             own += [_trim] * (len(blocks) > 2)

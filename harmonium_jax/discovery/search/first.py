@@ -20,7 +20,7 @@ from harmonium_jax.discovery.structures import module
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import FrontEnd
 
-_CAUTION = 0.05, 1.0  # In open loop, and under control, where the plain loss is biased.
+_CAUTION = 0.05, 2.0  # In open loop, and under control, where the plain loss is biased.
 _FILTERS = "two poles", "poles", "FIR", "integrator"  # A structure can start from these.
 
 

@@ -12,7 +12,7 @@ from harmonium_jax.discovery.data.records import PLAIN
 from harmonium_jax.discovery.estimation.fit import Fit
 from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.search.edits import Edit, edits, reductions
-from harmonium_jax.discovery.search.selection import TOLERANCE, Scored, choose
+from harmonium_jax.discovery.search.selection import Scored, choose
 from harmonium_jax.discovery.structures import BUILT_IN
 from harmonium_jax.discovery.structures.base import Cascades, Context
 from harmonium_jax.discovery.structures.module import ModuleBlock
@@ -65,10 +65,10 @@ def offers(table: list[Scored], winner: Scored, is_done: bool, context: Context)
         return
     # Structures grow under the root's loss. The other one is tried on what they become.
     table = [each for each in table if each.is_whitened == root.is_whitened]
-    best, winner = min(each.error + TOLERANCE * each.complexity for each in table), choose(table)
+    best, winner = min(each.error + each.complexity for each in table), choose(table)
     linear = min(each.error for each in table if not each.structure)
     for parent in sorted((each for each in table if each.structure), key=lambda each: each.error):
-        behind = parent.error + TOLERANCE * parent.complexity - best
+        behind = parent.error + parent.complexity - best
         behind /= 1 + parent.fits[0].cascade.has_network  # One more state can gain it much.
         if parent.error < linear - _PROMISING:
             for index, edit in edits(parent.fits[0].cascade):
@@ -100,4 +100,4 @@ def complexity(cascade: Cascade) -> float:
     total = sum(_COMPLEXITY.get(name, 0.05) for name in cascade.nonlinearities)
     if isinstance(cascade.blocks[0], ModuleBlock):
         return total + 0.85 * (len(cascade.blocks) > 1)
-    return float(np.round(total - (cascade.integrates and cascade.has_network) / 2, 2))
+    return float(np.round(total - cascade.integrates_network / 2, 2))

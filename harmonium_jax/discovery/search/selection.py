@@ -12,14 +12,15 @@ from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.disturbance import mean_power
 from harmonium_jax.discovery.data.intake import Signal
 from harmonium_jax.discovery.data.records import SAMPLE, Segment, with_whitening
+from harmonium_jax.discovery.estimation.differencing import changes, integrated
 from harmonium_jax.discovery.estimation.fit import FLOOR, Fit
-from harmonium_jax.discovery.estimation.training import NEAR, changes, integrated, train
+from harmonium_jax.discovery.estimation.training import NEAR, train
 from harmonium_jax.discovery.structures.base import Context
 
-TOLERANCE = 1.0  # In dB: what each unit of complexity must gain. A curve is one unit.
+TOLERANCE = 0.5  # In dB: what each unit of complexity must gain. A curve is one unit.
 _LUCK = 2.0  # What each unit adds to the square of the standard errors that a gain must reach.
 _ALIKE = 16  # In that test, this many of the strongest frequencies count alike.
-_BEYOND_LUCK = 8.0  # In dB for each unit. A larger gain needs no test.
+_BEYOND_LUCK = 1.5, 8.0  # In dB a unit, on a long log and a short one. A larger gain needs no test.
 _ROUNDING = -100.0  # In dB. The result runs in float32, so no lower error is claimed.
 _DIVERGED = 1e6  # What a residual that is not finite counts as.
 _STEPS = 12, 40  # Of a refit to the same segments with more of their samples, and to others.
@@ -38,10 +39,10 @@ def retrain(fit: Fit, segments: list[Segment], context: Context) -> Fit:
         steps = int(np.clip(_NETWORK_WORK // context.records.size, steps, _NETWORK_STEPS))
         options["tolerance"] = 0.002
     cascade = fit.cascade
-    if cascade.has_network and cascade.integrates:  # From a start that has not drifted away.
-        network, after = Cascade(cascade.blocks[:1]), cascade.blocks[1]
-        speed = train(network, changes(segments, after), context.budget, steps, **options)
-        cascade = integrated(speed, after, segments)
+    if cascade.integrates_network:  # From a start that has not drifted away.
+        differenced, spread = changes(segments)
+        speed = train(Cascade(cascade.blocks[:1]), differenced, context.budget, steps, **options)
+        cascade = integrated(speed.cascade, spread, segments)
     return train(cascade, segments, context.budget, steps, **options)
 
 
@@ -159,9 +160,12 @@ def _beats(other: Scored, kept: Scored) -> bool:
     if max(other.error, FLOOR) + least >= kept.error:
         return False
     # A single step shows at one frequency, and residuals that were belied are no evidence.
-    beyond_luck = _BEYOND_LUCK * (0.75 + other.rank - max(kept.rank, 0))
-    if kept.error - other.error > beyond_luck or kept.replayed is not None:
+    units = 0.75 + other.rank - max(kept.rank, 0)
+    if (
+        kept.error - other.error > units * _BEYOND_LUCK[kept.context.records.is_short]
+        or kept.replayed is not None
+    ):
         return True
     total = kept.spectrum + other.spectrum + 1e-300
     gains = (kept.spectrum - other.spectrum) / np.maximum(total, np.sort(total)[-_ALIKE:][0])
-    return bool(gains.sum() > np.sqrt(_LUCK * (0.25 + other.rank - kept.rank) * (gains @ gains)))
+    return bool(gains.sum() > np.sqrt((1 + _LUCK * (other.rank - kept.rank)) * (gains @ gains)))

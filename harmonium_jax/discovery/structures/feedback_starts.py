@@ -11,13 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from harmonium_jax.discovery.blocks.cascade import Cascade
-from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.disturbance import regress
 from harmonium_jax.discovery.data.intake import Signal, shift
-from harmonium_jax.discovery.data.records import spread
 from harmonium_jax.discovery.estimation.budget import ELEMENT
+from harmonium_jax.discovery.estimation.differencing import changes, integrated
 from harmonium_jax.discovery.estimation.fit import Fit
-from harmonium_jax.discovery.estimation.training import changes, integrated
 from harmonium_jax.discovery.linear.orders import has_slow_pole
 from harmonium_jax.discovery.structures.base import Context, Line, Structure, show
 from harmonium_jax.discovery.structures.feedback import FeedbackBlock, draw_units
@@ -48,10 +46,9 @@ def _loops(context: Context, leader: Fit) -> Iterator[Cascade]:
 
 def _before_integrator(delay: int, context: Context) -> Cascade:
     """A network for the output's changes. It cannot then depend on where the output is."""
-    steps = np.hstack([np.diff(each.y) for each in context.segments])
-    integrator = FilterBlock.integrator(steps.std(axis=1) + 1e-30)
-    inner = dataclasses.replace(context, segments=changes(context.segments, integrator))
-    return integrated(inner.train(_start(1, delay, inner)), integrator, context.segments)
+    segments, spread = changes(context.segments)
+    inner = dataclasses.replace(context, segments=segments)
+    return integrated(inner.train(_start(1, delay, inner)).cascade, spread, context.segments)
 
 
 def _start(lags: int, delay: int, context: Context) -> Cascade:
@@ -71,7 +68,9 @@ def narx(lags: int, delay: int, context: Context) -> FeedbackBlock:
     segments, inputs = context.segments, [shift(x, delay) for x in context.inputs]
     pairs = zip(segments, inputs, strict=True)
     states = [np.vstack([past(each.y, lags), past(x, lags - 1)]) for each, x in pairs]
-    known = np.hstack([~spread(~each.training.all(axis=0), lags + 1, True) for each in segments])
+    known = np.hstack(
+        [(each.training & each.settled(lags + delay)).any(axis=0) for each in segments]
+    )
     seen, order = np.hstack(states)[:, known], len(states[0])
     root = np.linalg.cholesky(np.cov(seen) + _UNEXCITED * np.eye(order))
     states = [np.linalg.solve(root, each - seen.mean(axis=1, keepdims=True)) for each in states]
