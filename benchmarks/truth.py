@@ -1,6 +1,6 @@
 """Is what is shown true? Drawn systems of known parts, and real recordings to look at.
 
-python -m benchmarks.truth --data DIR [--count 200] [--first-seed 1000] [--list]
+python -m benchmarks.truth --data DIR [--count 200] [--first-seed 2000] [--list]
 python -m benchmarks.truth --data DIR --recordings FOLDER
 """
 
@@ -230,7 +230,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data")
     parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--list", action="store_true", help="Print a line for each system.")
     parser.add_argument("--recordings", type=Path, help="Explain those, and draw into this folder.")
     options = parser.parse_args()

@@ -132,6 +132,12 @@ class Fit:
         """Not whitened, and zero outside those samples."""
         return [np.where(self.fitted(w), w.y - self.cascade.run(w), 0) for w in self.segments]
 
+    def disturbances(self) -> list[Signal]:
+        """The residuals about their mean."""
+        whole = np.hstack(residuals := self.residuals())
+        mean = whole.sum(axis=1) / np.maximum(np.count_nonzero(whole, axis=1), 1)
+        return [(each - mean[:, None]) * (each != 0) for each in residuals]
+
     @functools.cached_property
     def innovations(self) -> list[Signal]:
         """The residuals, whitened."""

@@ -12,8 +12,7 @@ import scipy.linalg
 from harmonium_jax._internal.marquardt import damped_step
 from harmonium_jax.discovery.blocks.base import Block
 from harmonium_jax.discovery.blocks.cascade import Cascade
-from harmonium_jax.discovery.data.intake import Signal
-from harmonium_jax.discovery.data.records import PADDING, PLAIN, Segment
+from harmonium_jax.discovery.data.records import PADDING, Segment
 from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, PRODUCT, Budget
 from harmonium_jax.discovery.estimation.fit import FLOOR, Fit
 
@@ -78,33 +77,6 @@ def restart(cascade: Cascade, segments: list[Segment], budget: Budget) -> Fit:
     is_linear = cascade.is_pure
     steps = 0 if not any(block.start_size for block in cascade.blocks) else 1 if is_linear else 4
     return train(cascade, segments, budget, steps, damping=_LINEAR, hold=True)
-
-
-def disturbances(fit: Fit, budget: Budget) -> list[Signal]:
-    """The training residuals about their mean, with each initial state set by a burn-in alone.
-
-    A state that was fitted to the whole segment would have taken up some of a drift. That matters
-    little for a few lags, whose slow states a burn-in cannot set.
-    """
-    if fit.cascade.is_pure and fit.cascade.blocks[0].is_first:
-        return _about_mean(fit.residuals())
-    held = [
-        each.replace(
-            training=each.validation & False, validation=each.training, whitening=PLAIN
-        ).cut(0, len(each) - PADDING)
-        for each in fit.segments
-        if each.training.any()
-    ]
-    cascade = restart(fit.cascade.at_rest(), held, budget).cascade
-    late = Fit(cascade, [each.replace(training=each.validation, burn_in=None) for each in held])
-    with np.errstate(all="ignore"):
-        return _about_mean([np.nan_to_num(each, posinf=0, neginf=0) for each in late.residuals()])
-
-
-def _about_mean(residuals: list[Signal]) -> list[Signal]:
-    whole = np.hstack(residuals)
-    mean = whole.sum(axis=1) / np.maximum(np.count_nonzero(whole, axis=1), 1)
-    return [(each - mean[:, None]) * (each != 0) for each in residuals]
 
 
 def covariance(fit: Fit, budget: Budget) -> np.ndarray:

@@ -13,7 +13,6 @@ from harmonium_jax.discovery.data.disturbance import Control, find_control
 from harmonium_jax.discovery.data.intake import Signal, fill_gaps
 from harmonium_jax.discovery.data.records import PADDING, SAMPLE, Records, Scaling, spread
 from harmonium_jax.discovery.estimation.budget import Budget
-from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.linear import unstable
 from harmonium_jax.discovery.linear.alignment import FULL, align, first_linear
 from harmonium_jax.discovery.linear.orders import Limits, LinearModels, filter_of
@@ -73,7 +72,7 @@ class Log:
             records, linear = modelled(Records(x, y, declared.delays[firsts], is_causal=True))
         control: Control = "closed" if declared.closed_loop else "open"
         if declared.closed_loop is not False:
-            residuals = disturbances(linear.best, budget)
+            residuals = linear.best.disturbances()
             if (found := find_control(Records(x, y, none).sample(SAMPLE), residuals)) != "open":
                 control = found
             elif fit := unstable.find(Records(x, y, none + 1).sample(SAMPLE), budget):

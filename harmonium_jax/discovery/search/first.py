@@ -10,7 +10,6 @@ from harmonium_jax.discovery.blocks.filter import FilterBlock
 from harmonium_jax.discovery.data.disturbance import fit_whitening, slow_whitening
 from harmonium_jax.discovery.data.records import Segment
 from harmonium_jax.discovery.estimation.fit import Fit, best_of
-from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.linear import simple, unstable
 from harmonium_jax.discovery.linear.orders import filter_of, find_linear
 from harmonium_jax.discovery.search.cleaning import Log
@@ -20,7 +19,6 @@ from harmonium_jax.discovery.structures import module
 from harmonium_jax.discovery.structures.base import Context
 from harmonium_jax.features import FrontEnd
 
-_CAUTION = 0.05, 2.0  # In open loop, and under control, where the plain loss is biased.
 _FILTERS = "two poles", "poles", "FIR", "integrator"  # A structure can start from these.
 
 
@@ -31,7 +29,7 @@ def linear_candidates(log: Log, context: Context) -> tuple[list[Scored], Context
     it has the plain loss, since whitening lifts a distortion above the signal.
     """
     is_closed = log.control == "closed"
-    context = dataclasses.replace(context, caution=_CAUTION[is_closed])
+    context = dataclasses.replace(context, is_closed=is_closed)
     budget, plain = context.budget, _families(context, {})
     table = [_scored(fit, name, context) for name, fit in plain.items()]
 
@@ -50,11 +48,11 @@ def linear_candidates(log: Log, context: Context) -> tuple[list[Scored], Context
     # A model with many poles would take up the drift that the whitening is meant to find.
     stiff = [each.fits[0] for each in table if each.name in ("one lag", "two lags", "ARX")]
     fit = best_of(*stiff or plain.values())
-    whitening = (fit_whitening if is_closed else slow_whitening)(disturbances(fit, budget))
+    whitening = (fit_whitening if is_closed else slow_whitening)(fit.disturbances())
     if len(whitening) > 1:  # That fit followed the disturbance, so it is estimated once more.
         fit = simple.settle(fit.cascade, segments := context.under(whitening).segments, budget)
         lags = simple.fit_lags(Fit(context.linear.poles.cascade, segments), context.limits, budget)
-        better = fit_whitening(disturbances(min(fit, *lags, fit, key=lambda e: e.error), budget))
+        better = fit_whitening(min([fit, *lags], key=lambda each: each.error).disturbances())
         other = context.under(better if len(better) > 1 else whitening)
         other.linear = find_linear(other.segments, context.limits, budget)
         fits = _families(other, plain).items()

@@ -10,7 +10,6 @@ from harmonium_jax.discovery.blocks.cascade import Cascade
 from harmonium_jax.discovery.data.disturbance import slow_whitening
 from harmonium_jax.discovery.data.records import PLAIN
 from harmonium_jax.discovery.estimation.fit import Fit
-from harmonium_jax.discovery.estimation.training import disturbances
 from harmonium_jax.discovery.search.edits import Edit, edits, reductions
 from harmonium_jax.discovery.search.selection import Scored, choose
 from harmonium_jax.discovery.structures import BUILT_IN
@@ -48,7 +47,7 @@ class Move(NamedTuple):
             yield from map(context.train, filter(context.allows, self.cascades(context, fit)))
         elif self.parent.is_whitened:
             yield context.under(PLAIN).train(fit.cascade)
-        elif len(whitening := slow_whitening(disturbances(fit, context.budget))) > 1:
+        elif len(whitening := slow_whitening(fit.disturbances())) > 1:
             yield context.under(whitening).train(fit.cascade)
 
 

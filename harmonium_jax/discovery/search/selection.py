@@ -18,6 +18,8 @@ from harmonium_jax.discovery.estimation.training import NEAR, train
 from harmonium_jax.discovery.structures.base import Context
 
 TOLERANCE = 0.5  # In dB: what each unit of complexity must gain. A curve is one unit.
+_PLAIN = 0.05  # Units that a plain loss counts for, so that of two alike the whitened is kept.
+_BIAS = 2.0  # In dB: what following a controller can gain a free run, and twice under a plain loss.
 _LUCK = 2.0  # What each unit adds to the square of the standard errors that a gain must reach.
 _ALIKE = 16  # In that test, this many of the strongest frequencies count alike.
 _BEYOND_LUCK = 1.5, 8.0  # In dB a unit, on a long log and a short one. A larger gain needs no test.
@@ -113,7 +115,7 @@ class Scored:
     @functools.cached_property
     def rank(self) -> float:
         """Its complexity, and its risk of following a disturbance by its loss or by a slow mode."""
-        risk = self.context.caution * (not self.is_whitened) + min(self.fits[-1].slowness, 1)
+        risk = _PLAIN * (not self.is_whitened) + min(self.fits[-1].slowness, 1)
         return -2 if self.is_constant else self.complexity + risk
 
     def on(self, use: str) -> list[Signal]:
@@ -157,6 +159,7 @@ def _beats(other: Scored, kept: Scored) -> bool:
     follows a drift wins much at two or three of them, and nothing at the rest.
     """
     least = TOLERANCE * max(other.complexity - kept.complexity, 0)
+    least += _BIAS * kept.context.is_closed * (1 + (kept.is_whitened > other.is_whitened))
     if max(other.error, FLOOR) + least >= kept.error:
         return False
     # A single step shows at one frequency, and residuals that were belied are no evidence.

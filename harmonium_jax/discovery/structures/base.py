@@ -73,7 +73,7 @@ class Context:
     random: np.random.Generator
     allowed: frozenset[str]
     is_quadrature: bool
-    caution: float = 0.0  # The complexity that a plain loss counts for.
+    is_closed: bool = False  # Whether a controller set the input.
 
     @classmethod
     def after(
