@@ -23,7 +23,7 @@ PATCHES = {
     "winsorising": (selection, "_ALIKE", 1),
     "least gain": (selection, "TOLERANCE", 0),
     "risk of following a disturbance": (selection.Scored, "rank", property(lambda e: e.complexity)),
-    "likely initial state": (Fit, "follows_drift", _NEVER),
+    "bias under control": (selection, "_BIAS", 0),
     "stable network": (Fit, "runs_away", _NEVER),
 }
 KEPT = {
@@ -32,6 +32,7 @@ KEPT = {
     "ARX": lambda each: each.name != "ARX",
     "two poles": lambda each: each.name != "two poles",
     "structures": lambda each: not each.structure,
+    "networks": lambda each: "feedback" not in each.structure,
 }
 ARGUMENTS = {"screening": ("Left out", "screen"), "closed loop": ("loop is taken", "closed_loop")}
 
@@ -52,7 +53,7 @@ def discover(x, y, with_rules):
             context.budget.at_least(),
             mock.patch.object(*patch) if patch else contextlib.nullcontext(),
         ):
-            return packing.pack(*packing.rescreen(winner, log, context), **known)
+            return packing.pack(*packing.rescreen(winner, log, context), table, **known)
 
     winners = {name: selection.choose(filter(keeps, table)) for name, keeps in KEPT.items()}
     for name, patch in PATCHES.items():

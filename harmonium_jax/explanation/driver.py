@@ -35,6 +35,7 @@ def explain(model: Harmonium, state: State, x: ArrayLike, y: ArrayLike) -> Expla
     helps on the other half by more than chance would (Clark and West, "Approximately normal tests
     for equal predictive accuracy in nested models", 2007), and is above −60 dB. The same test
     looks for a longer memory, a curve, a shift, a drifting delay and hysteresis in what is left.
+    A shift that it finds there is listed too, and a `Warp`'s rate is fitted anew.
 
     It runs on the host, and not under `jit`.
 

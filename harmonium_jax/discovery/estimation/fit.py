@@ -15,13 +15,11 @@ from harmonium_jax.discovery.estimation.budget import CALL, ELEMENT, Budget
 
 FLOOR = -80.0  # In dB. Errors below this count as equal, since float32 will hardly show them.
 _SIZE_PENALTY = 0.05  # In dB for each doubling of the parameters.
-_LUCK_PENALTY = 6.0  # In dB, for as many filter parameters as independent samples.
-_SAMPLE_PENALTY = 30.0  # In dB, for as many as samples: about the Bayesian information criterion.
+_SAMPLE_PENALTY = 30.0  # In dB, for as many filter parameters as samples: about BIC.
 _FIT_PENALTY = 10.0  # The same for the other parameters, which their priors already restrain.
 _LEAD_PENALTY, _LONG_LEAD = 0.3, 20  # In dB for looking ahead, and the samples that double it.
 _BLOCKS = 16  # Each counts alike in an offset, so that gaps in a drift do not bias it.
 _VERY_SLOW = 10  # A time constant above one part in this many of a segment can follow a drift.
-_SLOW_PENALTY = 1.5  # In dB, for such a mode in the only record.
 _RUNAWAY = 1e3  # Standard deviations of the output. No stable plant gets there on like input.
 
 
@@ -93,20 +91,11 @@ class Fit:
 
     @functools.cached_property
     def score(self) -> float:
-        """The error, with charges for size and for looking ahead.
-
-        Where the residual holds few independent samples, one filter among many does well by luck,
-        so the filters' parameters are also charged against that number.
-        """
-        if not np.isfinite(self.error):
-            return np.inf
+        """The error, with charges for size and for looking ahead. It ranks one family's sizes."""
         free = sum(len(b.parameters) for b in self.cascade.blocks if b.is_linear)
-        charges = _LUCK_PENALTY * np.log2(1 + free * self.noise / (self.training_energy + 1e-300))
-        charges += (_SAMPLE_PENALTY * free + _FIT_PENALTY * (self.cascade.size - free)) / sum(
-            int(w.known.sum()) for w in self.segments
-        )
+        samples = sum(int(each.known.sum()) for each in self.segments)
+        charges = (_SAMPLE_PENALTY * free + _FIT_PENALTY * (self.cascade.size - free)) / samples
         charges += _SIZE_PENALTY * np.log2(self.cascade.size)
-        charges += _SLOW_PENALTY * (len(self.segments) == 1 and self.slowness > 1)
         if (lead := -self.cascade.delay) > 0:
             charges += _LEAD_PENALTY * (1 + lead / _LONG_LEAD)
         return max(self.error, FLOOR) + float(charges)

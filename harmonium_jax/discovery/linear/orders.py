@@ -26,7 +26,6 @@ _MOST_RISE = 8  # Taps between a response's onset and its peak.
 _SPARE_TAPS = 1.25  # A later first tap is tried with this many times the taps that were useful.
 _BIASED, _REGROWN = 4, 8  # Up to these many sections, a fit is trained, and is also grown by one.
 _BRIEF, _FINAL = 6, 10  # Training steps for each order, and for the best.
-_FEW_MORE, _MANY_MORE, _AROUND_A_LEAD = 3, 16, 12  # Further taps that are tried beside the poles.
 _IDLE = 0.1  # Of the output's variance. An integrator that makes less is none.
 _LATEST, _DELAY_RATIO = 8, 1.6  # Dead times are tried up to a part of the record, this far apart.
 
@@ -83,7 +82,7 @@ def find_linear(segments: list[Segment], limits: Limits, budget: Budget) -> Line
     sizes = {"delay": delay, "num_taps": min(max(peak - delay, 0), _MOST_RISE) + 1}
 
     def finish(fits: list[Fit]) -> Fit:
-        best = _vary_taps(best_of(*fits), first, limits, affordable, budget)
+        best = best_of(*fits)
         is_rival = best.score < taps.score + _RIVAL
         return train(best.cascade, segments, budget, _FINAL, damping=NEAR) if is_rival else best
 
@@ -164,25 +163,6 @@ def best_delay(start: Fit, latest: int, budget: Budget, sign: int = 1) -> Fit:
         best = int(min(best, best - step, best + step, key=lambda each: fitted(int(each)).score))
     options: dict[str, Any] = {"tolerance": 2 * _GAIN, "damping": NEAR}
     return train(fitted(best).cascade, start.segments, budget, _BRIEF, **options)
-
-
-def _vary_taps(best: Fit, first: int, limits: Limits, affordable: int, budget: Budget) -> Fit:
-    """Tries other taps beside the same number of poles."""
-    block = filter_of(best)
-    last = block.lags[1]
-    spans = {(first, first), (first + 1, first + 1), (first - 1, first), (first - 3, last + 1)}
-    spans |= {(block.delay, end) for end in (block.delay, last + _FEW_MORE, last + _MANY_MORE)}
-    spans |= {(first - _AROUND_A_LEAD, last + _AROUND_A_LEAD)} if first < 0 else set()
-    for delay, last in sorted(
-        {(max(delay, limits.earliest) * (not limits.is_delay_known), last) for delay, last in spans}
-        - {block.lags}
-    ):
-        if 0 <= last - delay < affordable and budget.left:
-            sizes = {"delay": delay, "num_taps": last - delay + 1, "integrators": block.integrators}
-            best = best_of(
-                best, fit_poles(best.segments, block.sections, budget, rounds=2, **sizes)
-            )
-    return best
 
 
 def _integrates(fit: Fit) -> bool:
