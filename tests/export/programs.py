@@ -463,7 +463,14 @@ def differences(seeds, folder, compiler="gcc", flags=("-O0", *SANITIZERS)):
     x[-2:, ::5] = random.choice([np.nan, np.inf, -np.inf], (2, 5))
     hj.export_c(programs, folder, num_inputs=INPUTS)
     found = Compiled(folder, compiler, *flags)(x)
-    expected = jax.jit(lambda x: lax.scan(programs.results, programs.init(INPUTS), x)[1])(x)
+    run = jax.jit(lambda x: lax.scan(programs.results, programs.init(INPUTS), x)[1])
+    if not any(_mismatches(found, run(x))):
+        return []
+    with jax.disable_jit():  # XLA itself gets some updates in place wrong.
+        return list(_mismatches(found, run(jnp.asarray(x))))
+
+
+def _mismatches(found, expected):
     for path, wanted in jax.tree.leaves_with_path(expected):
         part, found = np.hsplit(found, [wanted.shape[1]])
         if (wrong := ~np.isclose(part, wanted, 2e-5, 2e-5, equal_nan=True)).any():
