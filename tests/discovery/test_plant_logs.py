@@ -1,5 +1,7 @@
 """What goes wrong in ordinary logs: drift, control, bad samples and too little excitation."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -7,6 +9,8 @@ import scipy.signal
 import harmonium_jax as hj
 from harmonium_jax.discovery.data import splits
 from harmonium_jax.discovery.data.records import Records
+from harmonium_jax.discovery.estimation.budget import Budget
+from harmonium_jax.discovery.structures.feedback_starts import narx
 from tests.discovery.plants import discover, error, lag, said, steps, walk
 
 
@@ -237,13 +241,25 @@ def test_a_damper_that_saturates_is_found_from_its_speed(random):
     y[::2] = np.nan  # A sensor that is read half as often.
     found = discover(x, y, structures=["feedback"])
     assert error(dahl(x_new), found.simulate(x_new)) < -22
+    segments = Records([x[None]], [dahl(x)[None]], np.zeros(1, int)).sample(1500)
+    context = SimpleNamespace(segments=segments, random=random, budget=Budget(1500, None))
+    context.inputs = [each.x for each in segments]
+    start = narx(1, 0, context).run(segments[0].x, segments[0].key)[0, :1400]
+    assert error(dahl(x)[:1400], start) < -18  # Before any training.
 
 
-def test_a_drift_as_large_as_the_output_leaves_the_lag_right():
-    random = np.random.default_rng(0)
-    x = steps(random, 3000, 50)
-    y = lag(x) + lag(x).std() * (walk(random, 3000) + 0.01 * random.normal(size=3000))
-    assert discover(x, y, structures=()).paths[0].time_constants[0] == pytest.approx(12, rel=0.05)
+@pytest.mark.parametrize(
+    "seed", [0, 11]
+)  # The first misleads the noise model, and the other the score.
+def test_a_drift_as_large_as_the_output_leaves_the_lag_right(seed):
+    random = np.random.default_rng(seed)
+    x, x_new = (
+        np.repeat(random.uniform(-1, 1, 151), random.integers(20, 80, 151))[:3000] for _ in range(2)
+    )
+    y = lag(x, 15, 3)
+    y += y.std() * (walk(random, 3000) + 0.01 * random.normal(size=3000))
+    change = discover(x, y, structures=()).simulate(x_new) - lag(x_new, 15, 3)
+    assert np.std(change[100:]) < (0.03 if seed == 0 else 0.1) * x_new.std()
 
 
 def test_a_knob_is_smooth_between_its_settings(random):

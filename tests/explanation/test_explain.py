@@ -61,8 +61,8 @@ def test_a_weak_harmonic_is_listed_and_an_absent_one_is_not():
 
 def test_a_channel_counts_beyond_those_before_it_and_a_stand_in_is_no_path():
     x = np.c_[WHITE, WHITE + OTHER]
-    shown = explain(x, late(x[:, 1], 3))
-    np.testing.assert_allclose(shown.channels, [-3, -3], atol=0.3)
+    shown = explain(x, late(x[:, 1], 3), noise=0.2)
+    np.testing.assert_allclose(shown.channels, [-3.2, -3.2], atol=0.3)
     assert [(p.channel, p.delay, round(p.level)) for p in shown.paths] == [(1, 3, 0)]
 
 
@@ -139,8 +139,9 @@ def test_a_wrong_rate_is_put_right_and_reported(learned):
     assert any("delay changes by 80 ppm" in note for note in shown.notes)
 
 
-def test_a_moving_path_is_found_beside_a_still_one():
-    weak = 0.3 * warped(X, -100e-6, 50)
+@pytest.mark.parametrize("rate", [-2e-4, 2e-4])
+def test_a_moving_path_is_found_beside_a_still_one(rate):
+    weak = 0.3 * warped(X, rate, 50)
     shown = explain(X, y := late(X, 5) + weak, moving(0))
     assert [(path.channel, path.delay) for path in shown.paths] == [(0, 5), (1, 50)]
     assert shown.paths[1].level == pytest.approx(level(weak, y), abs=0.5)

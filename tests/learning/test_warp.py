@@ -43,7 +43,7 @@ def test_a_sine_is_delayed_up_to_the_bounds_in_any_chunks(rate):
 def test_the_search_finds_a_rate_between_its_steps(rate):
     y = warped(X, rate, 100).astype(np.float32)
     found, height = jax.jit(drift.find_rate, static_argnums=2)(X, y + NOISE, 128)
-    assert found == pytest.approx(rate, abs=1e-5)
+    assert found == pytest.approx(rate, abs=6e-6)
     assert jax.jit(drift.find_rate, static_argnums=2)(X, NOISE, 128)[1] < drift.CHANCE < height
 
 

@@ -1,6 +1,7 @@
 """The moves that the search may make: start a structure, grow it, extend it, or change its loss."""
 
 import functools
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from harmonium_jax.discovery.structures import BUILT_IN
 from harmonium_jax.discovery.structures.base import Cascades, Context
 from harmonium_jax.discovery.structures.module import ModuleBlock
 
-_PROMISING = 0.2  # In dB below every linear model. A structure that gains less is not grown.
+_PROMISING = 0.1  # In dB. A candidate that gains less over its own parts is not grown.
 _ONCE, _TWICE = 8.0, 3.0  # The fatigue from a try. Starts and random moves may fail by chance.
 _LATE = 3.0  # The cost of a move that is best made on a grown candidate.
 _COMPLEXITY = {structure.name: structure.complexity for structure in BUILT_IN}
@@ -65,11 +66,10 @@ def offers(table: list[Scored], winner: Scored, is_done: bool, context: Context)
     # Structures grow under the root's loss. The other one is tried on what they become.
     table = [each for each in table if each.is_whitened == root.is_whitened]
     best, winner = min(each.error + each.complexity for each in table), choose(table)
-    linear = min(each.error for each in table if not each.structure)
     for parent in sorted((each for each in table if each.structure), key=lambda each: each.error):
         behind = parent.error + parent.complexity - best
         behind /= 1 + parent.fits[0].cascade.has_network  # One more state can gain it much.
-        if parent.error < linear - _PROMISING:
+        if parent.error < min(e.error for e in table if _is_part(e, parent)) - _PROMISING:
             for index, edit in edits(parent.fits[0].cascade):
                 name = f"{edit.__name__.strip('_')} {index}"
                 tiring = _TWICE if parent.fits[0].cascade.blocks[index].is_network else _ONCE
@@ -78,6 +78,10 @@ def offers(table: list[Scored], winner: Scored, is_done: bool, context: Context)
     if winner.structure and not winner.fits[0].cascade.has_network:  # That can be any of them.
         for each in structures:
             yield Move(winner, each.extensions.__name__, each.extensions, 0, _LATE)
+
+
+def _is_part(part: Scored, whole: Scored) -> bool:
+    return Counter(part.family[1]) < Counter(whole.family[1])
 
 
 def _edited(edit: Edit, index: int, context: Context, fit: Fit) -> Iterator[Cascade]:
@@ -96,7 +100,8 @@ def complexity(cascade: Cascade) -> float:
     if not cascade.structure:
         size = np.log2(cascade.size) / 10
         return float(size + 0.3 * cascade.integrates + cascade.predicts)
-    total = sum(_COMPLEXITY.get(name, 0.05) for name in cascade.nonlinearities)
+    total = sum(_COMPLEXITY.get(name, 0.05) for name in cascade.structure)
+    total += (len(cascade.nonlinearities) - len(cascade.structure)) / 2  # More of a kind.
     if isinstance(cascade.blocks[0], ModuleBlock):
         return total + 0.85 * (len(cascade.blocks) > 1)
     return float(np.round(total - cascade.integrates_network / 2, 2))

@@ -21,8 +21,9 @@ TOLERANCE = 0.5  # In dB: what each unit of complexity must gain. A curve is one
 _PLAIN = 0.05  # Units that a plain loss counts for, so that of two alike the whitened is kept.
 _BIAS = 2.0  # In dB: what following a controller can gain a free run, and twice under a plain loss.
 _LUCK = 2.0  # What each unit adds to the square of the standard errors that a gain must reach.
+_CERTAIN = 3.0  # Standard errors.
 _ALIKE = 16  # In that test, this many of the strongest frequencies count alike.
-_BEYOND_LUCK = 1.5, 8.0  # In dB a unit, on a long log and a short one. A larger gain needs no test.
+_BEYOND_LUCK = 1.2, 8.0  # In dB a unit, on a long log and a short one. A larger gain needs no test.
 _ROUNDING = -100.0  # In dB. The result runs in float32, so no lower error is claimed.
 _DIVERGED = 1e6  # What a residual that is not finite counts as.
 _STEPS = 12, 40  # Of a refit to the same segments with more of their samples, and to others.
@@ -158,17 +159,17 @@ def _beats(other: Scored, kept: Scored) -> bool:
     The second is a paired t-test over frequencies. The strongest are winsorised, since a model that
     follows a drift wins much at two or three of them, and nothing at the rest.
     """
+    total = kept.spectrum + other.spectrum + 1e-300
+    gains = (kept.spectrum - other.spectrum) / np.maximum(total, np.sort(total)[-_ALIKE:][0])
+    t = gains.sum() / np.sqrt(gains @ gains + 1e-300)
+    if kept.is_constant and other.replayed is None and t > _CERTAIN:
+        return True  # A drift can favour the constant's score, whatever the input does.
     least = TOLERANCE * max(other.complexity - kept.complexity, 0)
     least += _BIAS * kept.context.is_closed * (1 + (kept.is_whitened > other.is_whitened))
     if max(other.error, FLOOR) + least >= kept.error:
         return False
     # A single step shows at one frequency, and residuals that were belied are no evidence.
     units = 0.75 + other.rank - max(kept.rank, 0)
-    if (
-        kept.error - other.error > units * _BEYOND_LUCK[kept.context.records.is_short]
-        or kept.replayed is not None
-    ):
-        return True
-    total = kept.spectrum + other.spectrum + 1e-300
-    gains = (kept.spectrum - other.spectrum) / np.maximum(total, np.sort(total)[-_ALIKE:][0])
-    return bool(gains.sum() > np.sqrt((1 + _LUCK * (other.rank - kept.rank)) * (gains @ gains)))
+    is_large = kept.error - other.error > units * _BEYOND_LUCK[kept.context.records.is_short]
+    is_significant = t > np.sqrt(1 + _LUCK * (other.rank - kept.rank))
+    return bool(is_large or kept.replayed is not None or is_significant)
