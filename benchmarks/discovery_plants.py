@@ -54,7 +54,7 @@ def measure(seed, verbose, rules):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--first-seed", type=int, default=11_000)
     parser.add_argument("--verbose", action="store_true")
     parser.add_argument("--rules", choices=["choice", "all"], help="take each rule out in turn")
     options = parser.parse_args()

@@ -29,7 +29,7 @@ def steady_gains(
         gains, slopes = _gains(fit, level)
         variance = np.sum(slopes @ covariance(fit, context.budget) * slopes, axis=2)
         own, *others = [_gains(each, level)[0] for each in alike] if alike[1:] else [gains] * 2
-        widths = _QUANTILE * np.sqrt([variance, variance + np.median((others - own) ** 2, axis=0)])
+        widths = _QUANTILE * np.sqrt([variance, variance + np.mean((others - own) ** 2, axis=0)])
         return np.nan_to_num([np.abs(gains), *widths], nan=_HUGE)
 
 

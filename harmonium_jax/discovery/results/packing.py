@@ -115,7 +115,7 @@ def _rivals(candidate: Scored, table: list[Scored]) -> list[Scored]:
         return *each.family[1:], each.fits[0].cascade.integrates, each.is_constant
 
     others = (e for e in table if kind(e) == kind(candidate) and e.family != candidate.family)
-    return [each for each in others if each.error < candidate.error + TOLERANCE]
+    return [each for each in others if each.error < candidate.error + 2 * TOLERANCE]
 
 
 def _row(candidate: Scored) -> Candidate:
