@@ -96,9 +96,13 @@ def _prior(blocks: tuple[Block, ...], noise: float) -> np.ndarray:
 
 
 def _start_prior(cascade: Cascade, segment: Segment) -> tuple[np.ndarray, np.ndarray]:
-    """The precision with which each number of its initial state is expected at zero, and those."""
+    """The precision with which each number of its initial state is expected at zero, and those.
+
+    Lags need it only under a whitened loss. Under a plain one it would bias a plant's cold start.
+    """
+    is_whitened = len(segment.whitening) > 1
     starts = [block.start(segment.key) for block in cascade.blocks]
-    precisions = [block.start_precision for block in cascade.blocks]
+    precisions = [b.start_precision * (is_whitened or b.is_network) for b in cascade.blocks]
     return np.repeat(precisions, list(map(len, starts))), np.concatenate(starts)
 
 
